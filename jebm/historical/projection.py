@@ -26,6 +26,7 @@ from jebm.historical.periods import PeriodMeans
 from jebm.historical.scenario import joined
 from jebm.historical.store import ANOMALY, load_posterior, posterior_of
 from jebm.inference.result import quantile
+from jebm.jacobian import value_and_jacobian
 from jebm.parameters import Domain, as_count, require
 from jebm.paths import parameter, replace
 from jebm.text import table
@@ -44,10 +45,10 @@ def _linearized(
 ) -> Float[Array, "years bands 1+free"]:
     start, unravel = ravel_pytree([parameter(model, path)[0] for path in paths])
 
-    def warming(flat: Array) -> tuple[Array, Array]:
-        return (means(replace(model, dict(zip(paths, unravel(flat), strict=True)))),) * 2
+    def warming(flat: Array) -> Array:
+        return means(replace(model, dict(zip(paths, unravel(flat), strict=True))))
 
-    jacobian, value = jax.jacfwd(warming, has_aux=True)(start)
+    value, jacobian = value_and_jacobian(warming, start)
     return jax.numpy.concatenate([value[..., None], jacobian], axis=-1)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import Dataset, Noise
+from jebm.jacobian import value_and_jacobian
 from jebm.parameters import Scalar
 from jebm.paths import replace
 
@@ -92,7 +93,7 @@ class Forward(eqx.Module):
 
     @eqx.filter_jit
     def linearize(self, z: Point) -> Linearization:
-        jacobian, value = jax.jacfwd(lambda z: (self.evaluate(z),) * 2, has_aux=True)(z)
+        value, jacobian = value_and_jacobian(self.evaluate, z)
         return jax.tree.map(lambda v, j: jnp.hstack([v, j[:, 0]]), value, jacobian)
 
 

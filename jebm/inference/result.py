@@ -18,6 +18,7 @@ from jebm.inference.linear import covariance_of, one_at_a_time
 from jebm.inference.objective import Forward, whiten
 from jebm.inference.optimize import Datasets, Optimum
 from jebm.inference.profile import Profile, profile
+from jebm.jacobian import value_and_jacobian
 from jebm.parameters import Domain, Scalar, as_count, as_function, as_static, is_traced
 
 if TYPE_CHECKING:
@@ -85,9 +86,7 @@ def _laplace(forward: Forward, datasets: Datasets, best: Optimum) -> tuple[Any, 
 def _to_first_order(
     function: Callable, forward: Forward, z: Point, fit: _Laplace
 ) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(
-        lambda z: (jnp.asarray(function(forward.model_at(z))),) * 2, has_aux=True
-    )(z)
+    value, jacobian = value_and_jacobian(lambda z: jnp.asarray(function(forward.model_at(z))), z)
     stderr = jnp.sqrt(jnp.sum(jacobian @ fit.covariance * jacobian, axis=-1))
     return value, jnp.where(jnp.abs(jacobian) @ jnp.isinf(fit.spread) > 0, jnp.inf, stderr)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jebm.jacobian import value_and_jacobian
 from jebm.memory.kernels import check_kernel
 from jebm.memory.perturbed import Perturbed
 from jebm.parameters import Domain, as_count, as_function, as_static, is_traced
@@ -74,17 +75,17 @@ def _derivatives(
     model: PyTree, output: Callable[[Any], Any], values: dict[str, Array]
 ) -> tuple[dict[str, Array], Array]:
     @jax.jit
-    def function(values: dict[str, Array]) -> tuple[Array, Array]:
+    def function(values: dict[str, Array]) -> Array:
         result = output(replace(model, values))
         if not (eqx.is_inexact_array(result) or isinstance(result, float)):
             raise ValueError(
                 f"output must return a real number or array, not {type(result).__name__}."
             )
-        return jnp.asarray(result), jnp.asarray(result)
+        return jnp.asarray(result)
 
-    outputs = jax.eval_shape(function, values)[0].size
-    reverse = outputs <= sum(value.size for value in values.values())
-    return (jax.jacrev if reverse else jax.jacfwd)(function, has_aux=True)(values)
+    if jax.eval_shape(function, values).size > sum(value.size for value in values.values()):
+        return value_and_jacobian(function, values)[::-1]
+    return jax.jacrev(lambda values: (function(values),) * 2, has_aux=True)(values)
 
 
 def sensitivity(

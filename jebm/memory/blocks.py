@@ -1,9 +1,9 @@
 """A scan whose steps see a weighted sum of their own earlier results, in nested blocks.
 
 A step maps a state, a stack of vectors whose first is the row to be remembered, to the next.
-Each finished block of rows is spread at once over the later steps that it reaches: a single row
-by an outer product, twenty rows by a Toeplitz product, and a few hundred by an FFT into a
-rolling buffer of spectra. The result is the direct sum to rounding error.
+Finished rows reach later steps in three ways: a single row by an outer product, twenty rows by a
+Toeplitz product, and, if the kernel is long, a few hundred by an FFT into a rolling buffer of
+spectra. The result is the direct sum to rounding error.
 """
 
 import math
@@ -22,14 +22,20 @@ Stacks = Float[Array, "steps vectors size"]
 Spectra = Complex[Array, "slots kernels size frequencies"]
 # (state, input, Σᵢ₌₁ wᵢ rowⁿ⁻ⁱ) -> next state
 Step = Callable[[Stack, PyTree, Float[Array, "kernels size"]], Stack]
-# The states of a block of steps, given what the rows before the block add to each.
-Block = Callable[[Stack, PyTree, Sums], Stacks]
+# The last state of a block of steps and the kept part of each, given what earlier rows add.
+Block = Callable[[Stack, PyTree, Sums], tuple[Stack, Stacks]]
 
-# Per step, a level costs a fixed overhead divided by its inner length, plus a term that grows
-# with the number of inner blocks. These lengths balance the two on a CPU.
+# Rows in the innermost block: its outer products grow with this, and the Toeplitz level's fixed
+# overhead shrinks with it.
 _INNERMOST = 20
-_TOEPLITZ_BLOCKS = 12
-_SPECTRAL_BLOCKS = 64
+# A step pays for each row of its Toeplitz block, and this much more for each slot of spectra.
+# The sum is least for blocks of √(_SLOT_COST · lags) rows.
+_SLOT_COST = 6
+# Shorter blocks pay too much for each call of the FFT. Past the longest, or past the most slots,
+# a further level of FFTs is cheaper.
+_SHORTEST, _LONGEST, _MOST_SLOTS = 160, 360, 56
+# A product over this many lags costs a step as much as the two FFTs that would replace it.
+_MOST_DIRECT = 400
 
 
 def _divisor_near(count: int, target: float) -> int:
@@ -40,17 +46,27 @@ def _divisor_near(count: int, target: float) -> int:
     return min(candidates, key=lambda size: (-count % size, abs(size - target)))
 
 
+def _unroll(steps: int, lags: int) -> int:
+    """Steps that share a pass of the loop share its counter, test and copies.
+
+    That saves a fifth of a light step, which only a long run repays in compile time.
+    """
+    return 1 if steps < 5000 else 4 if lags else 2
+
+
 def block_sizes(steps: int, lags: int, without_memory: int) -> tuple[int, ...]:
     """Block lengths from the outermost to the innermost, each a multiple of the next."""
     if lags == 0:
         return (_divisor_near(steps, without_memory),)
-    # An even innermost length leaves no remainder when two steps share a pass of the loop.
-    sizes = [2 * _divisor_near(math.ceil(steps / 2), _INNERMOST / 2)]
-    sizes.insert(0, sizes[0] * _divisor_near(math.ceil(steps / sizes[0]), _TOEPLITZ_BLOCKS))
-    while (reached := min(lags, steps) / sizes[0]) > _SPECTRAL_BLOCKS:
-        ratio = min(math.sqrt(reached), _SPECTRAL_BLOCKS / 2)
+    shared = _unroll(steps, lags)
+    sizes = [shared * _divisor_near(math.ceil(steps / shared), _INNERMOST / shared)]
+    reach = min(lags, steps)
+    ratio = min(max(_SHORTEST, math.sqrt(_SLOT_COST * reach)), _LONGEST) / sizes[0]
+    while True:
         sizes.insert(0, sizes[0] * _divisor_near(math.ceil(steps / sizes[0]), ratio))
-    return tuple(sizes)
+        if reach / sizes[0] <= _MOST_SLOTS:
+            return tuple(sizes)
+        ratio = min(math.sqrt(reach / sizes[0]), _MOST_SLOTS)
 
 
 def split(tree: PyTree, size: int) -> PyTree:
@@ -92,96 +108,164 @@ class RollingSpectra:
 
     def __call__(
         self, state: Stack, spectra: Spectra, index: Int[Array, ""], xs: PyTree, sums: Sums
-    ) -> tuple[Spectra, Stacks]:
+    ) -> tuple[tuple[Stack, Spectra], Stacks]:
         if not self._slots:
-            return spectra, self._block(state, xs, sums)
+            state, kept = self._block(state, xs, sums)
+            return (state, spectra), kept
         slot = index % self._slots
         owed = jnp.fft.irfft(spectra[slot], 2 * self._size)[:, :, self._size :]
-        states = self._block(state, xs, sums + owed.transpose(2, 0, 1))
-        spectrum = jnp.fft.rfft(states[:, : self._sources].transpose(1, 2, 0), 2 * self._size)
+        state, kept = self._block(state, xs, sums + owed.transpose(2, 0, 1))
+        spectrum = jnp.fft.rfft(kept[:, : self._sources].transpose(1, 2, 0), 2 * self._size)
         responses = jnp.roll(self._responses, slot + 1, axis=0)
-        kept = jnp.where((np.arange(self._slots) == slot)[:, None, None, None], 0, spectra)
-        return kept + responses[:, :, None] * spectrum[None], states
+        rest = jnp.where((np.arange(self._slots) == slot)[:, None, None, None], 0, spectra)
+        return (state, rest + responses[:, :, None] * spectrum[None]), kept
 
 
-class Blocks:
-    """The nested blocks of one scan.
+class RollingSums:
+    """The same for a short kernel, keeping what is owed to the coming steps as it is."""
 
-    All kernels read the state's first vector, or with `own_rows` each kernel reads its own. The
-    last block is filled with steps that are thrown away, so that the step is traced only once.
+    def __init__(self, inner: Block, weights: Weights, size: int, reach: int, sources: int) -> None:
+        self._inner, self._size = inner, size
+        self._shape = (max(reach, size), len(weights))
+        # For each source, a matrix from an inner block's rows to the later steps and kernels.
+        lag = np.add.outer(np.arange(self._shape[0]), np.arange(size, 0, -1))
+        table = first_weights(weights, self._shape[0] + size)[:, lag].swapaxes(0, 1)
+        self._matrices = [merge(part) for part in jnp.split(table, sources, axis=1)]
+
+    def begin(self, width: int, owed: Sums | None = None) -> Sums:
+        if owed is None:
+            return jnp.zeros((*self._shape, width))
+        return jnp.pad(owed, ((0, self._shape[0] - len(owed)), (0, 0), (0, 0)))
+
+    def __call__(
+        self, state: Stack, owed: Sums, index: Int[Array, ""], xs: PyTree, sums: Sums
+    ) -> tuple[tuple[Stack, Sums], Stacks]:
+        size = self._size
+
+        def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stacks]:
+            (state, owed), (xs, sums) = carry, item
+            state, kept = self._inner(state, xs, sums + owed[:size])
+            added = [matrix @ kept[:, k] for k, matrix in enumerate(self._matrices)]
+            rest = jnp.pad(owed[size:], ((0, size), (0, 0), (0, 0)))
+            return (state, rest + _by_kernel(added, len(owed))), kept
+
+        carry, kept = lax.scan(body, (state, owed), split((xs, sums), size))
+        return carry, merge(kept)
+
+
+def _by_kernel(products: list[Float[Array, "steps*own size"]], steps: int) -> Sums:
+    """The sums from one product for each source, which serves its own kernels."""
+    return jnp.concatenate([p.reshape(steps, -1, p.shape[1]) for p in products], axis=1)
+
+
+class Partition:
+    """How a scan's steps fall into outermost blocks.
+
+    The last block is filled with steps that are thrown away, so that the step is traced only once.
     A `light` step takes microseconds, so that the overhead of the loop itself matters.
     """
 
-    def __init__(
-        self, step: Step, weights: Weights, steps: int, light: bool, own_rows: bool = False
-    ) -> None:
-        self._step, self._weights = step, weights
-        self._sources = len(weights) if own_rows else 1
-        lags = weights.shape[1] - 1
-        sizes = block_sizes(steps, lags, _INNERMOST * _TOEPLITZ_BLOCKS if light else 8)
-        self.size, self.count = sizes[0], math.ceil(steps / sizes[0])
+    def __init__(self, steps: int, lags: int, light: bool) -> None:
+        self.sizes = block_sizes(steps, lags, 240 if light else 8)
+        self.unroll = _unroll(steps, lags) if light else 1
+        self.steps, self.size = steps, self.sizes[0]
+        self.count = math.ceil(steps / self.size)
         self.spare = self.count * self.size - steps
-        block: Block = self._without_sums
-        if lags:
-            block = self._by_toeplitz(self._by_rows(sizes[-1], 2 if light else 1), *sizes[-2:])
-            for level in range(len(sizes) - 3, -1, -1):
-                block = self._by_spectra(block, sizes[level], sizes[level + 1])
-        self.outermost = RollingSpectra(block, weights, self.size, self.count, self._sources)
 
     def split(self, tree: PyTree) -> PyTree:
         """Arrays with a row to a step as arrays with a row to an outermost block."""
 
         def fill(array: Array) -> Array:
-            return jnp.concatenate([array, jnp.repeat(array[-1:], self.spare, axis=0)])
+            missing = self.steps + self.spare - len(array)
+            return jnp.concatenate([array, jnp.repeat(array[-1:], missing, axis=0)])
 
         return split(jax.tree.map(fill, tree) if self.spare else tree, self.size)
 
-    def _without_sums(self, state: Stack, xs: PyTree, sums: Sums) -> Stacks:
-        def body(state: Stack, item: PyTree) -> tuple[Stack, Stack]:
-            state = self._step(state, *item)
-            return state, state
+    def merge(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda array: merge(array)[: self.steps], tree)
 
-        return lax.scan(body, state, (xs, sums))[1]
 
-    def _by_rows(self, size: int, unroll: int) -> Block:
-        spread = _toeplitz(self._weights, size)
+def nested_blocks(
+    step: Step, weights: Weights, partition: Partition, kept: int, sources: int = 1
+) -> RollingSpectra | RollingSums:
+    """The outermost block of a scan, which returns the first `kept` vectors of each state.
 
-        def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stack]:
-            (state, sums), (index, weight, x) = carry, item
-            state = self._step(state, x, sums[index])
-            return (state, sums + weight[:, :, None] * state[None, : self._sources]), state
+    All kernels read the state's first vector, or with as many `sources` each reads its own.
+    """
+    sizes = partition.sizes
+    block = _without_sums(step, kept, partition.unroll)
+    if len(sizes) > 1:
+        block = _by_rows(step, weights, sizes[-1], kept, sources, partition.unroll)
+        if (reach := min(weights.shape[1] - 1, partition.steps)) <= _MOST_DIRECT:
+            return RollingSums(block, weights, sizes[-1], reach, sources)
+        block = _by_toeplitz(block, weights, sizes[-2], sizes[-1], sources)
+        for level in range(len(sizes) - 3, -1, -1):
+            block = _by_spectra(block, weights, sizes[level], sizes[level + 1], sources)
+    return RollingSpectra(block, weights, partition.size, partition.count, sources)
 
-        def block(state: Stack, xs: PyTree, sums: Sums) -> Stacks:
-            items = (np.arange(size, dtype=np.uint32), spread, xs)
-            return lax.scan(body, (state, sums), items, unroll=unroll)[1]
 
-        return block
+def _without_sums(step: Step, kept: int, unroll: int) -> Block:
+    def body(state: Stack, item: PyTree) -> tuple[Stack, Stack]:
+        state = step(state, *item)
+        return state, state[:kept]
 
-    def _by_toeplitz(self, inner: Block, size: int, inner_size: int) -> Block:
-        spread = split(_toeplitz(self._weights, size), inner_size).transpose(0, 3, 2, 1)
+    return lambda state, xs, sums: lax.scan(body, state, (xs, sums), unroll=unroll)
 
-        def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stacks]:
-            (state, sums), (start, matrices, xs) = carry, item
-            states = inner(state, xs, lax.dynamic_slice_in_dim(sums, start, inner_size))
-            added = [m @ states[:, k % self._sources] for k, m in enumerate(matrices)]
-            return (states[-1], sums + jnp.stack(added, axis=1)), states
 
-        def block(state: Stack, xs: PyTree, sums: Sums) -> Stacks:
-            items = (np.arange(0, size, inner_size, dtype=np.uint32), spread, split(xs, inner_size))
-            return merge(lax.scan(body, (state, sums), items)[1])
+def _by_rows(
+    step: Step, weights: Weights, size: int, kept: int, sources: int, unroll: int
+) -> Block:
+    spread = _toeplitz(weights, size)
 
-        return block
+    def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stack]:
+        (state, sums), (index, weight, x) = carry, item
+        state = step(state, x, sums[index])
+        return (state, sums + weight[:, :, None] * state[None, :sources]), state[:kept]
 
-    def _by_spectra(self, inner: Block, size: int, inner_size: int) -> Block:
-        count = size // inner_size
-        rolling = RollingSpectra(inner, self._weights, inner_size, count, self._sources)
+    def block(state: Stack, xs: PyTree, sums: Sums) -> tuple[Stack, Stacks]:
+        items = (np.arange(size, dtype=np.uint32), spread, xs)
+        (state, _), states = lax.scan(body, (state, sums), items, unroll=unroll)
+        return state, states
 
-        def body(carry: tuple[Stack, Spectra], item: PyTree) -> tuple[PyTree, Stacks]:
-            spectra, states = rolling(*carry, *item)
-            return (states[-1], spectra), states
+    return block
 
-        def block(state: Stack, xs: PyTree, sums: Sums) -> Stacks:
-            items = (np.arange(count), *split((xs, sums), inner_size))
-            return merge(lax.scan(body, (state, rolling.begin(state.shape[1])), items)[1])
 
-        return block
+def _by_toeplitz(inner: Block, weights: Weights, size: int, inner_size: int, sources: int) -> Block:
+    """Each inner block gathers from the rows so far, so the product's result is small."""
+    count = size // inner_size
+    # For each source, a matrix to an inner block, from the rows to its steps and kernels.
+    matrices = [
+        part.reshape(size, count, -1).transpose(1, 2, 0)
+        for part in jnp.split(_toeplitz(weights, size), sources, axis=2)
+    ]
+
+    def body(carry: tuple[Stack, list[Array]], item: PyTree) -> tuple[PyTree, Stacks]:
+        (state, rows), (start, matrices, xs, sums) = carry, item
+        added = [matrix @ own for matrix, own in zip(matrices, rows, strict=True)]
+        state, kept = inner(state, xs, sums + _by_kernel(added, inner_size))
+        rows = [
+            lax.dynamic_update_slice_in_dim(own, kept[:, k], start, 0) for k, own in enumerate(rows)
+        ]
+        return (state, rows), kept
+
+    def block(state: Stack, xs: PyTree, sums: Sums) -> tuple[Stack, Stacks]:
+        starts = np.arange(0, size, inner_size, dtype=np.uint32)
+        rows = [jnp.zeros((size, state.shape[1]))] * sources
+        items = (starts, matrices, *split((xs, sums), inner_size))
+        (state, _), kept = lax.scan(body, (state, rows), items)
+        return state, merge(kept)
+
+    return block
+
+
+def _by_spectra(inner: Block, weights: Weights, size: int, inner_size: int, sources: int) -> Block:
+    count = size // inner_size
+    rolling = RollingSpectra(inner, weights, inner_size, count, sources)
+
+    def block(state: Stack, xs: PyTree, sums: Sums) -> tuple[Stack, Stacks]:
+        carry = (state, rolling.begin(state.shape[1]))
+        items: PyTree = (np.arange(count), *split((xs, sums), inner_size))
+        (state, _), kept = lax.scan(lambda carry, item: rolling(*carry, *item), carry, items)
+        return state, merge(kept)
+
+    return block

@@ -5,9 +5,13 @@ which costs many times the step itself. Here the direct effect of the parameters
 is found for all steps at once from the stored states. What remains is a linear recurrence in the
 state alone. Its transpose, for reverse mode, is the same kind of recurrence backwards in time, so
 both run in the same nested blocks as the loop. Higher derivatives differentiate this rule.
+
+Arrays over all steps are far larger than the cache, so states are shifted, reversed and joined a
+block at a time, and never as a whole.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,84 +19,102 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jebm.memory.blocks import Blocks, Stack, Stacks, Step, merge
-from jebm.memory.convolution import Sums, Weights, convolve
+from jebm.memory.blocks import Partition, Stack, Stacks, Step, nested_blocks
+from jebm.memory.convolution import Rows, Sums, Weights, convolve
 
 Lagged = Float[Array, "kernels size"]
 
 
-def _scan(blocks: Blocks, first: Stack, xs: PyTree, kernels: int, kept: slice) -> Stacks:
-    """Some vectors of every state of a recurrence that has no past."""
-    sums = jnp.zeros((blocks.size, kernels, first.shape[1]))
+class States(NamedTuple):
+    """A stack at every step. Most results read only its first vector, so that is kept apart."""
 
-    def body(carry: PyTree, item: PyTree) -> tuple[PyTree, Stacks]:
-        (state, spectra), (index, xs) = carry, item
-        spectra, states = blocks.outermost(state, spectra, index, xs, sums)
-        return (states[-1], spectra), states[:, kept]
+    rows: Rows
+    rest: Stacks
 
-    carry = (first, blocks.outermost.begin(first.shape[1]))
-    states = merge(lax.scan(body, carry, (jnp.arange(blocks.count), blocks.split(xs)))[1])
-    return states[: len(states) - blocks.spare]
+    @classmethod
+    def of(cls, stacks: Stacks) -> "States":
+        return cls(stacks[..., 0, :], stacks[..., 1:, :])
+
+    def joined(self) -> Stacks:
+        return jnp.concatenate([self.rows[..., None, :], self.rest], axis=-2)
+
+    def padded(self, steps: int) -> "States":
+        return States(*(jnp.pad(a, [(0, steps)] + [(0, 0)] * (a.ndim - 1)) for a in self))
 
 
-def _each_step(function: Callable[..., Stack], xs: PyTree, steps: int, light: bool) -> Stacks:
+def _each_step(function: Callable[..., Stack], xs: PyTree, steps: int, light: bool) -> States:
     """`function` at every step, in batches that fit the cache. Reverse mode stores nothing."""
-    blocks = Blocks(lambda state, *_: state, jnp.zeros((0, 1)), steps, light)
-    batch = jax.checkpoint(lambda xs: jax.vmap(function)(*xs), prevent_cse=False)
-    return merge(lax.map(batch, blocks.split(xs)))[:steps]
+    batch = jax.checkpoint(lambda xs: States.of(jax.vmap(function)(*xs)), prevent_cse=False)
+    loop = Partition(steps, 0, light)
+    return loop.merge(lax.map(batch, loop.split(xs)))
 
 
-def _propagate(step: Step, weights: Weights, points: PyTree, pushes: Stacks, light: bool) -> Stacks:
+def _propagate(step: Step, weights: Weights, points: PyTree, pushes: States, light: bool) -> States:
     """Solve δₙ = pushₙ + (∂step/∂state) δₙ₋₁ + (∂step/∂sums) Σᵢ wᵢ δₙ₋ᵢ[0]."""
-    steps, vectors, size = pushes.shape
-    kernels = len(weights)
+    steps, vectors, size = points[0].shape
+    kernels, loop = len(weights), Partition(steps, weights.shape[1] - 1, light)
+    # The step's derivative is larger than the step, and XLA fuses four of them badly.
+    loop.unroll = min(loop.unroll, 2)
+    no_sums = jnp.zeros((loop.size, kernels, size))
 
     def moved(point: PyTree, change: Stack, lagged_change: Lagged) -> Stack:
         state, x, lagged = point
         return jax.jvp(lambda s, m: step(s, x, m), (state, lagged), (change, lagged_change))[1]
 
-    def residual(changes: Stacks) -> Stacks:
-        earlier = jnp.pad(changes[:-1], ((1, 0), (0, 0), (0, 0)))
-        sums = convolve(weights, changes[:, 0], 0, steps)
-        return changes - _each_step(moved, (points, earlier, sums), steps, light)
+    def residual(changes: States) -> States:
+        earlier = jnp.pad(changes.joined()[:-1], ((1, 0), (0, 0), (0, 0)))
+        sums = convolve(weights, changes.rows, 0, steps)
+        followed = _each_step(moved, (points, earlier, sums), steps, light)
+        return jax.tree.map(jnp.subtract, changes, followed)
 
     def forward_step(change: Stack, item: PyTree, sums: Lagged) -> Stack:
         point, push = item
         return push + moved(point, change, sums)
 
-    def forward(_: Callable, pushes: Stacks) -> Stacks:
-        blocks = Blocks(forward_step, weights, steps, light)
-        return _scan(blocks, jnp.zeros((vectors, size)), (points, pushes), kernels, slice(None))
-
     def backward_step(later: Stack, item: PyTree, sums: Lagged) -> Stack:
-        """The stack holds what the sums and the earlier state are owed, then the adjoint."""
+        """The stack holds what the sums are owed, the adjoint, and the earlier state's due."""
         (state, x, lagged), pull = item
-        adjoint = pull + later[kernels : kernels + vectors]
+        adjoint = pull + later[-vectors:]
         if kernels:
-            adjoint += jnp.pad(sums.sum(axis=0, keepdims=True), ((0, vectors - 1), (0, 0)))
-        owed = jax.vjp(lambda m, s: step(s, x, m), lagged, state)[1](adjoint)
-        return jnp.concatenate([*owed, adjoint])
+            adjoint = jnp.concatenate([adjoint[:1] + sums.sum(axis=0)[None], adjoint[1:]])
+        to_sums, to_state = jax.vjp(lambda m, s: step(s, x, m), lagged, state)[1](adjoint)
+        return jnp.concatenate([to_sums, adjoint, to_state])
 
-    def backward(_: Callable, pulls: Stacks) -> Stacks:
-        blocks = Blocks(backward_step, weights, steps, light, own_rows=True)
-        xs = jax.tree.map(lambda a: a[::-1], (points, pulls))
-        last = jnp.zeros((kernels + 2 * vectors, size))
-        return _scan(blocks, last, xs, kernels, slice(-vectors, None))[::-1]
+    def sweep(driving: States, backwards: bool) -> States:
+        if backwards:
+            block = nested_blocks(backward_step, weights, loop, kernels + vectors, kernels)
+        else:
+            block = nested_blocks(forward_step, weights, loop, vectors)
+        order = slice(None, None, -1 if backwards else 1)
 
-    return lax.custom_linear_solve(residual, pushes, forward, backward)
+        def body(carry: PyTree, item: PyTree) -> tuple[PyTree, States]:
+            index, (points, driving) = item
+            xs = jax.tree.map(lambda array: array[order], (points, driving.joined()))
+            carry, kept = block(carry[0], carry[1], index, xs, no_sums)
+            return carry, States.of(kept[order, -vectors:])
+
+        # Going backwards the spare steps come first, so nothing may drive them.
+        driving = driving.padded(loop.spare)
+        first = jnp.zeros((kernels + 2 * vectors if backwards else vectors, size))
+        items = (jnp.arange(loop.count)[order], loop.split((points, driving)))
+        return loop.merge(lax.scan(body, (first, block.begin(size)), items, reverse=backwards)[1])
+
+    return lax.custom_linear_solve(
+        residual, pushes, lambda _, b: sweep(b, False), lambda _, b: sweep(b, True)
+    )
 
 
 def state_changes(
-    primals: PyTree, tangents: PyTree, states: Stacks, lagged: Sums, light: bool
-) -> Stacks:
-    """The change in each of `states`, which the loop made from `primals`, along `tangents`.
+    primals: PyTree, tangents: PyTree, rows: Rows, earlier: Stacks, lagged: Sums, light: bool
+) -> States:
+    """The change along `tangents` in each state of the loop that ran from `primals`.
 
-    Both are `(step, first state, xs, convolution)`, with `None` for what does not change.
+    Both are `(step, first state, xs, convolution)`, with `None` for what does not change. Each
+    step of that loop took its row of `earlier` and of `lagged`, and made its one of `rows`.
     """
     step, first, xs, convolution = primals
     d_step, d_first, d_xs, d_convolution = tangents
-    steps = len(states)
-    points = (jnp.concatenate([first[None], states[:-1]]), xs, lagged)
+    steps, points = len(rows), (earlier, xs, lagged)
 
     def push(point: PyTree, direction: PyTree) -> Stack:
         primals, tangents = (step, *point), (d_step, *direction)
@@ -100,14 +122,12 @@ def state_changes(
 
     d_lagged = None
     if lagged.size and jax.tree.leaves(d_convolution):
-        d_lagged = eqx.filter_jvp(
-            lambda c: c.all_sums(states[:, 0]), (convolution,), (d_convolution,)
-        )[1]
-    pushes = jnp.zeros_like(states)
+        d_lagged = eqx.filter_jvp(lambda c: c.all_sums(rows), (convolution,), (d_convolution,))[1]
+    pushes = States.of(jnp.zeros_like(earlier))
     if jax.tree.leaves((d_step, d_xs, d_lagged)):
         pushes = _each_step(push, (points, (None, d_xs, d_lagged)), steps, light)
     if d_first is not None:
         _, x, sums = jax.tree.map(lambda a: a[0], points)
         moved = jax.jvp(lambda state: step(state, x, sums), (first,), (d_first,))[1]
-        pushes += jnp.pad(moved[None], ((0, steps - 1), (0, 0), (0, 0)))
+        pushes = jax.tree.map(jnp.add, pushes, States.of(moved[None]).padded(steps - 1))
     return _propagate(step, convolution.weights, points, pushes, light)

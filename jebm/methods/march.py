@@ -1,6 +1,7 @@
 """The time loop that all stepping methods share: memory, saving and the first failure."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jebm.memory.blocks import Blocks, Stack, Stacks, Step, merge
+from jebm.jacobian import FORWARD_ONLY
+from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
 from jebm.memory.convolution import Convolution, Rows
-from jebm.methods.linearized import state_changes
+from jebm.methods.linearized import States, state_changes
 from jebm.time_grid import saved_steps
 
 
@@ -46,10 +48,9 @@ def stack(tree: PyTree) -> Stack:
 def unstack(state: Float[Array, "vectors ..."], like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([len(leaf) if leaf.ndim > 1 else 1 for leaf in leaves])
-    pairs = zip(leaves, ends, strict=True)
-    parts = [
-        state[end - len(leaf) : end] if leaf.ndim > 1 else state[end - 1] for leaf, end in pairs
-    ]
+    # A split transposes to one concatenation, where slices would give a sum of paddings.
+    pairs = zip(leaves, jnp.split(state, ends[:-1]), strict=True)
+    parts = [part if leaf.ndim > 1 else part.squeeze(0) for leaf, part in pairs]
     return jax.tree.unflatten(structure, parts)
 
 
@@ -69,60 +70,97 @@ def _remembered(convolution: Convolution, rows: Rows) -> Rows:
     return jnp.concatenate([convolution.rows, rows[-count:]])[-count:]
 
 
-def _run(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
-    loop = Blocks(step, convolution.weights, plan.steps, plan.light)
-    steps, size, width = plan.steps, loop.size, state.shape[1]
-    table, positions = _saving(plan, size)
-    recent = min(steps, convolution.lags + 1)
-    ring = jnp.zeros((math.ceil((recent + loop.spare) / size), size, width))
+def _first_failure(rows: Rows, first: Any, steps: int) -> Int[Array, ""]:
+    """The first of these steps whose row is not finite, or a number beyond the last step."""
+    finite = jnp.isfinite(rows).all(axis=1)
+    return jnp.where(finite, steps, first + jnp.arange(len(rows))).min() + 1
+
+
+def _scan_blocks(
+    step: Step,
+    state: Stack,
+    xs: PyTree,
+    convolution: Convolution,
+    loop: Partition,
+    kept: int,
+    collect: Callable[[PyTree, Array, Stack, Stacks], tuple[PyTree, PyTree]],
+    collected: PyTree,
+) -> tuple[Stack, PyTree, PyTree]:
+    """The last state, and what `collect` carries along and returns for each outermost block.
+
+    It gets the block's index, the state before it, and `kept` vectors or more of those in it.
+    """
+    # With spare steps the last state lies inside a block, so whole states must come out of it.
+    block = nested_blocks(step, convolution.weights, loop, len(state) if loop.spare else kept)
 
     def body(carry: PyTree, item: PyTree) -> tuple[PyTree, PyTree]:
-        (state, spectra, ring, _), (index, xs, share, keep) = carry, item
+        (before, owed, _, collected), (index, xs, share) = carry, item
         sums = jnp.tensordot(share, convolution.rows[0], 0)
-        spectra, states = loop.outermost(state, spectra, index, xs, sums)
-        ring = lax.dynamic_update_index_in_dim(ring, states[:, 0], index % len(ring), 0)
-        finite = jnp.isfinite(states[:, 0]).all(axis=1)
-        failed = jnp.where(finite, steps, index * size + jnp.arange(size)).min()
-        kept = states[:, : plan.kept] if keep is None else states[keep, : plan.kept]
-        return (states[-1], spectra, ring, states[-1 - loop.spare]), (kept, failed)
+        (state, owed), states = block(before, owed, index, xs, sums)
+        collected, result = collect(collected, index, before, states)
+        last = states[-1 - loop.spare] if loop.spare else state
+        return (state, owed, last, collected), result
 
-    spectra = loop.outermost.begin(width, convolution.departures(steps))
-    items = (jnp.arange(loop.count), *loop.split((xs, convolution.constant_share(steps))))
-    (*_, ring, last), (kept, failed) = lax.scan(
-        body, (state, spectra, ring, state), (*items, table)
+    owed = block.begin(state.shape[1], convolution.departures(loop.steps))
+    items = (jnp.arange(loop.count), *loop.split((xs, convolution.constant_share(loop.steps))))
+    (*_, last, collected), results = lax.scan(body, (state, owed, state, collected), items)
+    return last, collected, results
+
+
+def _run(step: Step, state: Stack, xs: PyTree, convolution: Convolution, *, plan: Plan) -> Marched:
+    steps, loop = plan.steps, Partition(plan.steps, convolution.lags, plan.light)
+    table, positions = _saving(plan, loop.size)
+    recent = min(steps, convolution.lags + 1)
+
+    def collect(ring: Array, index: Array, _: Stack, states: Stacks) -> tuple[Array, PyTree]:
+        ring = lax.dynamic_update_index_in_dim(ring, states[:, 0], index % len(ring), 0)
+        kept = states if table is None else states[jnp.asarray(table)[index]]
+        # As separate results, the vectors that nobody reads are never stored.
+        vectors = [kept[:, k] for k in range(plan.kept)]
+        return ring, (vectors, _first_failure(states[:, 0], index * loop.size, steps))
+
+    ring = jnp.zeros((math.ceil((recent + loop.spare) / loop.size), loop.size, state.shape[1]))
+    last, ring, (kept, failed) = _scan_blocks(
+        step, state, xs, convolution, loop, plan.kept, collect, ring
     )
     rows = _remembered(convolution, jnp.roll(merge(ring), -steps, axis=0)[-recent:])
-    return Marched(merge(kept)[positions], last, rows, failed.min() + 1)
+    saved = jnp.stack([merge(vectors)[positions] for vectors in kept], axis=1)
+    return Marched(saved, last, rows, failed.min())
 
 
-@eqx.filter_custom_jvp
-def _march(
-    step: Step, state: Stack, xs: PyTree, convolution: Convolution, *, plan: Plan
-) -> Marched:
-    return _run(step, state, xs, convolution, plan)
+_march = eqx.filter_custom_jvp(_run)
 
 
 @_march.def_jvp
 def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marched, Marched]:
     step, first, xs, convolution = primals
-    vectors = len(first)
+    steps, vectors = plan.steps, len(first)
 
     def recording(state: Stack, x: PyTree, lagged: Float[Array, "kernels size"]) -> Stack:
         return jnp.concatenate([step(state[:vectors], x, lagged), lagged])
 
-    start = jnp.pad(first, ((0, len(convolution.weights)), (0, 0)))
-    run = _run(recording, start, xs, convolution, plan._replace(save_every=1, kept=len(start)))
-    states, lagged = run.saved[:, :vectors], run.saved[:, vectors:]
-    changes = state_changes(primals, tangents, states, lagged, plan.light)
+    def collect(_: None, index: Array, before: Stack, states: Stacks) -> tuple[None, PyTree]:
+        earlier = jnp.concatenate([before[None, :vectors], states[:-1, :vectors]])
+        return None, (States.of(states[:, : plan.kept]), earlier, states[:, vectors:])
 
-    def outputs(states: Stacks, convolution: Convolution, failed_step: Any) -> Marched:
-        saved = states[:, : plan.kept]
+    def outputs(states: States, last: Stack, convolution: Convolution, failed: Any) -> Marched:
+        saved = States(states.rows, states.rest[:, : plan.kept - 1])
         if plan.save_every > 1:
-            saved = saved[saved_steps(plan.steps, plan.save_every)[1:] - 1]
-        return Marched(saved, states[-1], _remembered(convolution, states[:, 0]), failed_step)
+            saved = States(*(a[saved_steps(steps, plan.save_every)[1:] - 1] for a in saved))
+        return Marched(saved.joined(), last, _remembered(convolution, states.rows), failed)
 
+    start = jnp.pad(first, ((0, len(convolution.weights)), (0, 0)))
+    loop = Partition(steps, convolution.lags, plan.light)
+    last, _, blocks = _scan_blocks(
+        recording, start, xs, convolution, loop, len(start), collect, None
+    )
+    states, earlier, lagged = loop.merge(blocks)
+    changes = state_changes(primals, tangents, states.rows, earlier, lagged, plan.light)
     d_convolution = eqx.combine(tangents[3], jax.tree.map(jnp.zeros_like, convolution))
-    return outputs(states, convolution, run.failed_step), outputs(changes, d_convolution, None)
+    return (
+        outputs(states, last[:vectors], convolution, _first_failure(states.rows, 0, steps)),
+        outputs(changes, States(*(a[-1] for a in changes)).joined(), d_convolution, None),
+    )
 
 
 def march_graded(
@@ -139,9 +177,8 @@ def march_graded(
     sums = jnp.tensordot(weights[:, :, 0], state[0], 0)
     items = (jnp.arange(plan.steps), jnp.moveaxis(weights[:, :, 1:], 2, 0), xs)
     (last, _), kept = lax.scan(body, (state, sums), items)
-    failed = jnp.where(jnp.isfinite(kept[:, 0]).all(axis=1), plan.steps, jnp.arange(plan.steps))
     saved = kept[saved_steps(plan.steps, plan.save_every)[1:] - 1]
-    return Marched(saved, last, last[:1], failed.min() + 1)
+    return Marched(saved, last, last[:1], _first_failure(kept[:, 0], 0, plan.steps))
 
 
 def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
@@ -149,6 +186,8 @@ def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: 
 
     A run's memory follows the saved steps and the lags. A derivative also keeps every state.
     """
+    if FORWARD_ONLY.value:
+        return _run(step, state, xs, convolution, plan=plan)
     lagged = jnp.zeros((len(convolution.weights), state.shape[1]))
     explicit = eqx.filter_closure_convert(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
     return _march(explicit, state, xs, convolution, plan=plan)

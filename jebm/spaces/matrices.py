@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jebm.spaces.base import Matrix, Vector
@@ -69,7 +69,11 @@ class Dense(Matrix):
 
     def solve(self, load: Vector) -> Vector:
         # Derivatives reuse the factor instead of differentiating the factorisation.
-        factor = cho_factor(lax.stop_gradient(self.entries), lower=True)
+        # LAPACK reads columns, so the transpose, which is the same matrix, needs no copy.
+        factor = (
+            lax.linalg.cholesky(lax.stop_gradient(self.entries).T, symmetrize_input=False),
+            True,
+        )
         return lax.custom_linear_solve(
             self.__matmul__, load, lambda _, load: cho_solve(factor, load), symmetric=True
         )

@@ -106,6 +106,7 @@ def crossings(
     return _root(cubics), *_signs(cubics)
 
 
+@jax.custom_jvp
 def negative_share(cubics: OnPanels) -> OnPanels:
     """The share of each point's weight that belongs to where the function is negative."""
     root, before, after = crossings(cubics)
@@ -113,3 +114,11 @@ def negative_share(cubics: OnPanels) -> OnPanels:
     for power in (_PRIMITIVES / _WEIGHTS)[:0:-1]:
         first = (first + power[:, None]) * root[None]
     return jnp.where(before[None], first, 0.0) + jnp.where(after[None], 1 - first, 0.0)
+
+
+@negative_share.defjvp
+def _negative_share_jvp(primals: tuple[OnPanels], tangents: tuple[OnPanels]) -> tuple[Array, Array]:
+    """The share grows by the integrand at the crossing. Term by term, that takes a dozen sums."""
+    (root, before, _), moved = crossings(*primals), _root_jvp(primals, tangents)[1]
+    at_root = _horner((_LAGRANGE / _WEIGHTS)[:, :, None], root[None])
+    return negative_share(*primals), jnp.where(before[None], at_root, -at_root) * moved[None]

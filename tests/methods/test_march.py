@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jebm.jacobian import FORWARD_ONLY
 from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
 from jebm.methods.march import Plan, march
@@ -47,7 +48,9 @@ def direct(weights, past, drive):
         (241, 1000, 17, 7),
         (997, 239, 240, 1),
         (1201, 240, 1, 500),
+        (1999, 400, 30, 1),
         (2003, 641, 642, 1),
+        (5003, 77, 78, 9),
         (26003, 25013, 25014, 13),
     ],
 )
@@ -75,9 +78,17 @@ def test_block_sizes_nest_and_waste_little():
         assert -steps % sizes[0] <= max(1, 0.1 * steps)
 
 
-@pytest.mark.parametrize("light", [True, False])
-def test_first_and_second_derivatives_equal_those_of_a_plain_loop(light):
-    problem = random_problem(613, 290, 100)
+@pytest.mark.parametrize(
+    ("steps", "lags", "light", "forward_only"),
+    [
+        (613, 290, False, False),
+        (613, 450, True, False),
+        (5000, 30, True, False),
+        (613, 450, True, True),
+    ],
+)
+def test_first_and_second_derivatives_equal_those_of_a_plain_loop(steps, lags, light, forward_only):
+    problem = random_problem(steps, lags, 20)
 
     def plain(weights, past, drive):
         def body(rows, x):
@@ -85,13 +96,14 @@ def test_first_and_second_derivatives_equal_those_of_a_plain_loop(light):
             row = x + 0.2 * rows[-1] + 0.3 * jnp.sin(lagged).mean(axis=0)
             return jnp.vstack([rows[1:], row]), jnp.vstack([row, lagged])
 
-        rows = jnp.pad(past, ((290 - len(past), 0), (0, 0)), mode="edge")
+        rows = jnp.pad(past, ((lags - len(past), 0), (0, 0)), mode="edge")
         rows, states = jax.lax.scan(body, rows, drive)
-        return jnp.sum(states[saved_steps(613, 3)[1:] - 1] ** 2) + rows.sum() + states[-1].sum()
+        return jnp.sum(states[saved_steps(steps, 3)[1:] - 1] ** 2) + rows.sum() + states[-1].sum()
 
     def ours(*problem):
-        result = blocked(*problem, save_every=3, light=light)
-        return jnp.sum(result.saved**2) + result.rows[1:].sum() + result.last.sum()
+        with FORWARD_ONLY(forward_only):
+            result = blocked(*problem, save_every=3, light=light)
+        return jnp.sum(result.saved**2) + result.rows[-lags:].sum() + result.last.sum()
 
     def derivatives(f):
         return jax.jit(lambda p: jax.jvp(jax.grad(lambda p: f(*p)), (p,), (p,)))(problem)

@@ -1,0 +1,19 @@
+"""Forward-mode Jacobians that will never be transposed."""
+
+from collections.abc import Callable
+
+import jax
+from jaxtyping import PyTree
+
+# The time loop's own derivative rule stores every step, because reverse mode needs that. Where
+# this is set, the loop is differentiated as it is written, which is faster and stores nothing.
+# It is part of the key of JAX's caches, so that neither kind of program stands in for the other.
+FORWARD_ONLY = jax.make_user_context(False)
+
+
+def value_and_jacobian(
+    function: Callable[[PyTree], PyTree], point: PyTree
+) -> tuple[PyTree, PyTree]:
+    with FORWARD_ONLY(True):
+        jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
+    return value, jacobian
