@@ -35,7 +35,8 @@ Initial = ScalarLike | Callable[[Array], Weight] | History | Solution | Start | 
 
 @eqx.filter_jit
 def _project(space: Space, values: Float[Array, "rows *points"]) -> Rows:
-    return jax.vmap(space._project)(values)
+    # Inside a user's jit the values may be constants, which XLA would take seconds to fold.
+    return jax.vmap(space._project)(jax.lax.optimization_barrier(values))
 
 
 def _boundary_fault(name: str, at: Callable[[Any], Array], values: Array, space: Space) -> Any:

@@ -8,11 +8,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jebm.climate import presets
-from jebm.climate.albedo import IceAlbedo, P2Albedo, StepAlbedo, ice_cover
+from jebm.climate.absorption import SAMPLES, absorbed, absorbed_quadratic, is_quadratic
 from jebm.climate.forcing import CO2Forcing, TimeSeries
 from jebm.climate.insolation import SeasonalInsolation, p2
 from jebm.climate.memories import IceMemory, OceanMemory
-from jebm.climate.model import EnergyBalance, albedo_at
+from jebm.climate.model import EnergyBalance
 from jebm.climate.noise import Noise
 from jebm.climate.sphere_run import SphereRun
 from jebm.climate.surface import (
@@ -159,28 +159,10 @@ class SphereEBM(EnergyBalance):
         return SphereRun(self, solution)
 
     def _absorbed(self, space: Icosphere, s: State, sunlight: Values) -> Vector:
-        albedo, surface = self.albedo, self._surface
         seen = self._seen(s.coefficients, s.memory_coefficients)
         co2 = self.co2(s.t) if callable(self.co2) else 5.35 * jnp.log(self.co2 / 300)
+        if is_quadratic(self.insolation, self.albedo):
+            light = self.S0 / 4 * self.insolation(jnp.asarray(SAMPLES), s.t) + co2
+            return absorbed_quadratic(self.albedo, space, self.land, self.ice, s.t, light, seen)
         light = at_points("insolation", sunlight, space) + co2
-        steps = []
-        if isinstance(albedo, CoAlbedo):
-            absorbed, steps = albedo._bare(surface, s.t), albedo._steps(surface)
-            if albedo.width is not None:
-                T = space.values(seen)
-                absorbed += sum(ice_cover(T - Tf, albedo.width) * jump for Tf, jump in steps)
-                steps = []
-        elif isinstance(albedo, StepAlbedo):
-            bare = albedo._blend(surface.sine, jnp.zeros(()))
-            absorbed, steps = 1 - bare, [(albedo.Tf, bare - albedo.ai)]
-        elif callable(albedo):
-            x = s.x[2] if isinstance(albedo, IceAlbedo | P2Albedo) else s.x
-            absorbed = 1 - albedo_at(albedo, x, space, seen)
-        else:
-            absorbed = 1 - albedo
-        loads = space._corner_loads(jnp.broadcast_to(light * absorbed, space.weights.shape))
-        for threshold, jump in steps:
-            loads += (
-                space._negative_moments(seen - threshold) * space._per_triangle(light * jump)[None]
-            )
-        return space._gathered(loads)
+        return absorbed(self.albedo, space, self._surface, s.t, light, seen)

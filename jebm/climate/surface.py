@@ -80,6 +80,17 @@ class Surface(NamedTuple):
     def sine(self) -> Float[np.ndarray, " points"]:
         return self.x[2]
 
+    @property
+    def shapes(self) -> Float[np.ndarray, "5 points"]:
+        """1, x, P₂(x), land without lasting ice, and that ice."""
+        x = self.sine
+        return np.stack([np.ones_like(x), x, p2(x), self.land * (1 - self.ice), self.ice])
+
+    @property
+    def regions(self) -> Float[np.ndarray, "2 points"]:
+        """Land and sea."""
+        return np.stack([self.land, 1 - self.land])
+
 
 @functools.lru_cache(maxsize=8)
 def surface_of(space: Any, land_mask: Mask | None, ice_mask: Mask | None) -> Surface:
@@ -245,16 +256,16 @@ class CoAlbedo(Module):
         jumps = dict.fromkeys(("land_ice", "sea_ice"), Domain(-1.0, 1.0))
         return {"a0": Domain(0.0, 1.0), "width": POSITIVE, **jumps}
 
-    def _bare(self, surface: Surface, t: Scalar) -> Points:
+    def _amplitudes(self, t: Scalar) -> Float[Array, " 5"]:
+        """The factor of each of the surface's `shapes`, where it is warm."""
         middles = (jnp.arange(12.0) + 0.5) / 12
-        a0, a1, a2 = (
+        zonal = [
             jnp.interp(t, middles, a, period=1) if a.ndim else a
             for a in (self.a0, self.a1, self.a2)
-        )
-        x = jnp.asarray(surface.sine)
-        return a0 + a1 * x + a2 * p2(x) + _blend(surface, 0.0, self.land, self.ice)
+        ]
+        return jnp.stack([*zonal, self.land, self.ice])
 
-    def _steps(self, surface: Surface) -> list[tuple[Scalar, Points]]:
-        """Each threshold, with what is added below it."""
-        land = jnp.asarray(surface.land)
-        return [(self.land_Tf, self.land_ice * land), (self.sea_Tf, self.sea_ice * (1 - land))]
+    @property
+    def _steps(self) -> tuple[tuple[Scalar, Scalar], ...]:
+        """The threshold and what is added below it, for each of the surface's `regions`."""
+        return (self.land_Tf, self.land_ice), (self.sea_Tf, self.sea_ice)

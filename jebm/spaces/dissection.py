@@ -112,12 +112,13 @@ def factorize(
         inverse = jax.vmap(invert)(pivot)
         reach = inverse @ coupling
         update = matrix[:, inner:, inner:] - coupling.swapaxes(1, 2) @ reach
-        factors.append((jnp.concatenate([inverse, reach], axis=2), reach))
+        # XLA's batched product is fastest along rows, so each sweep has its own layout.
+        factors.append((jnp.concatenate([inverse, reach.swapaxes(1, 2)], axis=1), reach))
 
     def solve(load: Vector) -> Vector:
         vector, partial = jnp.append(load, 0.0), []
         for level, (both, _) in zip(levels, factors, strict=True):
-            solved = jnp.einsum("fo,fow->fw", _take(vector, level.own), both)
+            solved = jnp.einsum("fwo,fo->fw", both, _take(vector, level.own))
             local, owed = jnp.split(solved, [level.own.shape[1]], axis=1)
             vector = vector.at[level.border].subtract(owed, mode="promise_in_bounds")
             partial.append(local)

@@ -18,6 +18,28 @@ AtCorners = Float[Array, "3 triangles"]
 _HAT_PRODUCTS = np.einsum("q,qi,qj->ijq", HAMMER_WEIGHTS, HAMMER_POINTS, HAMMER_POINTS)
 
 
+def negative_moments(values: AtCorners) -> AtCorners:
+    """The integral of each corner's hat over where the function is negative, per unit area.
+
+    The zero line cuts one corner off a triangle. The moments move smoothly with that line, so
+    derivatives see it move.
+    """
+    first, second, third = values
+    mostly = jnp.where((second < 0) == (third < 0), second < 0, first < 0)
+    alone = [(corner < 0) != mostly for corner in (first, second, third)]
+    cut = alone[0] | alone[1] | alone[2]
+
+    def from_tip(*corners: Array) -> Array:
+        return jnp.where(alone[0], corners[0], jnp.where(alone[1], corners[1], corners[2]))
+
+    # The line cuts the sides from the tip to the next corner and to the last at these shares.
+    tip, ends = from_tip(first, second, third), ((second, third, first), (third, first, second))
+    a, b = (tip / jnp.where(cut, tip - from_tip(*end), 1.0) for end in ends)
+    area, own = jnp.where(cut, a * b, 0.0), 3 - a - b
+    in_tip = jnp.stack([area * from_tip(*turn) for turn in ((own, b, a), (a, own, b), (b, a, own))])
+    return jnp.where(mostly[None], 1 - in_tip, in_tip) / 3
+
+
 class LinearElements(Space):
     """The coefficients are the values at the vertices, those on a boundary left out."""
 
@@ -45,12 +67,10 @@ class LinearElements(Space):
     def weights(self) -> Float[np.ndarray, " points"]:
         return self._mesh.weights
 
-    def _at_corners(self, coefficients: Vector, turn: int = 0) -> AtCorners:
+    def _at_corners(self, coefficients: Vector) -> AtCorners:
         if not self._mesh.is_free.all():
             coefficients = jnp.append(coefficients, 0.0)
-        return jnp.asarray(coefficients)[
-            np.roll(self._mesh.unknowns, -turn, axis=0).ravel()
-        ].reshape(3, -1)
+        return jnp.asarray(coefficients)[self._mesh.unknowns.ravel()].reshape(3, -1)
 
     def _gathered(self, loads: AtCorners) -> Vector:
         """The sum over the corners that meet in each unknown."""
@@ -78,24 +98,14 @@ class LinearElements(Space):
     def load(self, values: Weight) -> Vector:
         if jnp.ndim(values):
             return self._gathered(self._corner_loads(jnp.asarray(values)))
-        thirds = np.bincount(self._mesh.unknowns.ravel(), np.tile(self._mesh.areas / 3, 3))
-        return jnp.asarray(values) * thirds[: self.size]
+        return jnp.asarray(values) * self._fixed_load(1.0)
 
-    def _negative_moments(self, coefficients: Vector) -> AtCorners:
-        """The integral of each corner's hat over where the function is negative, per unit area.
-
-        The zero line cuts one corner off a triangle. The moments move smoothly with that line, so
-        derivatives see it move.
-        """
-        own, second, third = (self._at_corners(coefficients, turn) for turn in range(3))
-        mostly = jnp.where((second < 0) == (third < 0), second < 0, own < 0)
-        own_alone, second_alone, third_alone = ((v < 0) != mostly for v in (own, second, third))
-        cut = own_alone | second_alone | third_alone
-        tip = jnp.where(own_alone, own, jnp.where(second_alone, second, third))
-        ends = (jnp.where(own_alone, second, own), jnp.where(third_alone, second, third))
-        a, b = (tip / jnp.where(cut, tip - end, 1.0) for end in ends)
-        in_tip = jnp.where(cut, a * b * jnp.where(own_alone, 3 - a - b, a), 0.0)
-        return jnp.where(mostly, 1 - in_tip, in_tip) / 3
+    def _fixed_load(
+        self, values: Float[np.ndarray, " points"] | float
+    ) -> Float[np.ndarray, " size"]:
+        """`load` in NumPy, for a table that is made once."""
+        corners = HAMMER_POINTS.T @ (values * self.weights).reshape(7, -1)
+        return np.bincount(self._mesh.unknowns.ravel(), corners.ravel())[: self.size]
 
     def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
         loads = jnp.zeros(self._mesh.unknowns.shape)
