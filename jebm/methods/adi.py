@@ -62,15 +62,6 @@ def _is_smooth(kernel: AbstractKernel) -> bool:
         )
 
 
-def _mass_plus_stiffness(space: Splines, first: Vector, second: Vector) -> Vector:
-    """M `first` + K `second`, with the passes along each axis shared."""
-    total, rest = first.reshape(space._shape), second.reshape(space._shape)
-    for i, axis in enumerate(space._axes):
-        total = banded.times(axis.mass, total, i) + banded.times(axis.stiffness, rest, i)
-        rest = banded.times(axis.mass, rest, i)
-    return total.ravel()
-
-
 class _ADI(Method):
     @abc.abstractmethod
     def _samples(self, kernel: AbstractKernel | None, grid: TimeGrid) -> bool:
@@ -169,7 +160,7 @@ class _ADI(Method):
             u, previous, sums = state[1], state[2], decay * (state[3:] + state[:1])
             flux = (d + row.present) * u + lagged.sum(axis=0) + (strength * sums).sum(axis=0)
             load = equation._load(State(space, row.time, u, None))
-            load -= _mass_plus_stiffness(space, b * u - c * row.kappa / row.step * previous, flux)
+            load -= space._mass_plus_stiffness(b * u - c * row.kappa / row.step * previous, flux)
             own = [jnp.where(row.is_first, *pair) for pair in both] if uniform else factors(row)
             sweeps = [jax.tree_util.Partial(banded.solve_factored, factor) for factor in own]
             change: Vector = along_each(sweeps, load.reshape(space._shape)).ravel() / scale(row)

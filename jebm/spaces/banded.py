@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 Bands = Float[Array, "size width+1"]
 Columns = Float[Array, "size columns"]
 
+# Past this many diagonals on each side, a dense product is faster and compiles sooner.
+_WIDEST = 6
+
 
 def lower_bands(
     *matrices: Float[np.ndarray, "size size"],
@@ -20,9 +23,11 @@ def lower_bands(
 
 
 def times(matrix: Float[np.ndarray, "size size"], array: Array, axis: int) -> Array:
-    """A banded matrix along one axis, as a sum of shifted copies: one loop and no transpose."""
+    """A matrix along one axis. A banded one is a sum of shifted copies, which is one loop."""
     rows, columns = np.nonzero(matrix)
     width, size = int(np.abs(rows - columns).max()), len(matrix)
+    if width > _WIDEST:
+        return jnp.moveaxis(jnp.tensordot(jnp.asarray(matrix), array, (1, axis)), 0, axis)
     along = [i == axis for i in range(array.ndim)]
     padded = jnp.pad(array, [(width * a, width * a) for a in along])
     wide, shape = np.pad(matrix, ((0, 0), (width, width))), [size if a else 1 for a in along]

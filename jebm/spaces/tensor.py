@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.parameters import FINITE, Domain, require
+from jebm.spaces import banded
 from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
 from jebm.spaces.matrices import conjugate_gradients
 
@@ -71,9 +72,9 @@ class Axis:
         return eigh(self.stiffness, self.mass)
 
     @functools.cache  # noqa: B019
-    def rows(self, name: str, loading: bool = False) -> Rows:
-        """One of the tables as an operator; `loading` is its transpose with the weights."""
-        table = getattr(self, name)
+    def rows(self, slopes: bool, loading: bool) -> Rows:
+        """The values or slopes as an operator; `loading` is its transpose with the weights."""
+        table = self.slopes if slopes else self.values
         return Rows(table.T * self.weights if loading else table)
 
 
@@ -157,51 +158,48 @@ class TensorSpace(Space):
         x, y = np.meshgrid(*(np.linspace(*ends, 12) for ends in self.bounds))
         return np.stack([x, y])[:, np.isin(x, self.bounds[0]) | np.isin(y, self.bounds[1])]
 
-    def _with_table(
-        self, usual: str, special: str, at: int | None, array: Array, loading: bool = False
-    ) -> Array:
-        """The table `special` along the axis `at`, and `usual` along the others."""
+    def _transform(self, array: Array, slope: int | None = None, loading: bool = False) -> Array:
+        """From coefficients to points or, `loading`, back; with a derivative along `slope`."""
         shape = [len(a.x) for a in self._axes] if loading else self._shape
-        operators = [
-            a.rows(special if i == at else usual, loading) for i, a in enumerate(self._axes)
-        ]
+        operators = [a.rows(i == slope, loading) for i, a in enumerate(self._axes)]
         return along_each(operators, jnp.reshape(array, shape)).ravel()
 
     def values(self, coefficients: Vector) -> Values:
-        return self._with_table("values", "", None, coefficients)
+        return self._transform(coefficients)
 
     def gradients(self, coefficients: Vector) -> Gradients:
-        parts = [
-            self._with_table("values", "slopes", i, coefficients) for i in range(len(self._axes))
-        ]
+        parts = [self._transform(coefficients, i) for i in range(len(self._axes))]
         return parts[0] if len(parts) == 1 else jnp.stack(parts)
 
     def load(self, values: Weight) -> Vector:
         if jnp.ndim(values):
-            return self._with_table("values", "", None, jnp.asarray(values), loading=True)
+            return self._transform(jnp.asarray(values), loading=True)
         areas = functools.reduce(np.multiply.outer, (a.weights @ a.values for a in self._axes))
         return jnp.asarray(values) * areas.ravel()
 
     def _flux_load(self, flux: Gradients) -> Vector:
-        parts = [
-            self._with_table("values", "slopes", i, f, True)
-            for i, f in enumerate(jnp.atleast_2d(flux))
-        ]
+        parts = [self._transform(f, i, loading=True) for i, f in enumerate(jnp.atleast_2d(flux))]
         return sum(parts[1:], parts[0])
 
+    def _mass_plus_stiffness(self, first: Vector | None, second: Vector | None) -> Vector:
+        """M `first` + K `second`, with the passes along each axis shared. `None` is zero."""
+        total, rest = (None if v is None else v.reshape(self._shape) for v in (first, second))
+        for i, axis in enumerate(self._axes):
+            total = None if total is None else banded.times(axis.mass, total, i)
+            if rest is not None:
+                stiff, rest = (banded.times(m, rest, i) for m in (axis.stiffness, axis.mass))
+                total = stiff if total is None else total + stiff
+        return jnp.zeros(self.size) if total is None else total.ravel()
+
     def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
-        result = jnp.zeros_like(vector)
+        uniform = (None if w is None or jnp.ndim(w) else vector * w for w in (mass, stiffness))
+        result = self._mass_plus_stiffness(*uniform)
         if mass is not None and jnp.ndim(mass):
             result += self.load(self.values(vector) * mass)
-        elif mass is not None:
-            result += self._with_table("mass", "", None, vector) * mass
         if stiffness is not None and jnp.ndim(stiffness):
             result += self._flux_load(
                 jnp.atleast_2d(self.gradients(vector)) * jnp.asarray(stiffness)[None]
             )
-        elif stiffness is not None:
-            for axis in range(len(self._axes)):
-                result += self._with_table("mass", "stiffness", axis, vector) * stiffness
         return result
 
     def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
