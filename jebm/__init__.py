@@ -40,6 +40,7 @@ from jebm.memory.spline import SplineKernel
 from jebm.methods.adi import ADIBDF2, ADICrankNicolson
 from jebm.methods.alikhanov import Alikhanov
 from jebm.methods.implicit_euler import ImplicitEuler
+from jebm.methods.richardson import Richardson
 from jebm.methods.space_time import SpaceTime
 from jebm.methods.two_step import BDF2, Theta
 from jebm.paths import replace
@@ -125,6 +126,7 @@ __all__ = [
     "RampAlbedo",
     "RecordFit",
     "RedNoise",
+    "Richardson",
     "Run",
     "SeasonalInsolation",
     "SmoothAlbedo",

@@ -27,6 +27,7 @@ from jebm.equation import (
 )
 from jebm.memory.tracker import Kernels
 from jebm.methods.base import Method
+from jebm.methods.richardson import Richardson
 from jebm.methods.space_time import SpaceTime
 from jebm.methods.two_step import BDF2
 from jebm.parameters import (
@@ -251,8 +252,11 @@ class EnergyBalance(Module):
             )
         if not (key is None or eqx.is_array(key)):
             raise ValueError(f"key must be like jax.random.key(0), but is {key!r}.")
-        if self.noise is not None and isinstance(method, SpaceTime):
-            raise ValueError("SpaceTime cannot handle noise, which needs steps; use jebm.BDF2().")
+        if self.noise is not None and isinstance(method, SpaceTime | Richardson):
+            raise ValueError(
+                f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
+                f"steps; use jebm.BDF2()."
+            )
         if isinstance(initial, Solution):
             initial = self._result(initial)
         if start is None and isinstance(initial, Restartable):
