@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ os.environ.setdefault("PJRT_NPROC", "4")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+# Tracing makes so many objects that the collector's usual pace costs a tenth of the time.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """The `jebm` command."""
 
+import atexit
+import gc
 import sys
 
 import jax
@@ -20,6 +22,10 @@ for command in (records.fit, records.compare, records.project, run.run):
 
 def main(arguments: list[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of lasting objects. At its usual pace the collector spends seconds
+    # on them, and then again at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="jebm")
     except (ValueError, OSError) as error:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -65,7 +64,7 @@ class RecordFit:
     @functools.cached_property
     def model(self) -> ZonalEBM:
         """The fitted model, with its forcing. Without that, its equilibrium is at 13.8 °C."""
-        return eqx.filter_jit(preindustrial)(self.result.model)[0]
+        return preindustrial(self.result.model)[0]
 
     @property
     def _bounds(self) -> Float[np.ndarray, "bands 2"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -112,6 +113,7 @@ def setup(family: str, forcing: Forcing, banded: bool) -> Setup:
     return Setup(model, priors, _smoothness if isinstance(kernel, SplineKernel) else None)
 
 
+@eqx.filter_jit
 def preindustrial(model: ZonalEBM) -> tuple[ZonalEBM, Equilibrium]:
     """The model with the A that puts its unforced equilibrium at `PREINDUSTRIAL`, and that state.
 
