@@ -1,16 +1,22 @@
-"""The loop that a careful user would write in Numba: the peer for the memory benchmarks.
+"""The loops that a careful user would write in Numba, with the BDF2 steps of `ZonalEBM`.
 
-It takes the same BDF2 steps as `ZonalEBM`, with a tanh albedo of a Gaussian ice memory. The
-history is one BLAS product a step over a doubled ring buffer, so no row is ever moved.
+With ice memory, the history is one BLAS product a step over a doubled ring buffer, so no row is
+ever moved. With a nonlinear diffusivity, each step calls LAPACK's Cholesky solver in place.
 """
+
+import ctypes
 
 import numba
 import numpy as np
-from jaxtyping import Float
+from numba.extending import get_cython_function_address
 from numpy.polynomial import legendre
 
-Vector = Float[np.ndarray, " n"]
-Matrix = Float[np.ndarray, "n m"]
+from peers.modal import Numbers, Tables, Vector
+
+_TABLES = Tables.of(32)
+_dposv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dposv")
+)
 
 
 def gaussian_weights(center: float, width: float, lags: int, dt: float) -> Vector:
@@ -24,53 +30,38 @@ def gaussian_weights(center: float, width: float, lags: int, dt: float) -> Vecto
     return weights / weights.sum()
 
 
-def tables(modes: int, nodes: int) -> tuple[Vector, Matrix, Matrix]:
-    """The nodes, and the maps from coefficients to values and back."""
-    x, weights = legendre.leggauss(nodes)
-    values = legendre.legvander(x, modes - 1) * np.sqrt(2 * np.arange(modes) + 1)
-    return x, np.ascontiguousarray(values), np.ascontiguousarray(values.T * weights / 2)
+@numba.njit(fastmath=True, inline="always")
+def _heat(local: Vector, p2: Vector, p: Numbers) -> None:
+    """Replace the temperatures that the ice sees by the heating."""
+    for j in range(len(local)):
+        ice, bare = 1 / (1 + np.exp(2 * (local[j] - p.Tf) / p.width)), p.a0 + p.a2 * p2[j]
+        local[j] = p.S0 / 4 * (1 - 0.48 * p2[j]) * (1 - bare - ice * (p.ai - bare)) - p.A
 
 
 @numba.njit(fastmath=True)
-def _march(
-    y: Vector,
-    values: Matrix,
-    loads: Matrix,
-    weights: Vector,
-    p2: Vector,
-    numbers: Vector,
-    dt: float,
-    steps: int,
+def _remembering(
+    y: Vector, tables: Tables, weights: Vector, p: Numbers, dt: float, steps: int
 ) -> Vector:
-    S0, A, B, D, capacity, a0, a2, ai, Tf, width = numbers
-    n = np.arange(len(y))
-    operator = B + D * n * (n + 1)
-    sunlight, bare = S0 / 4 * (1 - 0.48 * p2), a0 + a2 * p2
-    rows = len(weights)
-    backwards = weights[::-1].copy()
+    n, rows, inertia = np.arange(len(y)), len(weights), p.heat_capacity / dt
+    operator, backwards = p.B + p.D * n * (n + 1), weights[::-1].copy()
     ring = np.empty((2 * rows, len(y)))
     ring[:] = y
     memory, ahead, change = y.copy(), y.copy(), np.zeros_like(y)
-    following, load, local = np.empty_like(y), np.empty_like(y), np.empty(len(p2))
-    means = np.empty(steps + 1)
-    means[0] = y[0]
+    following, load, local = np.empty_like(y), np.empty_like(y), np.empty_like(tables.p2)
+    means = np.full(steps + 1, y[0])
     # Step −1 is the backward Euler predictor, which only sets the trends.
     for step in range(-1, steps):
-        np.dot(values, ahead, local)
-        for j in range(len(local)):
-            ice = 1 / (1 + np.exp(2 * (local[j] - Tf) / width))
-            local[j] = sunlight[j] * (1 - bare[j] - ice * (ai - bare[j])) - A
-        np.dot(loads, local, load)
+        np.dot(tables.values, ahead, local)
+        _heat(local, tables.p2, p)
+        np.dot(tables.loads, local, load)
         if step < 0:
-            change[:] = (load - operator * y) / (capacity / dt + operator)
+            change[:] = (load - operator * y) / (inertia + operator)
             ahead += weights[0] * change
             continue
         slot = step % rows
         for i in range(len(y)):
-            inertia = capacity / dt
-            change[i] = (load[i] - operator[i] * y[i] + 0.5 * inertia * change[i]) / (
-                1.5 * inertia + operator[i]
-            )
+            known = load[i] - operator[i] * y[i] + 0.5 * inertia * change[i]
+            change[i] = known / (1.5 * inertia + operator[i])
             y[i] += change[i]
             ring[slot, i] = ring[slot + rows, i] = y[i]
         np.dot(backwards, ring[slot + 1 : slot + 1 + rows], following)
@@ -80,17 +71,45 @@ def _march(
     return means
 
 
-def global_mean(
+def with_memory(
     center: float, width: float, lags: int, steps: int, dt: float = 0.01, **changes: float
 ) -> Vector:
-    """The global mean at every step, with 32 modes, 48 nodes and climlab's numbers."""
-    numbers = {"S0": 1365.2, "A": 210.0, "B": 2.0, "D": 0.555, "heat_capacity": 1.325}
-    numbers |= {"a0": 0.3, "a2": 0.078, "ai": 0.62, "Tf": -10.0, "albedo_width": 4.0} | changes
-    x, values, loads = _TABLES
-    p2 = 1.5 * x**2 - 0.5
+    """The global mean at every step, with a Gaussian ice memory and 32 modes."""
     weights = gaussian_weights(center, width, lags, dt)
-    start, packed = loads @ (12 - 40 * p2), np.array(list(numbers.values()))
-    return _march(start, values, loads, weights, p2, packed, dt, steps)
+    return _remembering(_TABLES.start, _TABLES, weights, Numbers(**changes), dt, steps)
 
 
-_TABLES = tables(32, 48)
+@numba.njit(fastmath=True)
+def _diffusing(y: Vector, tables: Tables, rate: float, p: Numbers, dt: float, steps: int) -> Vector:
+    size, inertia = len(y), p.heat_capacity / dt
+    change, ahead, load = np.zeros_like(y), np.empty_like(y), np.empty_like(y)
+    local, scaled, matrix = np.empty_like(tables.p2), tables.slopes.copy(), np.empty((size, size))
+    lower, sizes = np.array([ord("L")], np.uint8), np.array([size], np.int32)
+    one, info = np.ones(1, np.int32), np.zeros(1, np.int32)
+    means = np.full(steps + 1, y[0])
+    for step in range(-1, steps):
+        kappa = 0.0 if step < 0 else 0.5
+        np.add(y, change, ahead)
+        np.dot(tables.values, ahead, local)
+        for j in range(len(local)):
+            diffusivity = p.D * np.exp(rate * local[j])
+            for i in range(size):
+                scaled[j, i] = diffusivity * tables.slopes[j, i]
+        np.dot(tables.slope_loads, scaled, matrix)
+        _heat(local, tables.p2, p)
+        np.dot(tables.loads, local, load)
+        for i in range(size):
+            matrix[i, i] += (1 + kappa) * inertia + p.B
+            load[i] += inertia * ((1 + kappa) * y[i] + kappa * change[i])
+        n = sizes.ctypes
+        _dposv(lower.ctypes, n, one.ctypes, matrix.ctypes, n, load.ctypes, n, info.ctypes)
+        np.subtract(load, y, change)
+        if step >= 0:
+            y[:] = load
+            means[step + 1] = y[0]
+    return means
+
+
+def with_diffusivity(rate: float, steps: int, dt: float = 0.01) -> Vector:
+    """The global mean at every step, with the diffusivity D exp(rate · T) and 32 modes."""
+    return _diffusing(_TABLES.start, _TABLES, rate, Numbers(), dt, steps)

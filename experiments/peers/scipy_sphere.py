@@ -53,7 +53,11 @@ def final_state(model: jebm.SphereEBM, years: int, dt: float = 0.01) -> Vector:
     pairs = (np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel())
     operator = (sparse.csr_array((local.ravel(), pairs)) + mass(1.9)).tocsr()
     inertia = mass((9.7 * (1 - land) + 0.016 * land) * (1 - ice) + 0.1 * ice).tocsr() / dt
-    euler, bdf2 = (splu((k * inertia + operator).tocsc()) for k in (1, 1.5))
+    # Of SuperLU's orderings, this one suits a symmetric matrix best.
+    settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    euler, bdf2 = (
+        splu((k * inertia + operator).tocsc(), "MMD_AT_PLUS_A", **settings) for k in (1, 1.5)
+    )
 
     # Sunlight is two fixed patterns with seasonal amplitudes, so its loads are made once.
     p2 = 1.5 * x**2 - 0.5

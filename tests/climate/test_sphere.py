@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy_sphere
 import xarray as xr
 from checks import assert_gradients_agree, assert_order
+from peers import scipy_sphere
 
 import jebm
 
@@ -186,3 +186,11 @@ def test_the_fitted_preset_matches_both_reanalyses(real_data):
 def test_bad_input_is_named(parts, message):
     with pytest.raises(ValueError, match=message):
         jebm.SphereEBM(**parts)
+
+
+@pytest.mark.parametrize("preset", ["average-sky", "reanalysis"])
+def test_the_tables_for_quadratic_sunlight_equal_quadrature(preset):
+    model = jebm.SphereEBM.preset(preset, 2, co2=450)
+    hidden = jebm.replace(model, {"insolation": lambda x, t: model.insolation(x, t)})
+    a, b = (m.run(0.3, start=0.6).solution.coefficients for m in (model, hidden))
+    np.testing.assert_allclose(a, b, atol=1e-11)

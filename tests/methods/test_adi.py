@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy_splines
 from checks import assert_gradients_agree, assert_order, orders
+from peers import scipy_splines
 
 import jebm
 

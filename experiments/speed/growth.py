@@ -1,0 +1,64 @@
+"""How the cost grows with the members of an ensemble and the length of a record."""
+
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from report import begin
+
+import jebm
+from speed.rows import Rows, cost, speed
+from speed.timing import Compiled, in_new_process, once, race
+from speed.zonal import final_mean
+
+
+def print_ensemble_times(devices: int) -> None:
+    begin()
+    jax.config.update("jax_num_cpu_devices", devices)
+    model, single = jebm.ZonalEBM(), jax.jit(partial(final_mean, years=20))
+    suns = {"S0": np.linspace(1300, 1400, 1000)}
+    members = partial(jebm.ensemble, model, single, suns, progress=False)
+    together, alone = race(members, partial(single, model), rounds=3)
+    print(together / 1000, alone)
+
+
+def ensemble() -> Rows:
+    code = "from speed import growth; growth.print_ensemble_times({})"
+    (one, alone), (two, _) = (map(float, in_new_process(code.format(n), n).split()) for n in (1, 2))
+    yield speed("A member of 1,000, 20 years, one core", one, None, "one run alone", alone)
+    yield speed("The same on two devices and cores", two, None, "one", one)
+
+
+def _peak_megabytes(function: Callable[[], object]) -> float:
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def records() -> Rows:
+    """Synthetic monthly records, of the usual length and of ten times that."""
+    reading, fitting = [], []
+    for years in (1500, 150):
+        time = (np.arange(12 * years) + 0.5) / 12
+        rng = np.random.default_rng(0)
+        forcing = jebm.Forcing(time, 1 + np.sin(time / 9) + rng.normal(size=len(time)))
+        values = 0.5 * np.sin(time / 9 - 0.5) + 0.1 * rng.normal(size=len(time))
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "record.csv")
+            np.savetxt(file, np.column_stack([time, values]), "%.4f", ",", header="time,anomaly")
+            read = partial(jebm.read_temperature, file)
+            record = read()
+            reading.append((*race(read, rounds=3), _peak_megabytes(read)))
+        fit = partial(jebm.fit_record, record, forcing, starts=1, progress=False)
+        result = fit().result
+        step = Compiled(type(result._forward).linearize, result._forward, result._best.z)
+        fitting.append((once(fit) / result.steps, step.megabytes))
+    for name, (long, usual) in (("Reading", reading), ("A step of a fit to", fitting)):
+        case, other = f"{name} 18,000 months, in {long[1]:.0f} MB", f"1,800, in {usual[1]:.1f} MB"
+        yield cost(case, long[0], None, other, usual[0])

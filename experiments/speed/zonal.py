@@ -1,0 +1,136 @@
+"""The zonal model beside climlab and Numba, its gradients, and a fit of it."""
+
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.optimize import least_squares
+
+import jebm
+from speed.rows import Row, Rows, cost, speed, verdict
+from speed.timing import Compiled, once, race
+
+
+def smooth(modes: int = 32, **parts: object) -> jebm.ZonalEBM:
+    return jebm.ZonalEBM(albedo=jebm.SmoothAlbedo(), modes=modes, **parts)
+
+
+def remembering(horizon: float) -> jebm.ZonalEBM:
+    kernel = jebm.Gaussian(horizon / 2, horizon / 10, horizon=horizon)
+    return smooth(ice_memory=jebm.IceMemory(kernel))
+
+
+def means(model: jebm.ZonalEBM, years: float = 100) -> Array:
+    return model.run(years).global_mean
+
+
+def final_mean(model: jebm.ZonalEBM, years: float = 100) -> Array:
+    return means(model, years)[-1]
+
+
+def climlab() -> Rows:
+    with warnings.catch_warnings(action="ignore"):
+        from climlab import EBM, global_mean
+
+    model, peer, yearly = jebm.ZonalEBM(), EBM(), []
+    for _ in range(10):
+        peer.integrate_years(1, verbose=False)
+        yearly.append(float(global_mean(peer.Ts)))
+    converged = jebm.ZonalEBM(modes=256).run(10, 0.001, save_every=1000).global_mean[1:]
+    errors = [
+        np.abs(np.array(run) - converged).max() for run in (means(model, 10)[100::100], yearly)
+    ]
+    assert errors[0] < errors[1]
+
+    run, gradient = Compiled(means, model), Compiled(jax.grad(final_mean), model)
+    ours, plain, backward, theirs = race(
+        run, lambda: model.run(100), gradient, lambda: peer.integrate_years(1, verbose=False)
+    )
+    case, name = f"`ZonalEBM()`, a year of 100, error {errors[0]:.1g} K", "climlab"
+    yield speed(case, ours / 100, run.seconds, f"{name}, error {errors[1]:.1g} K", theirs, 300)
+    yield speed("The same without `jax.jit` around it", plain / 100, None, name, theirs, 300)
+    yield cost("The 100 years' gradient", backward, gradient.seconds, "their run", ours, 4)
+
+
+def memory() -> Rows:
+    from peers import numba_loop
+
+    plain = Compiled(means, smooth())
+    for label, horizon, target in (("10³", 10.0, 3), ("10⁴", 100.0, 12)):
+        model = remembering(horizon)
+        run, gradient = Compiled(means, model), Compiled(jax.grad(final_mean), model)
+        lags = round(100 * horizon)
+        peer = partial(numba_loop.with_memory, horizon / 2, horizon / 10, lags, 10_000)
+        np.testing.assert_allclose(run(), peer(), atol=1e-10)
+        ours, theirs, backward, without = race(run, peer, gradient, plain)
+        case = f"Ice memory of {label} lags, 10⁴ steps"
+        yield speed(case, ours, run.seconds, "Numba with BLAS", theirs, target)
+        yield cost(
+            f"Its gradient, in {gradient.megabytes:.0f} MB",
+            backward,
+            gradient.seconds,
+            "its run",
+            ours,
+            4,
+        )
+    yield cost("The run with 10⁴ lags", ours, None, "no memory", without, 3)
+
+    model = remembering(1000.0)
+    long = Compiled(partial(means, years=1000), model)
+    longer, shorter = race(long, run, rounds=8)
+    yield cost("10⁵ lags and steps", longer, long.seconds, "10⁴ of both", shorter)
+    gradient = Compiled(jax.grad(partial(final_mean, years=1000)), model)
+    assert np.isfinite(gradient().S0)
+    used, target = f"{gradient.megabytes:.0f} MB", verdict("1 GB", gradient.megabytes < 1000)
+    yield Row("Its gradient's memory", used, f"{gradient.seconds:.1f} s", target=target)
+
+
+def diffusivity() -> Rows:
+    from peers import numba_loop
+
+    run = Compiled(means, smooth(D=jebm.ExponentialDiffusivity(rate=0.01)))
+    peer = partial(numba_loop.with_diffusivity, 0.01, 10_000)
+    np.testing.assert_allclose(run(), peer(), atol=1e-10)
+    ours, theirs = race(run, peer)
+    case = "Nonlinear diffusivity, 10⁴ steps"
+    yield speed(case, ours, run.seconds, "Numba with LAPACK", theirs, 1.5)
+
+
+def fit() -> Rows:
+    """A synthetic record of 100 years with 10³ lags, from a start that is a fifth or less off."""
+    from peers import numba_loop
+
+    kernel, others = ("center", "width"), ("heat_capacity", "B", "ai", "a0")
+    paths = [f"ice_memory.kernel.{name}" for name in kernel] + [
+        *others[:2],
+        "albedo.ai",
+        "albedo.a0",
+    ]
+    truth, start = np.array([5, 1, 1.325, 2, 0.62, 0.3]), np.array([4.5, 1.2, 1.5, 2.1, 0.6, 0.29])
+
+    def simulated(p: np.ndarray) -> np.ndarray:
+        changes = dict(zip(others, p[2:], strict=True))
+        return numba_loop.with_memory(*p[:2], 1000, 10_000, **changes)[::10]
+
+    def predict(model: jebm.ZonalEBM) -> Array:
+        return model.run(100, save_every=10).global_mean
+
+    observed = simulated(truth) + 1e-3 * np.random.default_rng(0).normal(size=1001)
+    model = jebm.replace(remembering(10.0), dict(zip(paths, start, strict=True)))
+    ours = partial(jebm.fit, model, predict, observed, paths, sigma=1e-3, progress=False)
+    peer = partial(
+        least_squares,
+        lambda p: simulated(p) - observed,
+        start,
+        method="lm",
+        x_scale="jac",
+        ftol=1e-8,
+    )
+    first, result, found = once(ours), ours(), peer().x
+    values, errors = (np.array(list(d.values())) for d in (result.values, result.stderr))
+    assert result.converged
+    assert np.abs((values - found) / errors).max() < 0.05
+    mine, theirs = race(ours, peer, rounds=4)
+    yield speed("A fit of six parameters", mine, first - mine, "SciPy around Numba", theirs, 3)
