@@ -2,8 +2,8 @@
 
     python experiments/benchmark.py [case ...]
 
-Each case runs in a process of its own. A run of all cases also rewrites the table and the figure
-in docs/benchmarks.md.
+Each case runs in a process of its own, and its results are kept in experiments/output. Once every
+case has some, the table and the figure in docs/benchmarks.md are rewritten.
 """
 
 import json
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from report import begin, table
+from report import OUTPUT, begin, table
 from speed import growth, precision, spaces, start, zonal
 from speed.rows import Curve, Row
 from speed.timing import in_new_process
@@ -38,28 +38,32 @@ def print_results(name: str) -> None:
 def work_precision(curves: list[Curve]) -> Figure:
     panels, solvers = (list(dict.fromkeys(curve[k] for curve in curves)) for k in (0, 1))
     figure, lines = Figure(figsize=(9, 6.5), layout="constrained"), {}
-    axes = dict(zip(panels, figure.subplots(2, 2, sharex=True).flat, strict=True))
+    axes = dict(zip(panels, figure.subplots(2, 2, sharex=True, sharey=True).flat, strict=True))
     for panel, solver, errors, seconds in curves:
         style = f"C{solvers.index(solver)}" + ("o-" if "jebm" in solver else ".--")
         (lines[solver],) = axes[panel].loglog(errors, 1e3 * np.array(seconds), style)
     for panel, ax in axes.items():
         ax.set(title=panel, xlabel="Error (K)", ylabel="Time (ms)", xlim=(1e-2, 1e-8))
         ax.grid(alpha=0.3)
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+        ax.label_outer()
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(CASES):
         raise SystemExit(f"There is no case {unknown.pop()!r}; they are {', '.join(CASES)}.")
-    rows, curves = [], []
+    OUTPUT.mkdir(exist_ok=True)
+    files = {name: OUTPUT / f"speed-{name}.json" for name in CASES}
     for name in names or CASES:
         print(f"Running {name}", file=sys.stderr)
-        found = json.loads(in_new_process(f"import benchmark; benchmark.print_results({name!r})"))
-        rows += [Row(*result) for is_row, result in found if is_row]
-        curves += [Curve(*result) for is_row, result in found if not is_row]
+        found = in_new_process(f"import benchmark; benchmark.print_results({name!r})")
+        files[name].write_text(found, "utf-8")
+    done = [json.loads(file.read_bytes()) for file in files.values() if file.exists()]
+    rows = [Row(*result) for case in done for is_row, result in case if is_row]
+    curves = [Curve(*result) for case in done for is_row, result in case if not is_row]
     text = table([name if name == "jebm" else name.capitalize() for name in Row._fields], rows)
-    if not names:
+    if len(done) == len(CASES):
         page = DOCS / "benchmarks.md"
         old = page.read_text(encoding="utf-8")
         page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: f"{text}\n", old, count=1), "utf-8")

@@ -30,9 +30,9 @@ def _ours(model: jebm.ZonalEBM, years: int) -> Runs:
         ]
 
     settings = {
-        "BDF2()": (jebm.BDF2(), (30, 100, 300, 2000)),
-        "Richardson(2)": (jebm.Richardson(2), (8, 16, 32, 64, 128)),
-        "Richardson(3)": (jebm.Richardson(3), (4, 8, 16, 32, 64)),
+        "BDF2()": (jebm.BDF2(), (30, 200, 2000)),
+        "Richardson(2)": (jebm.Richardson(2), (10, 20, 40, 120)),
+        "Richardson(3)": (jebm.Richardson(3), (5, 10, 20, 60)),
     }
     return {
         f"jebm {name}": [Compiled(partial(yearly, method, steps), model) for steps in counts]
@@ -50,7 +50,7 @@ def _time_for(curve: Curve, error: float) -> float:
 
 
 def _compared(panel: str, runs: Runs, exact: Yearly, errors: Iterable[float], least: float) -> Rows:
-    times = iter(race(*(run for ladder in runs.values() for run in ladder), rounds=10))
+    times = iter(race(*(run for ladder in runs.values() for run in ladder), rounds=8))
     curves = []
     for name, ladder in runs.items():
         found = [float(np.linalg.norm(run() - exact, axis=1).max()) for run in ladder]

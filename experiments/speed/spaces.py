@@ -23,7 +23,7 @@ def sphere() -> Rows:
     run, peer = Compiled(last, model), partial(scipy_sphere.final_state, model, 10)
     np.testing.assert_allclose(run(), peer(), atol=1e-7)
     gradient = Compiled(jax.grad(lambda m: last(m).mean()), model)
-    ours, theirs, backward = race(run, peer, gradient, rounds=3)
+    ours, theirs, backward = race(run, peer, gradient, rounds=2)
     case = "The sphere, five refinements, ten years"
     yield speed(case, ours, run.seconds, "SciPy's `splu`", theirs, 2)
     case = f"Its gradient, in {gradient.megabytes:.0f} MB"

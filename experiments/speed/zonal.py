@@ -99,7 +99,12 @@ def diffusivity() -> Rows:
 
 
 def fit() -> Rows:
-    """A synthetic record of 100 years with 10³ lags, from a start that is a fifth or less off."""
+    for label, horizon in (("10³", 10.0), ("10⁴", 100.0)):
+        yield _fit(f"A fit of six parameters, {label} lags", horizon)
+
+
+def _fit(case: str, horizon: float) -> Row:
+    """A synthetic record of 100 years, from a start that is a fifth or less off."""
     from peers import numba_loop
 
     kernel, others = ("center", "width"), ("heat_capacity", "B", "ai", "a0")
@@ -110,15 +115,17 @@ def fit() -> Rows:
     ]
     truth, start = np.array([5, 1, 1.325, 2, 0.62, 0.3]), np.array([4.5, 1.2, 1.5, 2.1, 0.6, 0.29])
 
+    truth[:2], start[:2] = truth[:2] * horizon / 10, start[:2] * horizon / 10
+
     def simulated(p: np.ndarray) -> np.ndarray:
         changes = dict(zip(others, p[2:], strict=True))
-        return numba_loop.with_memory(*p[:2], 1000, 10_000, **changes)[::10]
+        return numba_loop.with_memory(*p[:2], round(100 * horizon), 10_000, **changes)[::10]
 
     def predict(model: jebm.ZonalEBM) -> Array:
         return model.run(100, save_every=10).global_mean
 
     observed = simulated(truth) + 1e-3 * np.random.default_rng(0).normal(size=1001)
-    model = jebm.replace(remembering(10.0), dict(zip(paths, start, strict=True)))
+    model = jebm.replace(remembering(horizon), dict(zip(paths, start, strict=True)))
     ours = partial(jebm.fit, model, predict, observed, paths, sigma=1e-3, progress=False)
     peer = partial(
         least_squares,
@@ -132,5 +139,5 @@ def fit() -> Rows:
     values, errors = (np.array(list(d.values())) for d in (result.values, result.stderr))
     assert result.converged
     assert np.abs((values - found) / errors).max() < 0.05
-    mine, theirs = race(ours, peer, rounds=4)
-    yield speed("A fit of six parameters", mine, first - mine, "SciPy around Numba", theirs, 3)
+    mine, theirs = np.min([[once(ours), once(peer)] for _ in range(2)], axis=0)
+    return speed(case, mine, first - mine, "SciPy around Numba", theirs, 3)

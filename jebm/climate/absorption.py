@@ -13,20 +13,10 @@ from jebm.climate.model import albedo_at
 from jebm.climate.surface import CoAlbedo, Mask, Surface, surface_of
 from jebm.parameters import Scalar
 from jebm.spaces.base import Values, Vector
-from jebm.spaces.elements import negative_moments
 from jebm.spaces.icosphere import Icosphere
 
 # The sines of latitude at which a quadratic is given.
 SAMPLES = np.array([-1.0, 0.0, 1.0])
-
-
-def _below(
-    space: Icosphere, seen: Vector, steps: list[tuple[Scalar, Float[Array, " triangles"]]]
-) -> Vector:
-    """The load of what each triangle gains in the part that is colder than each threshold."""
-    corners = space._at_corners(seen)
-    loads = [negative_moments(corners - threshold) * gain[None] for threshold, gain in steps]
-    return space._gathered(sum(loads[1:], loads[0]))
 
 
 def absorbed(
@@ -53,7 +43,7 @@ def absorbed(
         share = 1 - albedo
     load = space.load(light * share)
     gains = [(threshold, space._per_triangle(light * jump)) for threshold, jump in steps]
-    return load + _below(space, seen, gains) if gains else load
+    return load + space._load_below(seen, gains) if gains else load
 
 
 def is_quadratic(insolation: Any, albedo: Any) -> bool:
@@ -90,4 +80,4 @@ def absorbed_quadratic(
     loads, integrals = _tables(space, land, ice)
     pairs = zip(albedo._steps, integrals, strict=True)
     gains = [(threshold, jump * light @ table) for (threshold, jump), table in pairs]
-    return jnp.outer(albedo._amplitudes(t), light).ravel() @ loads + _below(space, seen, gains)
+    return jnp.outer(albedo._amplitudes(t), light).ravel() @ loads + space._load_below(seen, gains)

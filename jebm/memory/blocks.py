@@ -25,15 +25,12 @@ Step = Callable[[Stack, PyTree, Float[Array, "kernels size"]], Stack]
 # The last state of a block of steps and the kept part of each, given what earlier rows add.
 Block = Callable[[Stack, PyTree, Sums], tuple[Stack, Stacks]]
 
-# Rows in the innermost block: its outer products grow with this, and the Toeplitz level's fixed
-# overhead shrinks with it.
-_INNERMOST = 20
-# A step pays for each row of its Toeplitz block, and this much more for each slot of spectra.
-# The sum is least for blocks of √(_SLOT_COST · lags) rows.
-_SLOT_COST = 6
-# Shorter blocks pay too much for each call of the FFT. Past the longest, or past the most slots,
-# a further level of FFTs is cheaper.
-_SHORTEST, _LONGEST, _MOST_SLOTS = 160, 360, 56
+# A step pays for each row of its innermost and of its Toeplitz block, and shares the fixed cost
+# of starting them. On a CPU these lengths balance the two.
+_INNERMOST, _TOEPLITZ = 20, 200
+# Every block rewrites all slots of spectra. Past this many they leave the cache, and a further
+# level of FFTs, with up to `_WIDEST` blocks to each of its own, is cheaper.
+_MOST_SLOTS, _WIDEST = 20, 10
 # A product over this many lags costs a step as much as the two FFTs that would replace it.
 _MOST_DIRECT = 400
 
@@ -60,13 +57,12 @@ def block_sizes(steps: int, lags: int, without_memory: int) -> tuple[int, ...]:
         return (_divisor_near(steps, without_memory),)
     shared = _unroll(steps, lags)
     sizes = [shared * _divisor_near(math.ceil(steps / shared), _INNERMOST / shared)]
-    reach = min(lags, steps)
-    ratio = min(max(_SHORTEST, math.sqrt(_SLOT_COST * reach)), _LONGEST) / sizes[0]
+    reach, ratio = min(lags, steps), _TOEPLITZ / sizes[0]
     while True:
         sizes.insert(0, sizes[0] * _divisor_near(math.ceil(steps / sizes[0]), ratio))
         if reach / sizes[0] <= _MOST_SLOTS:
             return tuple(sizes)
-        ratio = min(math.sqrt(reach / sizes[0]), _MOST_SLOTS)
+        ratio = min(reach / sizes[0] / 5, _WIDEST)
 
 
 def split(tree: PyTree, size: int) -> PyTree:

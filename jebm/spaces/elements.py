@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jebm.parameters import FINITE, is_traced, require
+from jebm.parameters import FINITE, Scalar, is_traced, require
 from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
 from jebm.spaces.mesh import HAMMER_POINTS, HAMMER_WEIGHTS, Mesh
 from jebm.spaces.sparse import Sparse
 
 AtCorners = Float[Array, "3 triangles"]
+Each = Float[Array, " triangles"]
 
 _HAT_PRODUCTS = np.einsum("q,qi,qj->ijq", HAMMER_WEIGHTS, HAMMER_POINTS, HAMMER_POINTS)
 
 
-def negative_moments(values: AtCorners) -> AtCorners:
+def _negative_moments(first: Each, second: Each, third: Each) -> list[Each]:
     """The integral of each corner's hat over where the function is negative, per unit area.
 
     The zero line cuts one corner off a triangle. The moments move smoothly with that line, so
     derivatives see it move.
     """
-    first, second, third = values
     mostly = jnp.where((second < 0) == (third < 0), second < 0, first < 0)
     alone = [(corner < 0) != mostly for corner in (first, second, third)]
     cut = alone[0] | alone[1] | alone[2]
@@ -36,8 +36,8 @@ def negative_moments(values: AtCorners) -> AtCorners:
     tip, ends = from_tip(first, second, third), ((second, third, first), (third, first, second))
     a, b = (tip / jnp.where(cut, tip - from_tip(*end), 1.0) for end in ends)
     area, own = jnp.where(cut, a * b, 0.0), 3 - a - b
-    in_tip = jnp.stack([area * from_tip(*turn) for turn in ((own, b, a), (a, own, b), (b, a, own))])
-    return jnp.where(mostly[None], 1 - in_tip, in_tip) / 3
+    in_tip = (area * from_tip(*turn) for turn in ((own, b, a), (a, own, b), (b, a, own)))
+    return [jnp.where(mostly, 1 - moment, moment) / 3 for moment in in_tip]
 
 
 class LinearElements(Space):
@@ -106,6 +106,20 @@ class LinearElements(Space):
         """`load` in NumPy, for a table that is made once."""
         corners = HAMMER_POINTS.T @ (values * self.weights).reshape(7, -1)
         return np.bincount(self._mesh.unknowns.ravel(), corners.ravel())[: self.size]
+
+    def _load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
+        """The load of what each triangle gains, spread evenly, where u is below each threshold.
+
+        The corners stay three arrays throughout, which XLA fuses better than one.
+        """
+        corners, load = self._at_corners(coefficients), jnp.zeros(self.size)
+        gains = [
+            [gain * moment for moment in _negative_moments(*(u - threshold for u in corners))]
+            for threshold, gain in steps
+        ]
+        for unknowns, *parts in zip(self._mesh.unknowns, *gains, strict=True):
+            load = load.at[unknowns].add(sum(parts), mode="drop")
+        return load
 
     def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
         loads = jnp.zeros(self._mesh.unknowns.shape)

@@ -66,8 +66,8 @@ def test_blocked_sum_equals_direct_sum(steps, lags, known, save_every):
     assert result.failed_step > steps
 
 
-def test_the_longest_case_nests_three_levels():
-    assert len(block_sizes(26003, 25013, 1)) == 3
+def test_the_longest_case_nests_spectra_within_spectra():
+    assert len(block_sizes(26003, 25013, 1)) >= 3
 
 
 def test_block_sizes_nest_and_waste_little():

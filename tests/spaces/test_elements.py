@@ -7,7 +7,6 @@ from scipy.spatial import Delaunay
 
 import jebm
 from jebm.spaces import sparse
-from jebm.spaces.elements import negative_moments
 
 
 def harmonic(x):
@@ -111,9 +110,7 @@ def test_the_negative_part_of_a_plane_has_its_area_and_its_center():
     space = jebm.Icosphere(4)
     height = space.vertices @ np.array([0.36, 0.48, 0.8])
     for sign, area, center in ((1, 1.4 * np.pi, -0.65), (-1, 2.6 * np.pi, 0.35)):
-        loads = space._gathered(
-            negative_moments(space._at_corners(sign * (height + 0.3))) * space._mesh.areas[None]
-        )
+        loads = space._load_below(sign * height, [(-0.3 * sign, space._mesh.areas)])
         np.testing.assert_allclose(
             [loads.sum(), loads @ height / loads.sum()], [area, center], rtol=3e-3
         )
