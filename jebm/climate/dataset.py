@@ -8,8 +8,11 @@ from jaxtyping import Float
 
 CONVENTIONS = {"Conventions": "CF-1.11", "source": "jebm"}
 CELSIUS = {"units": "degC", "units_metadata": "temperature: on_scale"}
-LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
-_AXES = {"lat": LATITUDE, "lon": {"standard_name": "longitude", "units": "degrees_east"}}
+LATITUDE = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
+_AXES = {
+    "lat": LATITUDE,
+    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+}
 
 
 def time_coordinates(years: Float[np.ndarray, " time"]) -> dict[str, Any]:
@@ -22,7 +25,7 @@ def time_coordinates(years: Float[np.ndarray, " time"]) -> dict[str, Any]:
     }
     return {
         "time": ("time", 365 * years, attributes),
-        "year": ("time", years, {"long_name": "time in fractional years"}),
+        "year": ("time", years, {"long_name": "time in fractional years", "units": "common_year"}),
     }
 
 
@@ -68,7 +71,9 @@ def zonal_dataset(run: Any, latitudes: Any) -> xr.Dataset:
     )
     attributes = {"long_name": "latitude of the ice edge", "units": "degree"}
     edges = ((*dataset.global_mean.dims, "hemisphere"), np.asarray(run.ice_edge), attributes)
-    return dataset.assign(ice_edge=edges).assign_coords(hemisphere=["south", "north"])
+    return dataset.assign(ice_edge=edges).assign_coords(
+        hemisphere=("hemisphere", ["south", "north"], {"long_name": "hemisphere"})
+    )
 
 
 def sphere_dataset(run: Any, latitudes: Any, longitudes: Any) -> xr.Dataset:

@@ -4,10 +4,10 @@ import os
 import re
 from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
+from jebm.data.cf import times_of, within_valid_range
 from jebm.data.files import existing, load_netcdf
 from jebm.data.grids import find_axis
 from jebm.data.table import is_time_name, plain
@@ -49,13 +49,16 @@ def _in_celsius(field: xr.DataArray, source: str) -> xr.DataArray:
     return field.assign_attrs(units="degC") if _CELSIUS.fullmatch(units) else field
 
 
-def _months(axis: xr.DataArray) -> np.ndarray:
+def _months(dataset: xr.Dataset, axis: str) -> np.ndarray:
     """The month of each of twelve steps: from their dates or numbers, or else from January on."""
-    dates = axis.values
-    if re.match(r"(day|hour|minute|second)s? since", units := str(axis.attrs.get("units", ""))):
-        dates = cftime.num2date(dates, units, axis.attrs.get("calendar", "standard"))
-    if dates.dtype.kind in "OM":
-        months = xr.DataArray(dates).dt.month.values
+    # The bounds of a climatology's month span decades, so only their start tells the month.
+    dates, are_years = times_of(dataset, axis, share=0.0)
+    if are_years or dates.dtype.kind in "OM":
+        months = (
+            (12 * dates + 1e-3).astype(int) % 12 + 1
+            if are_years
+            else xr.DataArray(dates).dt.month.values
+        )
         if len(set(months)) != 12:
             raise ValueError("The field's twelve times are not the twelve months; select one.")
         return months
@@ -77,9 +80,8 @@ def read_field(path: Any, variable: str | None = None) -> xr.DataArray:
     if not isinstance(path, str | os.PathLike | xr.Dataset):
         raise ValueError(f"Expected a path or an xarray object, not {type(path).__name__}.")
     source = "The dataset" if isinstance(path, xr.Dataset) else str(path)
-    field = _chosen(
-        path if isinstance(path, xr.Dataset) else load_netcdf(existing(path)), variable, source
-    )
+    dataset = path if isinstance(path, xr.Dataset) else load_netcdf(existing(path))
+    field = within_valid_range(_chosen(dataset, variable, source))
     names = {find_axis(field, "lat"): "lat", find_axis(field, "lon"): "lon"}
     field = field.squeeze(
         [d for d in field.dims if field.sizes[d] == 1 and d not in names], drop=True
@@ -99,7 +101,8 @@ def read_field(path: Any, variable: str | None = None) -> xr.DataArray:
         "lon": field.lon.values.astype(float) % 360,
     }
     if "month" in field.dims:
-        coordinates["month"] = _months(field.month)
+        (axis,) = (str(old) for old, new in names.items() if new == "month")
+        coordinates["month"] = _months(dataset, axis)
     field = field.assign_coords(coordinates).drop_duplicates("lon").sortby(list(coordinates))
     field.attrs = {key: field.attrs[key] for key in ("long_name", "units") if key in field.attrs}
     return _in_celsius(field.where(abs(field) < 1e19), source)

@@ -5,6 +5,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -40,13 +41,14 @@ def load_netcdf(file: Path, limit: int = NETCDF_LIMIT) -> xr.Dataset:
     require_size(file, file.stat().st_size, limit)
     with file.open("rb") as stream:
         # The netCDF library reads the missing end of a truncated classic file as zeros.
-        engine = "scipy" if stream.read(4) in (b"CDF\x01", b"CDF\x02") else "netcdf4"
+        classic = stream.read(4) in (b"CDF\x01", b"CDF\x02")
+    reader: dict[str, Any] = (
+        {"engine": "scipy", "mmap": False} if classic else {"engine": "netcdf4"}
+    )
     try:
-        with xr.open_dataset(
-            file, engine=engine, decode_times=False, decode_timedelta=False
-        ) as dataset:
+        with xr.open_dataset(file, decode_times=False, decode_timedelta=False, **reader) as dataset:
             loaded = dataset.load() if dataset.nbytes <= limit else dataset
-    except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+    except (OSError, MemoryError, RuntimeError, LookupError, TypeError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ValueError(f"{file} is truncated or damaged ({reason}).") from error
     require_size(file, loaded.nbytes, limit)

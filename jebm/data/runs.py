@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jebm.climate.model import EnergyBalance
 from jebm.climate.run import ClimateRun
 from jebm.data.files import PathLike, existing, load_netcdf, replacing
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
@@ -15,6 +16,12 @@ from jebm.time_grid import TimeGrid
 
 FORMAT_VERSION = 1
 _LARGEST_FILE = 16 * 2**30
+
+
+def _units(name: str) -> str:
+    if name == "failure_time":
+        return "common_year"
+    return "K" if name.startswith("restart_trend") else "degC"
 
 
 def _state_variables(solution: Solution) -> dict[str, Any]:
@@ -47,7 +54,7 @@ def _state_variables(solution: Solution) -> dict[str, Any]:
             "exponential averages",
         )
     return {
-        name: (dims, np.asarray(a), {"long_name": text})
+        name: (dims, np.asarray(a), {"long_name": text, "units": _units(name)})
         for name, (dims, a, text) in variables.items()
     }
 
@@ -58,7 +65,10 @@ def save_run(run: ClimateRun, path: PathLike) -> None:
     The file is replaced only once the new one is whole.
     """
     if not isinstance(run, ClimateRun) or run.ok.ndim:
-        raise ValueError("save_run takes one run of a climate model; for a batch, use to_xarray().")
+        given = (
+            "batch, which has to_xarray()" if isinstance(run, ClimateRun) else type(run).__name__
+        )
+        raise ValueError(f"save_run takes one run of a climate model, then a path; not a {given}.")
     solution, grid = run.solution, run.solution.grid
     settings = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps, "grading": grid.grading}
     dataset = run.to_xarray().assign(_state_variables(solution))
@@ -104,6 +114,8 @@ def load_run(path: PathLike, model: Any = None) -> Any:
         model: The model to attach. It is needed only if that had a function or module of your
             own, since the file holds no code.
     """
+    if not isinstance(model, EnergyBalance | None):
+        raise ValueError(f"model must be like jebm.ZonalEBM(), but is {model!r}.")
     file = existing(path)
     dataset = load_netcdf(file, _LARGEST_FILE)
     is_run = dataset.attrs.get("jebm_content") == "run"

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jebm.data.bands import STANDARD_EDGES, band_name
 from jebm.data.cells import is_fill
+from jebm.data.cf import bounds_of, times_of, within_valid_range
 from jebm.data.files import existing, is_netcdf, load_netcdf
 from jebm.data.grids import cell_edges, find_axis, overlaps
 from jebm.data.table import Table, is_time_name, plain, read_table, table_of
@@ -18,24 +19,14 @@ from jebm.data.table import Table, is_time_name, plain, read_table, table_of
 
 def _stamps(dataset: xr.Dataset, dimension: str) -> list[Any]:
     """The times as years or as dates."""
-    time = dataset[dimension]
     if "year" in dataset.variables and dataset["year"].dims == (dimension,):
         years = dataset["year"].values
         if len(set(years)) == len(years):
             return list(years)
-    units = re.fullmatch(
-        r"(\w+?)s? since (-?\d+)-?(\d*).*", time.attrs.get("units", "").strip().lower()
-    )
-    if units is None:
-        return list(time.values)
-    values = time.values
-    if time.attrs.get("bounds") in dataset.variables:
-        values = dataset[time.attrs["bounds"]].values.mean(axis=1)
-    if units[1] in ("year", "month"):
-        origin = int(units[2]) + (int(units[3] or 1) - 1) / 12
-        return list(origin + values / (12 if units[1] == "month" else 1))
-    dates = cftime.num2date(values, time.attrs["units"], time.attrs.get("calendar", "standard"))
-    return [f"{date.year:04}-{date.month:02}" for date in np.atleast_1d(dates)]
+    times, _ = times_of(dataset, dimension)
+    if isinstance(times[0], cftime.datetime):
+        return [f"{date.year:04}-{date.month:02}" for date in times]
+    return list(times)
 
 
 def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.ndarray]:
@@ -58,7 +49,7 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
     sums, counts = (
         (a.sum(longitude) if longitude else a).values for a in (field.fillna(0), present)
     )
-    if (name := field[latitude].attrs.get("bounds")) in dataset.variables:
+    if name := bounds_of(dataset, latitude):
         edges = np.sort(dataset[name].sortby(latitude).values, axis=1)
     else:
         edges = cell_edges(field[latitude].values)
@@ -78,10 +69,13 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, column: Any, option: str) -> t
         raise ValueError("There is no time axis with years or dates.")
     time = times[0]
     fields = {
-        str(name): field.squeeze([d for d in field.dims if d != time and field.sizes[d] == 1])
+        str(name): within_valid_range(field).squeeze(
+            [d for d in field.dims if d != time and field.sizes[d] == 1]
+        )
         for name, field in dataset.data_vars.items()
         if time in field.dims
         and field.dtype.kind in "fiu"
+        and name != bounds_of(dataset, time)
         and not re.search("bnds|bounds", str(name))
     }
     chosen = {n: f for n, f in fields.items() if plain(n) == plain(str(column))}

@@ -106,8 +106,12 @@ class RecordFit:
             return None
         value, _, low, high = self.result.derived(_kernel_values, draws=1023)
         named = {"kernel": value, "kernel_low": low, "kernel_high": high}
-        curves = {n: ("lag", np.asarray(v), {"units": "common_year-1"}) for n, v in named.items()}
-        return xr.Dataset(curves, {"lag": ("lag", KERNEL_LAGS, {"long_name": "lag in years"})})
+        curves = {
+            name: ("lag", np.asarray(v), {"long_name": f"ocean {name}", "units": "common_year-1"})
+            for name, v in named.items()
+        }
+        lag = ("lag", KERNEL_LAGS, {"long_name": "lag", "units": "common_year"})
+        return xr.Dataset(curves, {"lag": lag})
 
     def save(self, folder: PathLike) -> None:
         """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
