@@ -19,9 +19,14 @@ def _solve_krylov(linear: Residual, target: Unknowns) -> Unknowns:
     tolerance = jnp.finfo(target.dtype).eps ** 0.75
 
     def gmres(linear: Residual, target: Unknowns) -> Unknowns:
-        return jax.scipy.sparse.linalg.gmres(linear, target, tol=tolerance, restart=40, maxiter=10)[
-            0
-        ]
+        """The solution, or NaN. JAX's own reports no failure, and takes a tiny target for zero."""
+        size = jnp.linalg.norm(target)
+        unit = target / jnp.where(size > 0, size, 1.0)
+        found, _ = jax.scipy.sparse.linalg.gmres(
+            linear, unit, tol=tolerance, restart=40, maxiter=10
+        )
+        missed = jnp.linalg.norm(linear(found) - unit) > tolerance**0.5
+        return jnp.where(missed, jnp.nan, size * found)
 
     # The stopping test is not linear in the target, so it must be hidden from transposition.
     return jax.lax.custom_linear_solve(linear, target, gmres, gmres)
