@@ -36,11 +36,12 @@ def _succeeded(result: PyTree) -> Bool[Array, ""]:
 class _Member(eqx.Module):
     model: PyTree
     output: Callable[..., PyTree]
+    generator: Any = eqx.field(static=True)
 
     def __call__(self, member: PyTree) -> Ensemble:
         own, changes, key = member
         model = replace(self.model if own is None else own, changes)
-        keys = () if key is None else (jax.random.wrap_key_data(key),)
+        keys = () if key is None else (jax.random.wrap_key_data(key, impl=self.generator),)
         result = self.output(model, *keys)
         return Ensemble(result, _succeeded(result) & in_domain(model))
 
@@ -151,7 +152,8 @@ def ensemble(
     listed = isinstance(model, list)
     members, count = _members(_stacked(model) if listed else None, vary or {}, keys)
     output = as_function("output", output)
-    evaluate = _Member(None if listed else as_tree("model", model), output)
+    generator = None if keys is None else jax.random.key_impl(keys)
+    evaluate = _Member(None if listed else as_tree("model", model), output, generator)
     devices = jax.devices() if devices is None else devices
     mesh = Mesh(np.array(devices), ("members",))
     chunks = math.ceil(count / (mesh.size * as_count("chunk_size", chunk_size)))

@@ -145,3 +145,12 @@ def test_two_processes_share_the_members_and_each_gets_all_results():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jebm.ensemble(**{"model": model(), "output": lambda m: m.B, **arguments})
+
+
+@pytest.mark.parametrize(
+    "make", [jax.random.PRNGKey, lambda seed: jax.random.key(seed, impl="rbg")]
+)
+def test_members_get_keys_of_the_kind_that_was_given(make):
+    keys = jax.random.split(make(0), 2)
+    result = jebm.ensemble({}, lambda _, key: jax.random.key_data(key), keys=keys)
+    np.testing.assert_array_equal(result.values, jax.random.key_data(keys))
