@@ -21,6 +21,7 @@ from jebm.parameters import (
     as_function,
     as_scalar,
     as_tree,
+    calling,
 )
 from jebm.spaces.base import Gradients, Space, Values, Vector, Weight
 
@@ -76,6 +77,9 @@ class State:
     def mean(self, values: Weight) -> Scalar:
         """The mean over the whole domain."""
         return self._space.mean(values)
+
+    def __repr__(self) -> str:
+        return f"State(x, t, u, grad and memory at {len(self._space.weights)} points)"
 
 
 class _Watched(State):
@@ -137,6 +141,12 @@ def as_coefficient(name: str, value: Any) -> Any:
     return as_tree(name, value) if callable(value) else as_scalar(name, value)
 
 
+def _as_source(name: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_source(f"{name}[{key!r}]", part) for key, part in value.items()}
+    return as_tree(name, value) if hasattr(value, "load") else as_coefficient(name, value)
+
+
 def is_fixed(coefficient: Any) -> bool:
     """Whether a coefficient is the same at every step."""
     parts = coefficient.values() if isinstance(coefficient, dict) else [coefficient]
@@ -158,7 +168,8 @@ def at_points(name: str, values: Any, space: Space) -> Float[Array, " *#points"]
 
 def fixed_value(name: str, coefficient: Any, space: Space) -> Float[Array, " *#points"]:
     if isinstance(coefficient, Field):
-        return at_points(name, coefficient(jnp.asarray(space.x)), space)
+        with calling(f"{name}'s Field", "f(x)"):
+            return at_points(name, coefficient(jnp.asarray(space.x)), space)
     return coefficient
 
 
@@ -166,7 +177,8 @@ def value(name: str, coefficient: Any, s: State) -> Float[Array, " *#points"]:
     """Any kind of coefficient in the state `s`."""
     if is_fixed(coefficient):
         return fixed_value(name, coefficient, s._space)
-    return at_points(name, coefficient(s), s._space)
+    with calling(name, "f(s), with s.x, s.t, s.u and s.memory; for f(x), use jebm.Field(f)"):
+        return at_points(name, coefficient(s), s._space)
 
 
 def _of_field(name: str, term: Any, key: str) -> Any:
@@ -221,8 +233,7 @@ class Equation(Module):
     ) -> None:
         self.diffusivity = as_coefficient("diffusivity", diffusivity)
         self.damping = as_coefficient("damping", damping)
-        has_load = hasattr(source, "load")
-        self.source = as_tree("source", source) if has_load else as_coefficient("source", source)
+        self.source = _as_source("source", source)
         self.capacity = as_coefficient("capacity", capacity)
         self.memory = dict(memory) if isinstance(memory, dict) else memory
         self.flux_memory = flux_memory

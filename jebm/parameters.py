@@ -4,6 +4,7 @@ A module declares the domain of each number once. That declaration raises on con
 sets `ok` for traced bad input, and keeps a fitted parameter in range.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -53,11 +54,18 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_number(value: Any) -> bool:
+    """Whether `value` is one number, of Python, NumPy or JAX."""
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
+
+
 def require(name: str, value: Any, domain: Domain) -> None:
     """Raise if `value` is concrete and outside `domain`."""
     if is_traced(value):
         return
     values = np.asarray(value)
+    if values.dtype.kind in "SU":
+        raise ValueError(f"{name} must be in numbers, but is {value!r}.")
     if not domain.contains(values):
         culprit = next(v for v in values.ravel() if not domain.contains(v))
         advice = f"; {domain.advice}" if domain.advice else ""
@@ -119,6 +127,8 @@ def as_tree(name: str, value: Any) -> Any:
     """A user's function or module as a pytree whose leaves are all arrays."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, type) and issubclass(leaf, Module):
+            raise ValueError(f"{name} is the class {leaf.__name__}; call it: {leaf.__name__}(...).")
         if isinstance(leaf, float):
             return as_array(name, leaf)
         return Function(leaf) if callable(leaf) else leaf
@@ -132,8 +142,24 @@ def as_function(name: str, value: Any) -> Callable[..., Any]:
     return as_tree(name, value)
 
 
+@contextlib.contextmanager
+def calling(name: str, usage: str) -> Iterator[None]:
+    """Adds how jebm calls a user's function to the errors that a wrong signature causes."""
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        error.add_note(f"jebm calls {name} as {usage}.")
+        raise
+
+
+def as_key(key: Any) -> Any:
+    if not eqx.is_array(key):
+        raise ValueError(f"key must be like jax.random.key(0), but is {key!r}.")
+    return key
+
+
 class Record(eqx.Module):
-    """An immutable pytree that prints its numbers."""
+    """An immutable pytree that prints its numbers, and leaves out the parts that are absent."""
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -143,8 +169,8 @@ class Record(eqx.Module):
                 return f"{value.dtype}{list(value.shape)}"
             return repr(value.tolist() if eqx.is_array(value) else value)
 
-        fields = (f.name for f in dataclasses.fields(self) if f.repr)
-        shown = ", ".join(f"{name}={show(getattr(self, name))}" for name in fields)
+        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self) if f.repr)
+        shown = ", ".join(f"{n}={show(v)}" for n, v in fields if v is not None)
         return f"{type(self).__name__}({shown})"
 
 

@@ -15,7 +15,15 @@ from jebm.climate.run import Run
 from jebm.climate.sphere_run import SphereRun
 from jebm.climate.surface import embedded_land
 from jebm.inference.sensitivity import Sensitivity
-from jebm.memory.kernels import AbstractKernel, Delay, Exponential, Gaussian, HeavyTail
+from jebm.memory.kernels import (
+    AbstractKernel,
+    Delay,
+    Exponential,
+    Gaussian,
+    HeavyTail,
+    check_kernel,
+)
+from jebm.parameters import POSITIVE, as_static
 from jebm.spaces.icosphere import unit_vectors
 
 __all__ = ["bifurcation", "kernel", "profile", "section", "sensitivity", "world"]
@@ -36,13 +44,14 @@ def _axes(ax: Axes | None) -> Axes:
 def _require_single(state: Any, *kinds: type) -> None:
     if not isinstance(state, kinds) or np.ndim(getattr(state, "ok", 0)):
         names = " or ".join(kind.__name__ for kind in kinds)
-        raise ValueError(f"This picture shows one {names}, not a batch or another result.")
+        given = "batch" if isinstance(state, kinds) else type(state).__name__
+        raise ValueError(f"This picture shows one {names}, not a {given}.")
 
 
 def _nearest(run: Run | SphereRun, time: float | None) -> tuple[int, str]:
     """The saved step that is nearest to `time`, and a title for it."""
     times = np.asarray(run.time)
-    if time is not None and not times[0] <= time <= times[-1]:
+    if time is not None and not times[0] <= as_static("time", time) <= times[-1]:
         raise ValueError(f"time must be in the run, from {times[0]:g} to {times[-1]:g}.")
     index = -1 if time is None else int(np.abs(times - time).argmin())
     return index, f"Year {times[index]:g}"
@@ -67,6 +76,8 @@ def profile(state: Run | Equilibrium, time: float | None = None, ax: Axes | None
 def section(run: Run, anomaly: bool = False, ax: Axes | None = None) -> Axes:
     """The temperature, or its `anomaly` from the start, over latitude and time, with ice edges."""
     _require_single(run, Run)
+    if isinstance(anomaly, Axes):
+        raise ValueError("Pass the axes by name, as ax=...")
     ax = _axes(ax)
     shown = slice(None, None, 1 + len(run.time) // _MOST_COLUMNS)
     time, values = np.asarray(run.time)[shown], np.asarray(run.temperature(_LATITUDES))[shown]
@@ -129,7 +140,9 @@ def kernel(
 ) -> Axes:
     """A kernel, or that of an `IceMemory` or `OceanMemory`, against the lags up to `until`."""
     kernel = getattr(kernel, "kernel", kernel)
-    ax, until = _axes(ax), until or _reach(kernel)
+    check_kernel("kernel", kernel)
+    until = as_static("until", until or _reach(kernel), POSITIVE)
+    ax = _axes(ax)
     label = None if label is None else label.replace("$", r"\$")
     if isinstance(kernel, Delay):
         ax.plot([kernel.lag] * 2, [0, float(kernel.mass)], marker="^", markevery=[1], label=label)
@@ -144,6 +157,7 @@ def kernel(
 
 def bifurcation(branch: Branch, quantity: str = "global_mean", ax: Axes | None = None) -> Axes:
     """A branch's "global_mean" or northern "ice_edge", solid where it is stable."""
+    _require_single(branch, Branch)
     labels = {"global_mean": "Global mean temperature (°C)", "ice_edge": "Northern ice edge (°)"}
     if quantity not in labels:
         raise ValueError(f"quantity must be 'global_mean' or 'ice_edge', but is {quantity!r}.")
@@ -184,6 +198,7 @@ def bifurcation(branch: Branch, quantity: str = "global_mean", ax: Axes | None =
 
 def sensitivity(result: Sensitivity, count: int = 12, ax: Axes | None = None) -> Axes:
     """Bars for the `count` parameters whose growth by 1% changes the output most."""
+    _require_single(result, Sensitivity)
     paths, changes = zip(*result._ranked()[:count][::-1], strict=True)
     ax = _axes(ax)
     ax.barh(range(len(paths)), changes, color=["C3" if change > 0 else "C0" for change in changes])

@@ -83,6 +83,10 @@ class Solution(Record):
         """How the run ended, in words."""
         return describe_failure(self.failure_time, self.grid.t0)
 
+    def __repr__(self) -> str:
+        span = f"t from {self.grid.t0:g} to {self.grid.t1:g}"
+        return f"Solution({self.space}, {span}, {len(self._times)} saved steps, {self.message})"
+
     def _at(self, x: Any, t: Any, gradient: bool) -> Any:
         coefficients = self.coefficients
         if t is not None:

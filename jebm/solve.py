@@ -106,7 +106,7 @@ def solve(
     equation._fields_of(initial)
     if caution := method._caution(equation, grid):
         warnings.warn(caution, stacklevel=2)
-    if not jax.config.read("jax_enable_x64"):
+    if jnp.result_type(float) != jnp.float64:
         _warn_of_float32()
     for name, values, domain in _fields(equation, space):
         require(name, values, domain)

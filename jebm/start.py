@@ -15,7 +15,7 @@ from jebm.equation import Equation, History, at_points
 from jebm.memory.convolution import Rows
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Averages, Kernels, Past, is_recursive, lags_needed
-from jebm.parameters import FINITE, ScalarLike, as_scalar, is_traced, require
+from jebm.parameters import FINITE, ScalarLike, as_scalar, calling, is_number, is_traced, require
 from jebm.solution import Solution, Trend
 from jebm.spaces.base import Space, Weight
 from jebm.time_grid import TimeGrid
@@ -66,7 +66,8 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
     lag = np.arange(lags, -1, -1) * grid._step
     # The history need not be defined beyond the horizon, so the last row is extrapolated.
     x, times = jnp.asarray(space.x), jnp.asarray(grid.t0 - np.minimum(lag, reach))
-    values = jax.vmap(lambda t: at_points("initial", history.function(x, t), space))(times)
+    with calling("the History", "f(x, t)"):
+        values = jax.vmap(lambda t: at_points("initial", history.function(x, t), space))(times)
     require("The initial History", values, FINITE)
     rows = _project(space, values) + _boundary_fault(
         "initial", lambda x: jnp.asarray(history.function(jnp.asarray(x), times[-1])), values, space
@@ -110,7 +111,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     if not eqx.tree_equal(earlier.space, space):
         raise ValueError(
             f"initial was computed in {earlier.space}, not {space}; use the same space, or start "
-            f"from lambda x: initial.evaluate(x)[-1] without its memory."
+            f"without its memory from lambda x: solution.evaluate(x)[-1]. A run has a `solution`."
         )
     if earlier.failure_time.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
@@ -137,13 +138,17 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
 
 
 def _constant_past(initial: Any, space: Space, name: str) -> Rows:
-    if not callable(initial) and np.ndim(initial):
-        raise ValueError(f"{name} must be a number, a function of x, a History or a Solution.")
+    if not (callable(initial) or is_number(initial)):
+        raise ValueError(
+            f"{name} must be a number, a function of x, a History or an earlier run, but is of "
+            f"type {type(initial).__name__}. For a stored run, use jebm.load_run."
+        )
 
     def at(x: Any) -> Array:
         return initial(jnp.asarray(x)) if callable(initial) else as_scalar(name, initial)
 
-    values = at_points(name, at(space.x), space)
+    with calling(name, "f(x); for f(x, t), use jebm.History(f)"):
+        values = at_points(name, at(space.x), space)
     require(name, values, FINITE)
     special = space._initial(initial) if callable(initial) else None
     rows = _project(space, values[None]) if special is None else special[None]

@@ -86,6 +86,10 @@ class TimeSeries(Module):
         """The global mean forcing at the times `t`."""
         return self._mean_and_tilt(t)[0]
 
+    def __repr__(self) -> str:
+        years = " over {:g} to {:g}".format(*self.span) if self.time else ""
+        return super().__repr__() + years
+
 
 class Forcing(TimeSeries):
     """A forcing series, with optional aerosol and volcanic parts that can be rescaled.

@@ -115,7 +115,7 @@ class DailyInsolation(_Orbital):
     climatic changes", whose series is good to the fourth power of the eccentricity. The vernal
     equinox falls on day 80 of a year of 365.2422 days.
 
-    Args:
+    Attributes:
         eccentricity: Of the orbit, up to 0.2.
         obliquity: The tilt of the axis in degrees.
         perihelion: The sun's longitude at perihelion, in degrees after the vernal equinox.
@@ -162,6 +162,9 @@ class AnnualMeanInsolation(_Orbital):
         declinations = jnp.sin(jnp.deg2rad(self.obliquity)) * np.sin(longitudes)
         days = jax.vmap(lambda declination: _daily_mean(x, declination))(declinations)
         return days.mean(axis=0) / jnp.sqrt(1 - self.eccentricity**2)
+
+
+INSOLATIONS = (AnnualInsolation, SeasonalInsolation, _Orbital)
 
 
 def is_seasonal(insolation: Any) -> bool:

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jebm.climate.albedo import IceAlbedo, P2Albedo
 from jebm.climate.forcing import TimeSeries, as_forcing, forcing_at
-from jebm.climate.insolation import is_seasonal
+from jebm.climate.insolation import INSOLATIONS, is_seasonal
 from jebm.climate.memories import IceMemory, OceanMemory
 from jebm.climate.noise import Noise
 from jebm.climate.physics import BudykoTransport
+from jebm.climate.slips import warn_of_slips
 from jebm.equation import (
     Equation,
     Field,
@@ -39,8 +41,10 @@ from jebm.parameters import (
     Scalar,
     ScalarLike,
     as_function,
+    as_key,
     as_scalar,
     as_static,
+    calling,
     steps_to_cover,
 )
 from jebm.solution import Solution
@@ -60,7 +64,8 @@ def unless_replaced(name: str, value: Any, default: float, part: Any) -> Any:
 
 
 def albedo_at(albedo: Any, x: Array, space: Space, seen: Vector) -> Values:
-    values = albedo(x) if isinstance(albedo, Field) else albedo(x, space.values(seen))
+    with calling("albedo", "f(x, T)"):
+        values = albedo(x) if isinstance(albedo, Field) else albedo(x, space.values(seen))
     return at_points("albedo", values, space)
 
 
@@ -119,6 +124,9 @@ class EnergyBalance(Module):
         ):
             if not isinstance(getattr(self, name), kind | None):
                 raise ValueError(f"{name} must be a jebm.{example} or None.")
+        for name, others in (("albedo", INSOLATIONS), ("insolation", (IceAlbedo, P2Albedo))):
+            if isinstance(part := getattr(self, name), others):
+                raise ValueError(f"{type(part).__name__} is no {name}; are the two swapped?")
         for name in ("A", "B"):
             if not is_fixed(getattr(self, name)):
                 raise ValueError(
@@ -235,7 +243,7 @@ class EnergyBalance(Module):
 
         Args:
             years: The length of the run.
-            dt: The step. It is shortened a little if `years` is no multiple of it.
+            dt: The step. It is shortened if need be, so that a whole number of steps make `years`.
             start: The first time. By default the end of the run being continued, else the
                 forcing's first year, else 0. Whole years fall on 1 January.
             initial: An earlier run, which is continued with its memory; an equilibrium; or a
@@ -250,8 +258,7 @@ class EnergyBalance(Module):
             raise ValueError(
                 "A model with noise needs key=jax.random.key(0), and one without takes no key."
             )
-        if not (key is None or eqx.is_array(key)):
-            raise ValueError(f"key must be like jax.random.key(0), but is {key!r}.")
+        key = None if key is None else as_key(key)
         if self.noise is not None and isinstance(method, SpaceTime | Richardson):
             raise ValueError(
                 f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
@@ -266,11 +273,13 @@ class EnergyBalance(Module):
             series._require_cover(start, start + years)
         if isinstance(initial, Restartable):
             initial = initial._initial(start)
+        grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
+        warn_of_slips(self, initial, grid._step)
         solution = solve(
             self._equation(key),
             self.space,
             self._default_initial if initial is None else self._as_initial(initial),
-            TimeGrid(start + years, steps_to_cover(years, dt), start),
+            grid,
             BDF2() if method is None and self.order is None else method,
             save_every,
         )

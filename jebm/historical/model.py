@@ -65,7 +65,7 @@ KERNELS = tuple(_FAMILIES)
 
 
 def require_family(family: str) -> str:
-    if family not in _FAMILIES:
+    if not isinstance(family, str) or family not in _FAMILIES:
         raise ValueError(f"kernel must be one of {', '.join(KERNELS)}, but is {family!r}.")
     return family
 

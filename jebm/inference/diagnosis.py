@@ -26,6 +26,8 @@ def _remarks(result: Any) -> Iterator[str]:
             yield f"{name} is not determined: it has no effect, or others can undo its effect."
         elif len(near) == 1 and abs(result._best.z[i]) > 5:
             yield f"{name} is at its bound of {near[0]:g}, so its standard error is only a guide."
+        elif stderr[i] > bounds[1] - bounds[0]:
+            yield f"{name} is not determined: the data allow all values between its bounds."
         elif fit.prior_share[i] > _PRIOR_SHARE:
             yield f"{name} is set by its prior: the data hardly narrow it."
     correlation, determined = np.asarray(result.correlation), np.isfinite(fit.spread)

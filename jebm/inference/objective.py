@@ -79,7 +79,9 @@ class Forward(eqx.Module):
                 "predict must return a dict with the keys of observed, or both an array."
             )
         for name, shape in self.shapes:
-            got = getattr(named[name], "shape", f"none: it is a {type(named[name]).__name__}")
+            if (got := getattr(named[name], "shape", None)) is None:
+                kind = type(named[name]).__name__
+                raise ValueError(f"predict must return an array of shape {shape}, not a {kind}.")
             if got != shape:
                 where = f" for {name!r}" if name else ""
                 raise ValueError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,10 +19,7 @@ from jebm.inference.objective import Forward, whiten
 from jebm.inference.optimize import Datasets, Optimum
 from jebm.inference.profile import Profile, profile
 from jebm.jacobian import value_and_jacobian
-from jebm.parameters import Domain, Scalar, as_count, as_function, as_static, is_traced
-
-if TYPE_CHECKING:
-    import arviz
+from jebm.parameters import Domain, Scalar, as_count, as_function, as_key, as_static, is_traced
 
 
 class Estimate(NamedTuple):
@@ -257,8 +254,10 @@ class FitResult(eqx.Module):
         warmup: int = 500,
         derived: dict[str, Callable[[Any], Any]] | None = None,
         progress: bool = True,
-    ) -> "arviz.InferenceData":
+    ) -> Any:
         """Draw from the posterior of the parameters and the noise with NUTS. Needs `jebm[bayes]`.
+
+        The result is ArviZ's: an `InferenceData`, or from its version 1 an xarray `DataTree`.
 
         Args:
             key: A JAX random key.
@@ -272,7 +271,7 @@ class FitResult(eqx.Module):
 
         self._require_convergence("sampling")
         fit = (self._forward, self._datasets, self._best)
-        return sample(*fit, key, draws, chains, warmup, derived or {}, progress)
+        return sample(*fit, as_key(key), draws, chains, warmup, derived or {}, progress)
 
     def _require_convergence(self, purpose: str) -> None:
         if np.ndim(self.converged):

@@ -48,7 +48,9 @@ def _laplace_factor(forward: Forward, datasets: Datasets, best: Optimum) -> Floa
 def _warn_of_poor_chains(data: Any) -> None:
     divergences = int(data.sample_stats["diverging"].sum())
     problems = [f"{divergences} draws diverged"] if divergences else []
-    if data.posterior.sizes["chain"] > 1:
+    if data.posterior.sizes["draw"] < 4:
+        problems.append("R-hat needs four draws or more")
+    elif data.posterior.sizes["chain"] > 1:
         rhats = arviz.rhat(data).data_vars.items()
         problems += [
             f"{name} has R-hat {float(r.max()):.2f}" for name, r in rhats if r.max() > 1.05

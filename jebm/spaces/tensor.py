@@ -214,11 +214,8 @@ class TensorSpace(Space):
         coordinates: Any = x if plane else [x]
         for along, (low, high) in zip(coordinates, self.bounds, strict=True):
             slack = 1e-6 * (high - low)
-            require(
-                "x",
-                along,
-                Domain(low - slack, high + slack, advice="it must lie inside the bounds"),
-            )
+            advice = f"the bounds are {low:g} and {high:g}"
+            require("x", along, Domain(low - slack, high + slack, advice=advice))
         result = _evaluate(
             self, coefficients, jnp.asarray(x, float).reshape(len(self.bounds), -1), gradient
         )

@@ -1,0 +1,83 @@
+"""Slips that users make get a warning or an error that names them."""
+
+import jax.numpy as jnp
+import pytest
+
+import jebm
+
+SPACE, GRID = jebm.Legendre(2), jebm.TimeGrid(1, 2)
+
+
+def small(**parts):
+    return jebm.ZonalEBM(modes=2, **parts)
+
+
+@pytest.mark.parametrize(
+    ("parts", "initial", "message"),
+    [
+        ({}, 288, "initial is 288, which looks like kelvin"),
+        ({"albedo": jebm.StepAlbedo(Tf=263)}, 15, "albedo.Tf is 263"),
+        ({"heat_capacity": 4e7}, 15, "heat_capacity looks like J"),
+        ({"insolation": jebm.SeasonalInsolation()}, 15, "skips its seasons"),
+    ],
+)
+def test_a_doubtful_run_warns_at_the_users_line(parts, initial, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        small(**parts).run(2, dt=1, initial=initial)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sound_run_with_a_long_step_does_not_warn():
+    assert small().run(2, dt=1, initial=15).ok
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: small(albedo=jebm.StepAlbedo), "albedo is the class StepAlbedo"),
+        (lambda: jebm.replace(small(), {"D": jebm.StoneDiffusivity}), "D is the class"),
+        (lambda: small(albedo=jebm.AnnualInsolation()), "AnnualInsolation is no albedo"),
+        (lambda: small(insolation=jebm.StepAlbedo()), "StepAlbedo is no insolation"),
+        (lambda: small().run(1, initial="run.nc"), "jebm.load_run"),
+        (lambda: small().run(2, dt=1).temperature("65N"), "latitudes must be in numbers"),
+        (lambda: jebm.save_run("run.nc", small()), "then a path; not a str"),
+        (lambda: jebm.load_run("run.nc", model=jebm.ZonalEBM), "model must be like"),
+        (lambda: jebm.fit_record(kernel=jebm.Exponential(5)), "kernel must be one of"),
+        (lambda: jebm.plot.section(small()), "one Run, not a ZonalEBM"),
+        (lambda: jebm.plot.bifurcation(small()), "one Branch"),
+        (lambda: jebm.plot.sensitivity({"B": 1}), "one Sensitivity, not a dict"),
+        (lambda: jebm.plot.kernel(None), "must be a kernel"),
+        (lambda: jebm.plot.kernel(jebm.Exponential(5), until=-1), "until must be positive"),
+    ],
+)
+def test_the_wrong_kind_of_thing_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("terms", "initial", "note"),
+    [
+        ({"source": lambda u: u * (1 - u)}, 0.0, r"calls source as f\(s\)"),
+        ({"damping": jebm.Field(lambda x, t: x)}, 0.0, r"damping's Field as f\(x\)"),
+        ({}, lambda x, t: x, "use jebm.History"),
+        ({}, jebm.History(lambda x: x), r"the History as f\(x, t\)"),
+    ],
+)
+def test_a_function_with_the_wrong_arguments_is_told_the_right_ones(terms, initial, note):
+    with pytest.raises(TypeError, match=note):
+        jebm.solve(jebm.Equation(**terms), SPACE, initial, GRID)
+
+
+def test_a_fit_that_cannot_reach_its_data_says_so():
+    shape = jnp.linspace(-1, 1, 20)
+    result = jebm.fit({"a": 0.5}, lambda m: m["a"] * shape, jnp.full(20, 288.0), {"a": (-1, 1)})
+    assert result.notes == ["a is not determined: the data allow all values between its bounds."]
+
+
+def test_reprs_show_what_matters():
+    assert "None" not in repr(jebm.ZonalEBM())
+    assert repr(jebm.Forcing([0.5, 1.5], [1, 2])) == "Forcing(values=[1.0, 2.0]) over 0 to 2"
+    failed = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
+    assert "t from 0 to 1, 3 saved steps, blew up at t = 1" in repr(failed)
