@@ -6,10 +6,21 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import typer
+import xarray as xr
 
 import jebm
+from jebm.cli import app
+from jebm.climate.continuation import Branch, Fold, Hopf
+from jebm.ensembles import Ensemble
+from jebm.historical.projection import Projection
+from jebm.inference.profile import Profile
+from jebm.inference.result import Estimate
+from jebm.inference.sensitivity import Sensitivity
 
 HERE = Path(__file__).parent
+# Functions return these, so their attributes are public although their names are not.
+RETURNED = (Branch, Ensemble, Estimate, Fold, Hopf, Profile, Projection, Sensitivity)
 
 
 def signature(name, function):
@@ -23,6 +34,10 @@ def signature(name, function):
 def interface():
     named = {name: getattr(jebm, name) for name in jebm.__all__ if name != "plot"}
     named |= {f"plot.{name}": getattr(jebm.plot, name) for name in jebm.plot.__all__}
+    named |= {result.__name__: result for result in RETURNED}
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            yield " ".join(["jebm", name, *option.opts, *option.secondary_opts])
     for name, thing in named.items():
         if not inspect.isclass(thing):
             yield signature(name, thing)
@@ -35,10 +50,12 @@ def interface():
             jebm.FitResult,
             jebm.RecordFit,
             jebm.State,
+            *RETURNED,
         )
         yield name if thing in results else signature(name, thing.__init__)
+        builtin = next((dir(kind) for kind in (dict, tuple) if issubclass(thing, kind)), ())
         for member in sorted({*dir(thing), *getattr(thing, "__dataclass_fields__", ())}):
-            if not member.startswith("_"):
+            if not (member.startswith("_") or member in builtin):
                 value = getattr(thing, member, None)
                 yield (
                     signature(f"{name}.{member}", value)
@@ -57,9 +74,20 @@ def test_a_stored_run_of_format_one_is_continued():
     np.testing.assert_allclose(later.global_mean, whole.global_mean[10:], rtol=1e-12)
 
 
-def test_a_stored_fit_of_format_one_is_projected():
+def test_a_stored_fit_of_format_one_gives_the_stored_projection():
+    stored = xr.load_dataset(HERE / "formats/projection-1.nc", decode_times=False)
     future = jebm.project(HERE / "formats/fit-1.json", "ssp245").to_xarray()
+    assert stored.format_version == 1
     assert 1.8 < future.global_warming_low[-1] < future.global_warming_high[-1] < 3.2
+    xr.testing.assert_allclose(future[list(stored)], stored, atol=1e-8)
+
+
+def test_the_stored_series_of_a_fit_open_as_a_record():
+    file = HERE / "formats/fit-1.nc"
+    assert xr.load_dataset(file).format_version == 1
+    observed, fitted = (jebm.read_temperature(file, name) for name in ("observed", "fitted"))
+    xr.testing.assert_allclose(observed, jebm.embedded_temperature())
+    assert 0.1 < float((fitted - observed).std()) < 0.12
 
 
 if __name__ == "__main__":
