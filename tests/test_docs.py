@@ -1,28 +1,89 @@
-"""Every Python example in the manual runs."""
+"""Every code block of the README and the manual runs, and so does every notebook."""
 
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
+
+import jebm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+BAD_OUTPUT = re.compile(r"\b(nan|inf)\b|NOT CONVERGE")
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def blocks(page):
+    return re.findall(r"```(\w*)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def script(page, language):
+    return "\n".join(code for kind, code in blocks(page) if kind == language)
+
+
+def each_page(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def output_of(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "Agg", "XDG_CACHE_HOME": str(folder)}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_the_examples_run_and_print_only_finite_numbers(page, capsys):
-    exec("\n".join(examples(page)), {})
-    plt.close("all")
-    assert not re.search(r"\b(nan|inf)\b|NOT CONVERGE", capsys.readouterr().out)
+@each_page([page for page in PAGES if script(page, "python")])
+def test_the_python_blocks_run_and_print_only_finite_numbers(page, tmp_path):
+    assert not BAD_OUTPUT.search(
+        output_of([sys.executable, "-c", script(page, "python")], tmp_path)
+    )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+@pytest.mark.slow
+@each_page([page for page in PAGES[1:] if script(page, "sh")])
+def test_the_shell_blocks_run(page, tmp_path):
+    """Those of the README install and test jebm, so `.ci/run` runs them."""
+    shutil.copytree(
+        ROOT / "experiments", tmp_path / "experiments", ignore=shutil.ignore_patterns("output")
+    )
+    assert not BAD_OUTPUT.search(output_of(["bash", "-ec", script(page, "sh")], tmp_path))
+
+
+@pytest.mark.slow
+@each_page(NOTEBOOKS)
+def test_the_notebooks_pass_their_own_checks(page, tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(page, as_version=4)
+    assert any("assert " in cell.source for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+
+
+@each_page(NOTEBOOKS)
+def test_the_stored_notebooks_are_small_and_show_pictures_but_no_errors(page):
+    text = page.read_text(encoding="utf-8")
+    assert len(text) < 300_000
+    assert '"image/png"' in text
+    assert not re.search(r'"output_type": "error"|"name": "stderr"', text)
+
+
+@each_page(PAGES + NOTEBOOKS)
+def test_links_lead_somewhere_and_no_block_escapes_the_tests(page):
+    for target in re.findall(r"\]\((?!http)([\w./-]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+    assert {kind for kind, _ in blocks(page)} <= {"python", "sh"}
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"::: jebm\.(\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    )
+    public = {*jebm.__all__, *(f"plot.{name}" for name in jebm.plot.__all__)} - {"plot"}
+    assert public <= {name.removeprefix("solve.") for name in listed}
