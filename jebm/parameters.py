@@ -169,8 +169,12 @@ class Record(eqx.Module):
                 return f"{value.dtype}{list(value.shape)}"
             return repr(value.tolist() if eqx.is_array(value) else value)
 
-        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self) if f.repr)
-        shown = ", ".join(f"{n}={show(v)}" for n, v in fields if v is not None)
+        fields = ((f, getattr(self, f.name)) for f in dataclasses.fields(self) if f.repr)
+        shown = ", ".join(
+            f"{field.name}={show(value)}"
+            for field, value in fields
+            if value is not None or field.metadata.get("static")
+        )
         return f"{type(self).__name__}({shown})"
 
 

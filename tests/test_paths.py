@@ -43,7 +43,7 @@ def test_replace_works_on_any_pytree():
         ({"heat_capacity": -1}, "heat_capacity must be positive"),
         ({"B": [1, 2]}, "B must be one number"),
         ({"B": "two"}, "B must be a real number"),
-        ({"ice_memory": jebm.PowerLaw}, "must be a jebm.IceMemory"),
+        ({"ice_memory": jebm.PowerLaw(1)}, "must be a jebm.IceMemory"),
     ],
 )
 def test_bad_changes_are_named(changes, message):

@@ -188,6 +188,7 @@ def test_bad_input_is_named(parts, message):
         jebm.SphereEBM(**parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["average-sky", "reanalysis"])
 def test_the_tables_for_quadratic_sunlight_equal_quadrature(preset):
     model = jebm.SphereEBM.preset(preset, 2, co2=450)

@@ -28,6 +28,7 @@ def manufactured(s):
     return (1 + paper.RATE * s.t) * paper.bump(s.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "collocation"), [(1, False), (2, False), (3, False), (3, True), (4, True)]
 )
@@ -115,6 +116,7 @@ def test_without_a_source_the_solution_stays_bounded_at_huge_steps(collocation, 
         assert sizes.max() <= 1.01 * sizes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "method", "grading"),
     [

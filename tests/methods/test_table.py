@@ -57,9 +57,6 @@ def manufactured(space, terms, fixed=False):
     Varying coefficients are `fixed` fields, or functions of the state.
     """
     bump = shape(space)
-    x = jnp.asarray(space.x)
-    u0 = space._initial(bump)
-    u0 = space._project(bump(x)) if u0 is None else u0
     order = ORDER if "order" in terms else 1.0
 
     def coefficient(base):
@@ -82,7 +79,9 @@ def manufactured(space, terms, fixed=False):
 
     class Source:
         def load(self, space, s):
-            t = s.t
+            # `SpaceTime` starts in a coarser space, so this is not always the outer one.
+            t, x, u0 = s.t, s.x, space._initial(bump)
+            u0 = space._project(bump(x)) if u0 is None else u0
             # ∫₀ᵗ e^(−lag) (t − lag)² dlag, and the derivative of t².
             remembered = t**2 - 2 * t + 2 - 2 * jnp.exp(-t)
             rate = 2 * t ** (2 - order) / math.gamma(3 - order)
