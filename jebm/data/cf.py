@@ -13,31 +13,30 @@ def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
     return bounds if bounds in dataset.variables else None
 
 
-def times_of(dataset: xr.Dataset, name: str, share: float = 0.5) -> tuple[np.ndarray, bool]:
-    """The times as dates or plain numbers, and whether those are years from a stated origin.
-
-    Where the periods have bounds, each time lies this `share` of the way through its own, since
-    its stamp may be at the very end.
-    """
+def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
+    """The middle of each period where usable bounds give it, since a stamp may be at the end."""
     axis, bounds = dataset[name], bounds_of(dataset, name)
-    values = axis.values
-    if bounds is not None and _is_number(dataset[bounds]) == _is_number(axis):
-        first, last = np.sort(dataset[bounds].transpose(name, ...).values, axis=1).T
-        values = first + (last - first) * share
-    units = str(axis.attrs.get("units", ""))
+    if bounds is None or (ends := dataset[bounds]).shape != (len(axis), 2) or ends.isnull().any():
+        return axis.values
+    first, last = np.sort(ends.values, axis=1).T
+    # The months of a climatology all span the same decades, so their middles say nothing.
+    overlapping = len(axis) > 1 and last.min() > first.max()
+    alike = (ends.dtype.kind in "fiu") == (axis.dtype.kind in "fiu")
+    return first + (last - first) / 2 if alike and not overlapping else axis.values
+
+
+def times_of(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, bool]:
+    """The times as dates or plain numbers, and whether those are years from a stated origin."""
+    values, attributes = _middles(dataset, name), dataset[name].attrs
+    units = str(attributes.get("units", ""))
     since = re.fullmatch(r"(\w+?)s? since (-?\d+)-?(\d*).*", units.strip().lower())
     if since is None:
         return values, False
     if since[1] in ("year", "month"):
         origin = int(since[2]) + (int(since[3] or 1) - 1) / 12
         return origin + values / (12 if since[1] == "month" else 1), True
-    return np.atleast_1d(
-        cftime.num2date(values, units, axis.attrs.get("calendar", "standard"))
-    ), False
-
-
-def _is_number(values: xr.DataArray) -> bool:
-    return values.dtype.kind in "fiu"
+    dates = cftime.num2date(values, units, attributes.get("calendar", "standard"))
+    return np.atleast_1d(dates), False
 
 
 def within_valid_range(field: xr.DataArray) -> xr.DataArray:

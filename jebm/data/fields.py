@@ -51,8 +51,7 @@ def _in_celsius(field: xr.DataArray, source: str) -> xr.DataArray:
 
 def _months(dataset: xr.Dataset, axis: str) -> np.ndarray:
     """The month of each of twelve steps: from their dates or numbers, or else from January on."""
-    # The bounds of a climatology's month span decades, so only their start tells the month.
-    dates, are_years = times_of(dataset, axis, share=0.0)
+    dates, are_years = times_of(dataset, axis)
     if are_years or dates.dtype.kind in "OM":
         months = (
             (12 * dates + 1e-3).astype(int) % 12 + 1

@@ -24,7 +24,7 @@ def _stamps(dataset: xr.Dataset, dimension: str) -> list[Any]:
         if len(set(years)) == len(years):
             return list(years)
     times, _ = times_of(dataset, dimension)
-    if isinstance(times[0], cftime.datetime):
+    if len(times) and isinstance(times[0], cftime.datetime):
         return [f"{date.year:04}-{date.month:02}" for date in times]
     return list(times)
 

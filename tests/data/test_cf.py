@@ -34,6 +34,12 @@ def test_bounds_count_before_stamps(calendar, decode):
     np.testing.assert_array_equal(jebm.read_field(decode(months)), twelve())
 
 
+def test_the_bounds_of_a_climatology_leave_its_stamps_alone():
+    months = stamped_at_the_end(twelve(), MONTH_ENDS - 15, "noleap", GRID)
+    months["tb"] = months.tb + np.array([[0, 29 * 365]])
+    np.testing.assert_array_equal(jebm.read_field(months), twelve())
+
+
 def test_months_are_counted_from_their_origin():
     time = ("time", np.arange(12) + 0.5, {"units": "months since 1990-07-01"})
     field = xr.DataArray(twelve(first=7), {"time": time, **GRID}, ("time", *GRID))
