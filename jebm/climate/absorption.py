@@ -75,7 +75,7 @@ def absorbed_quadratic(
 ) -> Vector:
     """The same for light that is quadratic in the sine of latitude, and given at `SAMPLES`.
 
-    The quadrature is then done once, and not at every step, where it would take a third of it.
+    The quadrature is then done once, and not at every step, where it would take a quarter of it.
     """
     loads, integrals = _tables(space, land, ice)
     pairs = zip(albedo._steps, integrals, strict=True)

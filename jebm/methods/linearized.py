@@ -43,10 +43,16 @@ class States(NamedTuple):
 
 
 def _each_step(function: Callable[..., Stack], xs: PyTree, steps: int, light: bool) -> States:
-    """`function` at every step, in batches that fit the cache. Reverse mode stores nothing."""
-    batch = jax.checkpoint(lambda xs: States.of(jax.vmap(function)(*xs)), prevent_cse=False)
+    """`function` at every step. Reverse mode stores nothing.
+
+    Light steps go in batches that fit the cache, which a heavy one fills by itself.
+    """
+    each = jax.vmap(function) if light else function
+    stored = jax.checkpoint(lambda xs: States.of(each(*xs)), prevent_cse=False)
+    if not light:
+        return lax.map(stored, xs)
     loop = Partition(steps, 0, light)
-    return loop.merge(lax.map(batch, loop.split(xs)))
+    return loop.merge(lax.map(stored, loop.split(xs)))
 
 
 def _propagate(step: Step, weights: Weights, points: PyTree, pushes: States, light: bool) -> States:

@@ -110,13 +110,14 @@ class LinearElements(Space):
     def _load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
         """The load of what each triangle gains, spread evenly, where u is below each threshold.
 
-        The corners stay three arrays throughout, which XLA fuses better than one.
+        The corners stay three arrays, and the threshold is taken off at the vertices. Otherwise
+        XLA fuses the derivative into loops that are several times as slow.
         """
-        corners, load = self._at_corners(coefficients), jnp.zeros(self.size)
-        gains = [
-            [gain * moment for moment in _negative_moments(*(u - threshold for u in corners))]
-            for threshold, gain in steps
-        ]
+        padded, load, gains = jnp.append(coefficients, 0.0), jnp.zeros(self.size), []
+        for threshold, gain in steps:
+            warmth = padded - threshold
+            moments = _negative_moments(*(warmth[u] for u in self._mesh.unknowns))
+            gains.append([gain * moment for moment in moments])
         for unknowns, *parts in zip(self._mesh.unknowns, *gains, strict=True):
             load = load.at[unknowns].add(sum(parts), mode="drop")
         return load
