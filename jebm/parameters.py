@@ -102,10 +102,12 @@ def as_static(name: str, value: Any, domain: Domain = FINITE) -> float:
     return float(value)
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     number = as_static(name, value)
     if number < least or not number.is_integer():
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value}.")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most}, but is {value}.")
     return int(number)
 
 

@@ -57,9 +57,7 @@ class Richardson(Method):
     levels: int = eqx.field(static=True)
 
     def __init__(self, levels: int = 3) -> None:
-        self.levels = as_count("levels", levels, 2)
-        if self.levels > _MOST_LEVELS:
-            raise ValueError(f"levels must be at most {_MOST_LEVELS}, but is {levels}.")
+        self.levels = as_count("levels", levels, 2, _MOST_LEVELS)
 
     def _unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool

@@ -59,11 +59,7 @@ class Icosphere(LinearElements):
     refinements: int = eqx.field(static=True)
 
     def __init__(self, refinements: int) -> None:
-        self.refinements = as_count("refinements", refinements, 0)
-        if self.refinements > _MOST_REFINEMENTS:
-            raise ValueError(
-                f"refinements must be at most {_MOST_REFINEMENTS}, but is {refinements}."
-            )
+        self.refinements = as_count("refinements", refinements, 0, _MOST_REFINEMENTS)
 
     @property
     def _mesh(self) -> Mesh:

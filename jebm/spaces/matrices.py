@@ -69,13 +69,10 @@ class Dense(Matrix):
 
     def solve(self, load: Vector) -> Vector:
         # Derivatives reuse the factor instead of differentiating the factorisation.
-        # LAPACK reads columns, so the transpose, which is the same matrix, needs no copy.
-        factor = (
-            lax.linalg.cholesky(lax.stop_gradient(self.entries).T, symmetrize_input=False),
-            True,
-        )
+        # The matrix is symmetric already, so no pass is spent on making it so.
+        lower = lax.linalg.cholesky(lax.stop_gradient(self.entries).T, symmetrize_input=False)
         return lax.custom_linear_solve(
-            self.__matmul__, load, lambda _, load: cho_solve(factor, load), symmetric=True
+            self.__matmul__, load, lambda _, load: cho_solve((lower, True), load), symmetric=True
         )
 
     def factorize(self) -> Callable[[Vector], Vector]:
