@@ -17,7 +17,7 @@ from jebm.data.files import PathLike
 from jebm.data.forcing import read_forcing
 from jebm.data.temperature import read_temperature
 from jebm.historical import report, store
-from jebm.historical.model import preindustrial, setup
+from jebm.historical.model import family_setup, preindustrial
 from jebm.historical.periods import PeriodMeans, rmse
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.fit import Starts, fit
@@ -181,7 +181,7 @@ def fit_record(
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
 
     bounds = np.column_stack([observed.south, observed.north])
-    model, default_priors, penalty = setup(kernel, forcing, banded=len(bounds) > 1)
+    model, default_priors, penalty = family_setup(kernel, forcing, banded=len(bounds) > 1)
     result = fit(
         model,
         PeriodMeans.over(model, edges, bounds),

@@ -74,7 +74,7 @@ def _smoothness(model: ZonalEBM) -> Any:
     return model.ocean_memory.kernel.roughness()  # type: ignore[union-attr]
 
 
-def setup(family: str, forcing: Forcing, banded: bool) -> Setup:
+def family_setup(family: str, forcing: Forcing, banded: bool) -> Setup:
     """The model at the centre of its priors. Only `banded` data can tell the hemispheres apart."""
     kernel, kernel_priors = _FAMILIES[require_family(family)]()
     priors: dict[str, Prior] = {f"{_KERNEL}.{name}": prior for name, prior in kernel_priors.items()}

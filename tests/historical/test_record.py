@@ -4,13 +4,15 @@ import pytest
 import records
 
 import jebm
-from jebm.historical.model import preindustrial, run_until, setup
+from jebm.historical.model import family_setup, preindustrial, run_until
 from jebm.historical.periods import PeriodMeans, rmse
 from jebm.historical.scenario import joined
 
 
 def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
-    model = jebm.replace(setup("exponential", jebm.embedded_forcing(), True).model, {"B": 1.4})
+    model = jebm.replace(
+        family_setup("exponential", jebm.embedded_forcing(), True).model, {"B": 1.4}
+    )
     unforced = jebm.replace(jax.jit(preindustrial)(model)[0], {"forcing": 0})
     np.testing.assert_allclose(
         unforced.run(300, dt=0.1, initial=unforced.equilibrium()).global_mean, 13.8
@@ -18,7 +20,7 @@ def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
 
 
 def test_period_means_are_means_over_time_and_area():
-    model = setup("exponential", jebm.embedded_forcing(), True).model
+    model = family_setup("exponential", jebm.embedded_forcing(), True).model
     edges, bounds = np.array([1815.1, 1816.0, 1818.7]), np.array([[24.0, 64.0]])
     run = jax.jit(run_until, static_argnums=(1, 2))(model, 1818.7, 0.25)
     x = np.linspace(*np.sin(np.radians(bounds[0])), 2001)
