@@ -1,5 +1,6 @@
 """`ensemble`: one function over many models or keys, vectorised, in chunks, on all devices."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from jebm.parameters import as_array, as_count, as_function, as_tree, in_domain, is_traced
 from jebm.paths import replace
 from jebm.progress import progress_bar
+from jebm.tracing import capture
+from jebm.watching import watch
 
 
 class Ensemble(NamedTuple):
@@ -33,17 +36,14 @@ def _succeeded(result: PyTree) -> Bool[Array, ""]:
     return jnp.array([check(part) for part in parts], bool).all()
 
 
-class _Member(eqx.Module):
-    model: PyTree
-    output: Callable[..., PyTree]
-    generator: Any = eqx.field(static=True)
-
-    def __call__(self, member: PyTree) -> Ensemble:
-        own, changes, key = member
-        model = replace(self.model if own is None else own, changes)
-        keys = () if key is None else (jax.random.wrap_key_data(key, impl=self.generator),)
-        result = self.output(model, *keys)
-        return Ensemble(result, _succeeded(result) & in_domain(model))
+def _member(
+    model: PyTree, output: Callable[..., PyTree], generator: Any, member: PyTree
+) -> Ensemble:
+    own, changes, key = member
+    model = replace(model if own is None else own, changes)
+    keys = () if key is None else (jax.random.wrap_key_data(key, impl=generator),)
+    result, ok = watch(output)(model, *keys)
+    return Ensemble(result, ok & _succeeded(result) & in_domain(model))
 
 
 @eqx.filter_custom_jvp
@@ -73,8 +73,6 @@ def _isolated_jvp(primals: PyTree, tangents: PyTree) -> tuple[Ensemble, Ensemble
 @eqx.filter_jit
 def _chunk(evaluate: Callable[[PyTree], Ensemble], members: PyTree, mesh: Mesh) -> Ensemble:
     def on_device(evaluate: Callable[[PyTree], Ensemble], members: PyTree) -> Ensemble:
-        # Values that the user's function closes over are shared parameters too.
-        evaluate = eqx.filter_closure_convert(evaluate, jax.tree.map(lambda a: a[0], members))
         return jax.vmap(lambda member: _isolated(evaluate, member))(members)
 
     if mesh.size == 1:
@@ -136,7 +134,7 @@ def ensemble(
 ) -> Ensemble:
     """Evaluate `output(model)`, or `output(model, key)`, for every member of an ensemble.
 
-    A member fails if a parameter is out of range, a run that it returns is not `ok`, or a number
+    A member fails if a parameter is out of range, a run that it makes is not `ok`, or a number
     that it returns is not finite. That spoils no other member, and its derivative is zero.
 
     Args:
@@ -153,7 +151,12 @@ def ensemble(
     members, count = _members(_stacked(model) if listed else None, vary or {}, keys)
     output = as_function("output", output)
     generator = None if keys is None else jax.random.key_impl(keys)
-    evaluate = _Member(None if listed else as_tree("model", model), output, generator)
+    shared = None if listed else as_tree("model", model)
+    # What `output` closes over becomes a leaf, so a failed member spoils no derivative in it.
+    evaluate = capture(
+        functools.partial(_member, shared, output, generator),
+        jax.tree.map(lambda a: a[0], members),
+    )
     devices = jax.devices() if devices is None else devices
     mesh = Mesh(np.array(devices), ("members",))
     chunks = math.ceil(count / (mesh.size * as_count("chunk_size", chunk_size)))

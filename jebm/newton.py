@@ -1,11 +1,14 @@
 """Newton's method with implicit differentiation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from jebm.tracing import compiled, explicit
 
 Unknowns = Float[Array, "*shape"]
 Residual = Callable[[Unknowns], Unknowns]
@@ -40,6 +43,13 @@ def find_root(
     The derivative is that of the zero, not of the iteration. With `krylov` the Jacobian is never
     formed, and the residual must be preconditioned.
     """
+    return _find_root(explicit(residual, guess), guess, krylov, max_steps)
+
+
+@compiled
+def _find_root(
+    residual: Residual, guess: Unknowns, krylov: bool, max_steps: int
+) -> tuple[Unknowns, Bool[Array, ""], Int[Array, ""]]:
     import lineax as lx
     import optimistix as optx
 
@@ -58,6 +68,10 @@ def find_root(
     # Optimistix's own derivative rule raises for a whole batch when one member fails.
     tangent_solve = _solve_krylov if krylov else _solve_dense
     root, found = jax.lax.custom_root(
-        residual, jax.lax.stop_gradient(guess), search, tangent_solve, has_aux=True
+        functools.partial(residual),
+        jax.lax.stop_gradient(guess),
+        search,
+        tangent_solve,
+        has_aux=True,
     )
     return root, (found[0] > 0) & jnp.isfinite(root).all(), found[1].astype(int)

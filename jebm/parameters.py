@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jebm.watching import report_check
+
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
 
@@ -62,6 +64,8 @@ def is_number(value: Any) -> bool:
 def require(name: str, value: Any, domain: Domain) -> None:
     """Raise if `value` is concrete and outside `domain`."""
     if is_traced(value):
+        if eqx.is_array(value):
+            report_check(value, domain.contains)
         return
     values = np.asarray(value)
     if values.dtype.kind in "SU":

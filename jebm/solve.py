@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -21,6 +20,8 @@ from jebm.solution import Solution
 from jebm.spaces.base import Space
 from jebm.start import Initial, start_from
 from jebm.time_grid import TimeGrid
+from jebm.tracing import compiled
+from jebm.watching import report
 
 
 @functools.cache
@@ -53,7 +54,7 @@ def _fields(equation: Equation, space: Space) -> Iterator[tuple[str, Array, Doma
                 yield name, fixed_value(name, field, space), equation._domains().get(name, FINITE)
 
 
-@eqx.filter_jit
+@compiled
 def _integrate(
     method: Method, problem: Problem, started_ok: Bool[Array, ""]
 ) -> tuple[Trajectory, Scalar]:
@@ -124,6 +125,7 @@ def solve(
         save_every,
     )
     trajectory, failure_time = _integrate(method, problem, jnp.asarray(start.ok, bool))
+    report(jnp.isnan(failure_time))
     return Solution(
         coefficients=trajectory.coefficients,
         memory_coefficients=equation._like_memory(trajectory.memory),

@@ -19,8 +19,9 @@ from jebm.climate.run import ice_edges
 from jebm.parameters import POSITIVE, Domain, Scalar, as_count, as_static, is_traced, require
 from jebm.paths import parameter, replace
 from jebm.progress import progress_bar
-from jebm.steady.arclength import Node, follow, locate_fold, on_plane
+from jebm.steady.arclength import Node, System, follow, locate_fold, on_plane
 from jebm.steady.balance import imbalance
+from jebm.tracing import capture, compiled
 
 # A change of this many kelvin is as long as the parameter's whole range.
 _KELVINS = 50.0
@@ -68,7 +69,7 @@ class Fold(eqx.Module):
         return f"Fold({self._system.path}={self.value}, {self.equilibrium})"
 
 
-@eqx.filter_jit
+@compiled
 def _fold(system: _System, point: Any, tangent: Any) -> Fold:
     located, ok = locate_fold(system, point, tangent)
     value = jnp.where(ok, system.value(located), jnp.nan)
@@ -175,18 +176,18 @@ class Branch:
         return f"Branch({self.path} from {span}, {len(self)} points, folds: {folds}{ending})"
 
 
-@eqx.filter_jit
+@compiled
 def _edges(system: _System, points: Any) -> Array:
     states = jax.vmap(system.state)(points)
     return jax.vmap(ice_edges)(states.model, states.coefficients)
 
 
 def _one_way(
-    system: _System, first: Node, step: float, most: int, bar: Any
+    system: _System, balance: System, first: Node, step: float, most: int, bar: Any
 ) -> tuple[list[Node], str]:
     """The nodes in one direction, and why they end: "range", "loop" or a problem."""
     nodes: list[Node] = []
-    for node in itertools.islice(follow(system, first, step), most):
+    for node in itertools.islice(follow(balance, first, step), most):
         last = nodes[-1].point if nodes else first.point
         nodes.append(node)
         bar.update()
@@ -247,15 +248,16 @@ def continuation(
     step, most = as_static("step", step, POSITIVE), as_count("max_points", max_points)
     share = (parameter(fixed, path)[0] - bounds[0]) / (bounds[1] - bounds[0])
     start = np.append(fixed.equilibrium(guess, time).coefficients / _KELVINS, share)
-    first = on_plane(system, start, np.eye(len(start))[-1])
+    balance = capture(system, start)
+    first = on_plane(balance, start, np.eye(len(start))[-1])
     if first is None:
         raise ValueError(f"The branch has no direction at this {path}; start from another value.")
 
     with progress_bar(progress, "continuation", unit="point") as bar:
-        ahead, ending = _one_way(system, first, step, most, bar)
-        back = on_plane(system, start, -np.eye(len(start))[-1]) or first
+        ahead, ending = _one_way(system, balance, first, step, most, bar)
+        back = on_plane(balance, start, -np.eye(len(start))[-1]) or first
         behind, beginning = (
-            ([], ending) if ending == "loop" else _one_way(system, back, step, most, bar)
+            ([], ending) if ending == "loop" else _one_way(system, balance, back, step, most, bar)
         )
     problems = [reason for reason in (beginning, ending) if reason not in ("range", "loop")]
     for problem in problems:

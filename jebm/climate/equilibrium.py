@@ -37,6 +37,8 @@ from jebm.steady.balance import imbalance
 from jebm.steady.periodic import periodic_start
 from jebm.steady.roots import leading_roots
 from jebm.time_grid import TimeGrid
+from jebm.tracing import compiled
+from jebm.watching import report
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93
@@ -139,7 +141,7 @@ class Equilibrium(Record, Restartable):
         return f"Equilibrium({kind}global mean {self.global_mean:.3f} °C, {edges})"
 
 
-@eqx.filter_jit
+@compiled
 def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     assert state.cycle is not None
     solution = state.cycle.solution
@@ -180,7 +182,7 @@ def _settled(
     return solve(equation, model.space, start, spin_up, BDF2()).coefficients[-grid.steps :]
 
 
-@eqx.filter_jit
+@compiled
 def _search(
     model: Any, guess: Float[Array, "steps size"], grid: TimeGrid, settle: bool
 ) -> tuple[Vector, Array, Any]:
@@ -230,6 +232,7 @@ def find_equilibrium(
             f"There is no equilibrium near {where}: Newton's method did not converge. "
             f"Try guess=model.run(years=100), or another temperature."
         )
+    report(ok)
     return Equilibrium(model, u, ok, None if solution is None else Run(still, solution), time)
 
 

@@ -16,6 +16,7 @@ from jebm.parameters import Domain, Record, require
 from jebm.solution import Solution
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
+from jebm.tracing import compiled
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +39,7 @@ def band_matrix(space: Legendre, bounds: Any) -> Float[np.ndarray, "size bands"]
     return (space._basis(north, -1) - space._basis(south, -1)) / (north - south)
 
 
-@eqx.filter_jit
+@compiled
 def ice_edges(model: Any, seen: Float[Array, "*batch size"]) -> Float[Array, "*batch 2"]:
     """The ends of the ice-free belt around the warmest latitude."""
     space, freezing = model.space, getattr(model.albedo, "Tf", -10.0)
@@ -155,7 +156,7 @@ def _ice_edge(run: Run) -> Float[Array, "saved 2"]:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _net_flux(run: ClimateRun) -> Float[Array, " saved"]:
     """What heats the surface, plus what it passes on to the deep ocean."""
     model, solution, space = run.model, run.solution, run.model.space

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jebm.jacobian import value_and_jacobian
+from jebm.jacobian import FORWARD_ONLY
 from jebm.memory.kernels import check_kernel
 from jebm.memory.perturbed import Perturbed
 from jebm.parameters import Domain, as_count, as_function, as_static, is_traced
 from jebm.paths import numbers_under, parameter, parameters, part, replace
 from jebm.text import table
+from jebm.tracing import Captured, capture, compiled
+from jebm.watching import watch
+
+ByPath = dict[str, Array]
 
 
 class Sensitivity(dict[str, Array]):
@@ -70,22 +74,31 @@ def _unflatten(paths: tuple[str, ...], parts: Any) -> Sensitivity:
 jax.tree_util.register_pytree_node(Sensitivity, _flatten, _unflatten)
 
 
-@eqx.filter_jit
+@compiled
+def _differentiated(
+    function: Captured[Array], values: ByPath, forward: bool
+) -> tuple[ByPath, Array]:
+    differentiate = jax.jacfwd if forward else jax.jacrev
+    return differentiate(lambda values: (function(values),) * 2, has_aux=True)(values)
+
+
 def _derivatives(
-    model: PyTree, output: Callable[[Any], Any], values: dict[str, Array]
-) -> tuple[dict[str, Array], Array]:
-    @jax.jit
-    def function(values: dict[str, Array]) -> Array:
-        result = output(replace(model, values))
+    model: PyTree, output: Callable[[PyTree], Array], values: ByPath
+) -> tuple[ByPath, Array]:
+    def function(values: ByPath) -> Array:
+        result, ok = watch(output)(replace(model, values))
         if not (eqx.is_inexact_array(result) or isinstance(result, float)):
             raise ValueError(
                 f"output must return a real number or array, not {type(result).__name__}."
             )
-        return jnp.asarray(result)
+        return result * jnp.where(ok, 1.0, jnp.nan)
 
-    if jax.eval_shape(function, values).size > sum(value.size for value in values.values()):
-        return value_and_jacobian(function, values)[::-1]
-    return jax.jacrev(lambda values: (function(values),) * 2, has_aux=True)(values)
+    captured = capture(function, values)
+    forward = captured.output_size > sum(v.size for v in values.values())
+    if forward:
+        with FORWARD_ONLY(True):
+            captured = capture(function, values)
+    return _differentiated(captured, values, forward)
 
 
 def sensitivity(
@@ -107,7 +120,7 @@ def sensitivity(
     values = {p: parameter(model, p)[0] for name in named for p in numbers_under(model, name)}
     derivatives, result = _derivatives(model, as_function("output", output), values)
     if not is_traced(result) and not np.isfinite(result).all():
-        raise ValueError("output is not finite for this model; check the `ok` of its run.")
+        raise ValueError("output is not finite for this model, or its run is not `ok`.")
     return Sensitivity({path: derivatives[path] for path in values}, result, values)
 
 

@@ -1,5 +1,6 @@
 """Backward Euler with every term implicit, by fixed-point iteration."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from jebm.memory.moments import Rule
 from jebm.methods.two_step import Carry, TwoStep
 from jebm.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
+from jebm.tracing import explicit
 
 Flat = Float[Array, " n"]
 
@@ -68,7 +70,7 @@ class ImplicitEuler(TwoStep):
             return self._iterate(lambda x: linear(x) - target, -target, 0.0)
 
         trend = lax.custom_root(
-            mismatch,
+            functools.partial(explicit(mismatch, guess)),
             guess,
             lambda mismatch, guess: self._iterate(mismatch, guess, scale),
             lambda linear, target: lax.custom_linear_solve(

@@ -16,6 +16,7 @@ from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blo
 from jebm.memory.convolution import Convolution, Rows
 from jebm.methods.linearized import States, state_changes
 from jebm.time_grid import saved_steps
+from jebm.tracing import compiled, explicit, is_capturing
 
 
 class Plan(NamedTuple):
@@ -173,12 +174,19 @@ def march_graded(
         state = step(state, x, sums[index])
         return (state, sums + jnp.tensordot(column, state[0], 0)), state[: plan.kept]
 
-    step = jax.checkpoint(step)
     sums = jnp.tensordot(weights[:, :, 0], state[0], 0)
+    step = eqx.filter_checkpoint(explicit(step, state, jax.tree.map(lambda a: a[0], xs), sums[0]))
     items = (jnp.arange(plan.steps), jnp.moveaxis(weights[:, :, 1:], 2, 0), xs)
     (last, _), kept = lax.scan(body, (state, sums), items)
     saved = kept[saved_steps(plan.steps, plan.save_every)[1:] - 1]
     return Marched(saved, last, last[:1], _first_failure(kept[:, 0], 0, plan.steps))
+
+
+def _loop(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
+    return (_run if FORWARD_ONLY.value else _march)(step, state, xs, convolution, plan=plan)
+
+
+_compiled_loop = compiled(_loop)
 
 
 def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
@@ -186,8 +194,8 @@ def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: 
 
     A run's memory follows the saved steps and the lags. A derivative also keeps every state.
     """
-    if FORWARD_ONLY.value:
-        return _run(step, state, xs, convolution, plan=plan)
     lagged = jnp.zeros((len(convolution.weights), state.shape[1]))
-    explicit = eqx.filter_closure_convert(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
-    return _march(explicit, state, xs, convolution, plan=plan)
+    step = explicit(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
+    # A user's function is traced at every call. The loop around it need not be.
+    loop = _compiled_loop if is_capturing() else _loop
+    return loop(step, state, xs, convolution, plan)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jebm.newton import find_root
+from jebm.tracing import compiled
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
 Point = Float[np.ndarray, " n+1"]
@@ -29,7 +29,7 @@ class Node(NamedTuple):
     after_corner: bool = False
 
 
-@eqx.filter_jit
+@compiled
 def _corrected(system: System, predicted: Any, normal: Any) -> tuple[Array, Bool[Array, ""]]:
     def bordered(point: Array) -> Array:
         return jnp.append(system(point), normal @ (point - predicted))
@@ -37,7 +37,7 @@ def _corrected(system: System, predicted: Any, normal: Any) -> tuple[Array, Bool
     return find_root(bordered, predicted, max_steps=12)[:2]
 
 
-@eqx.filter_jit
+@compiled
 def _jacobian(system: System, point: Any) -> Array:
     return jax.jacfwd(system)(point)
 

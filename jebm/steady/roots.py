@@ -10,7 +10,6 @@ This is a diagnosis of concrete values, in NumPy: the size of the problem depend
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
 from jebm.parameters import ScalarLike
 from jebm.spaces.base import Space, Vector
 from jebm.steady.balance import steady_state
+from jebm.tracing import compiled
 
 Square = Float[np.ndarray, "n n"]
 
@@ -41,7 +41,7 @@ class _Rational(NamedTuple):
         return self.c @ once, -self.c @ np.linalg.solve(shifted, once)
 
 
-@eqx.filter_jit
+@compiled
 def _fine_weights(kernel: AbstractKernel, reach: float) -> Float[Array, " lags"]:
     return kernel._weights(reach / _LAGS, _LAGS, "trapezoid")
 
@@ -79,7 +79,7 @@ def _rational(kernel: AbstractKernel, speed: float) -> _Rational:
     return _Rational(-np.diag(rates), rates, shares * float(kernel.mass) / (shares.sum() or 1))
 
 
-@eqx.filter_jit
+@compiled
 def _linearized(
     equation: Equation, space: Space, t: Array, u: Vector
 ) -> tuple[Array, dict[str, Array]]:

@@ -1,0 +1,204 @@
+"""Compiled programs that are found by what a user's function computes now.
+
+`jax.jit` finds a program by the identity of a function, which goes stale when the function reads
+a variable that has since changed. So no user's code reaches a `jit` as Python. It is traced at
+every call; the trace's operations find the program, and its constants are the program's inputs.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Generic, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.tree_util import Partial, PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jebm.fingerprint import OWN, fingerprint
+from jebm.parameters import Function
+from jebm.watching import range_checks
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# Whether the present trace will be used to look up a program.
+_CAPTURING = contextvars.ContextVar("capturing", default=False)
+
+
+@contextlib.contextmanager
+def _capturing(active: bool) -> Iterator[None]:
+    token = _CAPTURING.set(active)
+    try:
+        yield
+    finally:
+        _CAPTURING.reset(token)
+
+
+def is_capturing() -> bool:
+    return _CAPTURING.get()
+
+
+class _Program:
+    """A trace that equals any other with the same operations."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Hashable]:
+        key = fingerprint(self.jaxpr)
+        return hash(key), key
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
+
+
+class Captured(eqx.Module, Generic[Result]):
+    """A function as it was when traced: a pytree whose leaves are the constants that it read."""
+
+    constants: list[ArrayLike]
+    program: _Program = eqx.field(static=True)
+    # The result's structure, and those of its leaves that are no arrays, with `None` for the rest.
+    structure: PyTreeDef = eqx.field(static=True)
+    others: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def __call__(self, *args: PyTree) -> Result:
+        """The arrays in `args` must have the shapes of those with which it was traced."""
+        return self.assembled(_evaluate(self.program, self.constants, _arrays(args)))
+
+    @property
+    def output_size(self) -> int:
+        return sum(aval.size for aval in ClosedJaxpr(self.program.jaxpr, self.constants).out_avals)
+
+    def assembled(self, outputs: Sequence[Array]) -> Result:
+        arrays = iter(outputs)
+        leaves = [next(arrays) if other is None else other for other in self.others]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _arrays(tree: PyTree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def _evaluate(program: _Program, constants: list[ArrayLike], arrays: list[Array]) -> list[Array]:
+    return [jnp.asarray(a) for a in jax.core.eval_jaxpr(program.jaxpr, constants, *arrays)]
+
+
+def _own_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def program(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with _capturing(False), range_checks(reported=False):
+            return function(*args, **kwargs)
+
+    program.__name__ = program.__qualname__ = OWN + function.__name__.lstrip("_")
+    return eqx.filter_jit(program)
+
+
+_run = _own_jit(_evaluate)
+
+
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
+    """The trace with its real numbers as further constants, so that new ones keep its key."""
+    hoisted: dict[Var, ArrayLike] = {}
+
+    def variable(atom: Var | Literal) -> Var | Literal:
+        dtype = getattr(atom.aval, "dtype", bool)
+        if isinstance(atom, Var) or not jnp.issubdtype(dtype, jnp.floating):
+            return atom
+        var = Var(atom.aval)
+        hoisted[var] = np.asarray(atom.val, dtype)
+        return var
+
+    eqns = [eqn.replace(invars=list(map(variable, eqn.invars))) for eqn in jaxpr.eqns]
+    outvars = list(map(variable, jaxpr.outvars))
+    constvars = [*jaxpr.constvars, *hoisted]
+    return jaxpr.replace(constvars=constvars, eqns=eqns, outvars=outvars), list(hoisted.values())
+
+
+def _trace(function: Callable[..., Result], args: tuple[PyTree, ...]) -> Captured[Result]:
+    leaves, structure = jax.tree.flatten(args)
+    results = []
+
+    def flat(*arrays: Array) -> list[Array]:
+        given = iter(arrays)
+        filled = [next(given) if eqx.is_array(leaf) else leaf for leaf in leaves]
+        outputs, layout = jax.tree.flatten(function(*jax.tree.unflatten(structure, filled)))
+        outputs = [jnp.asarray(a) if isinstance(a, float) else a for a in outputs]
+        results.append((layout, tuple(None if eqx.is_array(a) else a for a in outputs)))
+        return _arrays(outputs)
+
+    closed = jax.make_jaxpr(flat)(*_arrays(leaves))
+    jaxpr, numbers = _without_literals(closed.jaxpr) if is_capturing() else (closed.jaxpr, [])
+    tables = [a if eqx.is_array(a) else np.asarray(a) for a in closed.consts]
+    return Captured([*tables, *numbers], _Program(jaxpr), *results[0])
+
+
+def capture(function: Callable[..., Result], *args: PyTree) -> Captured[Result]:
+    """What `function` computes now, for arguments like `args`, in a form that `jit` may be given.
+
+    JAX's own loops and solvers hash their functions, so give them `functools.partial(captured)`.
+    A context that changes the trace, such as `FORWARD_ONLY`, must be set during this call.
+    """
+    with _capturing(True):
+        captured = _trace(function, args)
+    # A NumPy array may later be changed in place.
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, captured)
+
+
+def explicit(function: Callable[..., Result], *args: PyTree) -> Captured[Result]:
+    """A closure with all that it closes over as leaves, for the body of a loop or a solver.
+
+    During a capture its numbers are leaves too, since inside a loop they would be part of the key.
+    """
+    captured = _trace(function, args)
+    # JAX would write a concrete number into the loop again, but not one that an operation made.
+    return jax.tree.map(jax.device_put, captured) if is_capturing() else captured
+
+
+def _is_ours(thing: object) -> bool:
+    package = str(getattr(thing, "__module__", "")).partition(".")[0]
+    return package in ("jebm", "builtins") and thing is not Function
+
+
+def holds_user_code(tree: PyTree) -> bool:
+    """Whether `tree` has a function or a class that is not jebm's, which may read anything."""
+    leaves, structure = jax.tree.flatten(tree)
+    pending: list[PyTree] = [structure]
+    while pending:
+        node = pending.pop()
+        if (data := node.node_data()) is not None:
+            kind, contents = data
+            if not _is_ours(getattr(contents, "fun", contents) if kind is Partial else kind):
+                return True
+            pending += node.children()
+    return not all(eqx.is_array_like(leaf) or isinstance(leaf, str) for leaf in leaves)
+
+
+def _inside_users_jit() -> bool:
+    return not is_capturing() and isinstance(jax.device_put(0.0), jax.core.Tracer)
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`eqx.filter_jit`, for a function whose arguments may hold a user's code."""
+    jitted = _own_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not holds_user_code((args, kwargs)):
+            return jitted(*args, **kwargs)
+        captured: Captured[Result]
+        with _capturing(not _inside_users_jit()), range_checks(reported=False):
+            captured = _trace(lambda args, kwargs: function(*args, **kwargs), (args, kwargs))
+        return captured.assembled(
+            _run(captured.program, captured.constants, _arrays((args, kwargs)))
+        )
+
+    return call
