@@ -3,6 +3,7 @@
 import atexit
 import gc
 import sys
+from typing import NoReturn
 
 import jax
 import typer
@@ -20,6 +21,13 @@ for command in (records.fit, records.compare, records.project, run.run):
     app.command()(command)
 
 
+def _fail(message: str) -> NoReturn:
+    """One line, without the control characters that a file's names could send to the terminal."""
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
+    print(f"jebm: {line}", file=sys.stderr)
+    sys.exit(2)
+
+
 def main(arguments: list[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     # Tracing makes millions of lasting objects. At its usual pace the collector spends seconds
@@ -29,5 +37,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jebm")
     except (ValueError, OSError) as error:
-        print(f"jebm: {' '.join(str(error).split())}", file=sys.stderr)
-        sys.exit(2)
+        _fail(str(error))
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
+            raise
+        _fail(f"There is not enough memory for this: {error}")

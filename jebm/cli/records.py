@@ -1,23 +1,30 @@
 """The commands that work on a temperature record: fit, compare and project."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jebm
-from jebm.cli.common import keep_compiled_programs, require_folder, watched
+from jebm.cli.common import keep_compiled_programs, results_folder, watched
 from jebm.historical.model import KERNELS
+
+if TYPE_CHECKING:
+    import xarray
 
 Temperature = Annotated[
     Path | None,
-    typer.Argument(help="A table or netCDF file of anomalies. By default GISTEMP, 1880-2023."),
+    typer.Argument(
+        help="A table, workbook or netCDF file of anomalies. By default GISTEMP, 1880-2023."
+    ),
 ]
 ForcingFile = Annotated[
     Path | None, typer.Option("--forcing", help="A file of forcing in W/m2. By default RCMIP's.")
 ]
 Until = Annotated[int | None, typer.Option(help="The last year to fit; later ones test the fit.")]
-Column = Annotated[str | None, typer.Option(help="The temperature's column, by name or number.")]
+Column = Annotated[
+    str | None, typer.Option(help="The temperature's column, by name or number; or SHEET!COLUMN.")
+]
 ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
 Absolute = Annotated[
     bool, typer.Option("--absolute", help="The temperatures are absolute, not anomalies.")
@@ -35,15 +42,16 @@ def _read(
     forcing_column: str | None,
     absolute: bool,
     dayfirst: bool | None,
-) -> tuple[Any, Any]:
+) -> tuple["xarray.DataArray | None", jebm.Forcing | None]:
     if temperature is None and (column is not None or absolute):
         raise ValueError("--column and --absolute describe a temperature file, but none is given.")
     if forcing is None and forcing_column is not None:
         raise ValueError("--forcing-column describes a --forcing file, but none is given.")
     return (
-        temperature
-        and jebm.read_temperature(temperature, column, absolute=absolute, dayfirst=dayfirst),
-        forcing and jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst),
+        None
+        if temperature is None
+        else jebm.read_temperature(temperature, column, absolute=absolute, dayfirst=dayfirst),
+        None if forcing is None else jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst),
     )
 
 
@@ -52,7 +60,9 @@ def fit(
     forcing: ForcingFile = None,
     kernel: Annotated[str, typer.Option(help=f"One of {', '.join(KERNELS)}.")] = "exponential",
     until: Until = None,
-    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("jebm-fit"),
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results. By default jebm-fit.")
+    ] = None,
     column: Column = None,
     forcing_column: ForcingColumn = None,
     absolute: Absolute = False,
@@ -61,7 +71,7 @@ def fit(
     max_steps: Annotated[int, typer.Option(help="The most steps from each start.")] = 500,
 ) -> None:
     """Fit the zonal model and its ocean memory to a temperature record."""
-    require_folder(out)
+    out = results_folder(out, Path("jebm-fit"))
     data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst)
     keep_compiled_programs()
     result = jebm.fit_record(
@@ -112,9 +122,8 @@ def project(
     dayfirst: DayFirst = None,
 ) -> None:
     """Project the warming under a scenario from a stored fit, with 5-95% bands."""
-    out = out or (fit_dir.parent if fit_dir.is_file() else fit_dir)
-    require_folder(out)
-    scenario: Any = forcing
+    out = results_folder(out, fit_dir.parent if fit_dir.is_file() else fit_dir)
+    scenario: str | jebm.Forcing = forcing
     if forcing_column is not None or dayfirst is not None:
         scenario = jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)
     keep_compiled_programs()

@@ -1,6 +1,7 @@
 """The command that runs a model."""
 
 import ast
+from os.path import realpath
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,11 @@ import numpy as np
 import typer
 
 import jebm
-from jebm.cli.common import keep_compiled_programs, require_folder
+from jebm.cli.common import keep_compiled_programs, results_folder
+from jebm.climate.model import EnergyBalance
+from jebm.climate.run import ClimateRun
+from jebm.data.files import reading, replacing
+from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most
 from jebm.data.serialize import CLASSES
 from jebm.parameters import POSITIVE, as_static, steps_to_cover
 
@@ -43,10 +48,8 @@ def _changes(settings: list[str]) -> dict[str, Any]:
     return changes
 
 
-def _write(run: Any, out: Path) -> None:
+def _write(run: jebm.Run | jebm.SphereRun, out: Path) -> None:
     from matplotlib.figure import Figure
-
-    from jebm.data.files import replacing
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     if isinstance(run, jebm.SphereRun):
@@ -60,6 +63,17 @@ def _write(run: Any, out: Path) -> None:
         jebm.save_run(run, drafts[1])
 
 
+def _require_history(model: EnergyBalance, earlier: ClimateRun, file: Path, step: float) -> None:
+    """A stored run with long steps holds few rows of a past that short steps make enormous."""
+    solution = earlier.solution
+    with reading(file):
+        require_at_most(
+            f"numbers of history at --dt {step:g}",
+            history_entries(model, step, solution._age),
+            8 * MOST_ENTRIES + 4 * solution._restart.rows.size,
+        )
+
+
 def run(
     years: Annotated[float, typer.Option(help="The length of the run.")] = 100,
     settings: Annotated[
@@ -68,7 +82,9 @@ def run(
             "--set", metavar="PATH=VALUE", help="A change, such as albedo.ai=0.6; repeatable."
         ),
     ] = None,
-    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("jebm-run"),
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results. By default jebm-run.")
+    ] = None,
     forcing: Annotated[Path | None, typer.Option(help="A file of forcing in W/m2.")] = None,
     initial: Annotated[
         Path | None, typer.Option(help="A run.nc to continue, with its model.")
@@ -91,8 +107,8 @@ def run(
     seed: Annotated[int, typer.Option(help="The random seed of a model with noise.")] = 0,
 ) -> None:
     """Run a model and save it as netCDF, with a picture."""
-    require_folder(out)
-    if initial is not None and initial.resolve() == (out / "run.nc").resolve():
+    out = results_folder(out, Path("jebm-run"))
+    if initial is not None and realpath(initial) == realpath(out / "run.nc"):
         raise ValueError(f"The new leg would replace {initial}; choose another --out.")
     earlier = None if initial is None else jebm.load_run(initial)
     model: Any = jebm.ZonalEBM() if earlier is None else earlier.model
@@ -111,6 +127,8 @@ def run(
             changes = dict.fromkeys(replaced) | changes
     model = jebm.replace(model, changes)
     steps = steps_to_cover(as_static("--years", years, POSITIVE), as_static("--dt", dt, POSITIVE))
+    if initial is not None and earlier is not None:
+        _require_history(model, earlier, initial, years / steps)
     keep_compiled_programs()
     result = model.run(
         years,

@@ -1,21 +1,28 @@
 """Runs as xarray datasets that follow the CF conventions."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
+
+if TYPE_CHECKING:
+    from jebm.climate.run import ClimateRun, Run
+    from jebm.climate.sphere_run import SphereRun
 
 CONVENTIONS = {"Conventions": "CF-1.11", "source": "jebm"}
 CELSIUS = {"units": "degC", "units_metadata": "temperature: on_scale"}
+ANOMALY = {"units": "K", "units_metadata": "temperature: difference"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
 _AXES = {
     "lat": LATITUDE,
     "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
 }
+# Dates are 64-bit counts of microseconds, which end 292,000 years from their origin.
+_LAST_DATED_YEAR = 290_000
 
 
-def time_coordinates(years: Float[np.ndarray, " time"]) -> dict[str, Any]:
+def time_coordinates(years: Float[np.ndarray, " time"]) -> dict[str, xr.Variable]:
     """CF time, in days because "years since" does not reopen, beside plain fractional years."""
     attributes = {
         "standard_name": "time",
@@ -23,20 +30,39 @@ def time_coordinates(years: Float[np.ndarray, " time"]) -> dict[str, Any]:
         "calendar": "365_day",
         "axis": "T",
     }
+    if np.abs(years).max() > _LAST_DATED_YEAR:
+        # No origin brings a long run within reach of dates. CF's units ignore the case of this
+        # word, but xarray does not, and so leaves the days as numbers instead of failing.
+        attributes["units"] = "days SINCE 0000-01-01"
+    year = {"long_name": "time in fractional years", "units": "common_year"}
     return {
-        "time": ("time", 365 * years, attributes),
-        "year": ("time", years, {"long_name": "time in fractional years", "units": "common_year"}),
+        "time": xr.Variable("time", 365 * years, attributes),
+        "year": xr.Variable("time", years, year),
     }
 
 
-def finished(dataset: xr.Dataset, **attributes: Any) -> xr.Dataset:
+def finished(dataset: xr.Dataset, dates: bool = False, **attributes: str | int) -> xr.Dataset:
     """The dataset with its global attributes, and no fill value on coordinates, as CF asks."""
+    if dates:
+        if "since" not in dataset.time.attrs["units"]:
+            raise ValueError(
+                f"Dates reach only {_LAST_DATED_YEAR} years from the year 0; leave out dates=True "
+                f"and select by year."
+            )
+        decoded = xr.decode_cf(dataset[["time"]], decode_times=xr.coders.CFDatetimeCoder(True))
+        dataset = dataset.assign_coords(time=decoded.time.variable)
     for coordinate in dataset.coords.values():
         coordinate.encoding["_FillValue"] = None
-    return dataset.assign_attrs(CONVENTIONS, **attributes)
+    # Without a time of day in the history, the same run gives the same dataset.
+    return dataset.assign_attrs(CONVENTIONS, history="Computed by jebm", **attributes)
 
 
-def _run_dataset(run: Any, title: str, temperature: Any, axes: dict[str, Any]) -> xr.Dataset:
+def _run_dataset(
+    run: "ClimateRun",
+    temperature: Float[Array, "*member time points"],
+    global_mean: Float[Array, "*member time"],
+    axes: dict[str, Float[np.ndarray, " n"]],
+) -> xr.Dataset:
     members = ("member",) * run.ok.ndim
     variables = {
         "temperature": (
@@ -46,17 +72,18 @@ def _run_dataset(run: Any, title: str, temperature: Any, axes: dict[str, Any]) -
         ),
         "global_mean": (
             (*members, "time"),
-            np.asarray(run.global_mean),
+            np.asarray(global_mean),
             {"long_name": "global mean surface temperature", **CELSIUS},
         ),
         "ok": (members, np.asarray(run.ok), {"long_name": "whether the run succeeded"}),
     }
-    coordinates = {name: (name, values, _AXES[name]) for name, values in axes.items()}
-    dataset = xr.Dataset(variables, time_coordinates(run.solution._times) | coordinates)
-    return finished(dataset, title=title, status=run.message)
+    coordinates = {name: xr.Variable(name, values, _AXES[name]) for name, values in axes.items()}
+    return xr.Dataset(variables, time_coordinates(run.solution._times) | coordinates)
 
 
-def _axis(given: Any, start: float, stop: float, spacing: float) -> Float[np.ndarray, " n"]:
+def _axis(
+    given: ArrayLike | None, start: float, stop: float, spacing: float
+) -> Float[np.ndarray, " n"]:
     return (
         np.arange(start + spacing / 2, stop, spacing)
         if given is None
@@ -64,19 +91,22 @@ def _axis(given: Any, start: float, stop: float, spacing: float) -> Float[np.nda
     )
 
 
-def zonal_dataset(run: Any, latitudes: Any) -> xr.Dataset:
-    latitudes = _axis(latitudes, -90, 90, 2)
-    dataset = _run_dataset(
-        run, "Zonal energy balance model run", run.temperature(latitudes), {"lat": latitudes}
-    )
+def zonal_dataset(run: "Run", latitudes: ArrayLike | None, dates: bool) -> xr.Dataset:
+    lat = _axis(latitudes, -90, 90, 2)
+    dataset = _run_dataset(run, run.temperature(lat), run.global_mean, {"lat": lat})
     attributes = {"long_name": "latitude of the ice edge", "units": "degree"}
     edges = ((*dataset.global_mean.dims, "hemisphere"), np.asarray(run.ice_edge), attributes)
-    return dataset.assign(ice_edge=edges).assign_coords(
+    dataset = dataset.assign(ice_edge=edges).assign_coords(
         hemisphere=("hemisphere", ["south", "north"], {"long_name": "hemisphere"})
     )
+    return finished(dataset, dates, title="Zonal energy balance model run", status=run.message)
 
 
-def sphere_dataset(run: Any, latitudes: Any, longitudes: Any) -> xr.Dataset:
+def sphere_dataset(
+    run: "SphereRun", latitudes: ArrayLike | None, longitudes: ArrayLike | None, dates: bool
+) -> xr.Dataset:
     axes = {"lat": _axis(latitudes, -90, 90, 2.5), "lon": _axis(longitudes, 0, 360, 2.5)}
     temperature = run.model.space.to_grid(run.solution.coefficients, *axes.values())
-    return _run_dataset(run, "Energy balance model run on the sphere", temperature, axes)
+    dataset = _run_dataset(run, temperature, run.global_mean, axes)
+    title = "Energy balance model run on the sphere"
+    return finished(dataset, dates, title=title, status=run.message)

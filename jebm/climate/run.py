@@ -136,11 +136,17 @@ class Run(ClimateRun):
         """
         return _each_member(_ice_edge, self)
 
-    def to_xarray(self, latitudes: Any = None) -> "xarray.Dataset":
-        """The run as a CF dataset, by default at the centres of 90 bands of latitude."""
+    def to_xarray(
+        self, latitudes: ArrayLike | None = None, *, dates: bool = False
+    ) -> "xarray.Dataset":
+        """The run as a CF dataset, by default at the centres of 90 bands of latitude.
+
+        `time` counts days, so select by `year`. With `dates`, it holds dates of the 365-day
+        calendar instead, which strings such as "2000-06" select.
+        """
         from jebm.climate.dataset import zonal_dataset
 
-        return zonal_dataset(self, latitudes)
+        return zonal_dataset(self, latitudes, dates)
 
 
 def _each_member(function: Callable[[Any], Array], run: ClimateRun) -> Array:

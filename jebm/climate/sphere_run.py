@@ -1,6 +1,6 @@
 """The result of running the model on the sphere."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxtyping import Array, ArrayLike, Float
 
@@ -30,8 +30,17 @@ class SphereRun(ClimateRun):
         """The temperature in °C at points in degrees. The two arguments broadcast together."""
         return self.solution.evaluate(unit_vectors(latitudes, longitudes))
 
-    def to_xarray(self, latitudes: Any = None, longitudes: Any = None) -> "xarray.Dataset":
-        """The run as a CF dataset on a regular grid, by default at the centres of 2.5° cells."""
+    def to_xarray(
+        self,
+        latitudes: ArrayLike | None = None,
+        longitudes: ArrayLike | None = None,
+        *,
+        dates: bool = False,
+    ) -> "xarray.Dataset":
+        """The run as a CF dataset on a regular grid, by default at the centres of 2.5° cells.
+
+        `dates` is as in `Run.to_xarray`.
+        """
         from jebm.climate.dataset import sphere_dataset
 
-        return sphere_dataset(self, latitudes, longitudes)
+        return sphere_dataset(self, latitudes, longitudes, dates)

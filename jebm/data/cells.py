@@ -2,14 +2,14 @@
 
 import math
 import re
-from datetime import datetime
+from datetime import date, datetime, timedelta
 
 MONTHS = [
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
 ]  # fmt: skip
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = re.compile(r"[*?.-]*|[+-]?nan|n\.?/?a\.?|#n/a|<na>|nat|null|none|missing", re.IGNORECASE)
 _FILL = re.compile(r"-?99+(\.9+)?|-9\.99+")
 _CLOCK = re.compile(r"[t ]\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
@@ -70,7 +70,7 @@ def date_words(cell: str) -> str | None:
 def month_index(words: str, date_format: str) -> int | None:
     """Months since the year 0, if the words are a date in that format."""
     try:
-        date = datetime.strptime(words, date_format)
+        day = datetime.strptime(words, date_format)
     except ValueError:
         # The 360-day calendar has a 30th of February, and a month is all that is needed.
         return (
@@ -78,4 +78,9 @@ def month_index(words: str, date_format: str) -> int | None:
             if words.endswith((" 02 29", " 02 30"))
             else None
         )
-    return 12 * date.year + date.month - 1
+    return 12 * day.year + day.month - 1
+
+
+def serial_date(serial: float, is_excel: bool) -> date:
+    """The day of a spreadsheet's serial number. Excel counts a 29th of February in 1900."""
+    return date(1899, 12, 30) + timedelta(math.floor(serial) + (is_excel and serial < 60))

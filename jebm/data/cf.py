@@ -1,4 +1,4 @@
-"""What the CF attributes of a dataset say about its times and its missing values."""
+"""What the CF attributes of a dataset say about its times, its packing and its missing values."""
 
 import re
 
@@ -10,7 +10,7 @@ import xarray as xr
 def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
     """The variable with the cells' ends along an axis. Decoding may move its name."""
     bounds = (dataset[name].attrs | dataset[name].encoding).get("bounds")
-    return bounds if bounds in dataset.variables else None
+    return bounds if isinstance(bounds, str) and bounds in dataset.variables else None
 
 
 def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
@@ -35,20 +35,84 @@ def times_of(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, bool]:
     if since[1] in ("year", "month"):
         origin = int(since[2]) + (int(since[3] or 1) - 1) / 12
         return origin + values / (12 if since[1] == "month" else 1), True
-    dates = cftime.num2date(values, units, attributes.get("calendar", "standard"))
+    if not np.isfinite(values).all():
+        raise ValueError(f"Some values of {name} are missing.")
+    try:
+        dates = cftime.num2date(values, units, attributes.get("calendar", "standard"))
+    except OverflowError:
+        raise ValueError(f"The values of {name} are too large for dates in {units!r}.") from None
     return np.atleast_1d(dates), False
+
+
+def unpacked(dataset: xr.Dataset) -> xr.Dataset:
+    """With packing and fill values applied, in case it was opened without."""
+    raw = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+    if not any(raw & variable.attrs.keys() for variable in dataset.data_vars.values()):
+        return dataset
+    dataset = dataset.copy()
+    for name, variable in list(dataset.data_vars.items()):
+        if raw & variable.attrs.keys() and not raw & variable.encoding.keys():
+            alone = xr.Dataset({name: variable.variable})
+            dataset[name] = xr.decode_cf(alone, decode_times=False, decode_coords=False)[name]
+    return dataset
+
+
+def _stated_range(field: xr.DataArray) -> tuple[float, float, np.dtype] | None:
+    """The ends of the valid range, and the type in which the file states them."""
+    attributes = field.attrs
+    stated = np.ravel(
+        attributes.get(
+            "valid_range",
+            [attributes[end] for end in ("valid_min", "valid_max") if end in attributes],
+        )
+    )
+    if stated.dtype.kind == "i" and field.encoding.get("_Unsigned") == "true":
+        stated = stated.view(f"u{stated.itemsize}")
+    try:
+        ends = stated.astype(float).tolist()
+    except (TypeError, ValueError):
+        return None
+    if len(ends) == 1 and "valid_range" not in attributes:
+        ends = [*ends, np.inf] if "valid_min" in attributes else [-np.inf, *ends]
+    return (ends[0], ends[1], stated.dtype) if len(ends) == 2 else None
+
+
+def _is_plausible(values: np.ndarray, valid: np.ndarray) -> bool:
+    """Whether a range keeps most values, or rejects only a few flags, however often they occur."""
+    rejected = values[~valid & ~np.isnan(values)]
+    return len(rejected) <= valid.sum() or len(np.unique(rejected)) < len(np.unique(values[valid]))
 
 
 def within_valid_range(field: xr.DataArray) -> xr.DataArray:
     """The field with NaN outside its stated range.
 
-    Providers also state ranges in packed or in other units. One that rejects most values is such.
+    CF states the range of packed data in packed units. Providers also state it in unpacked units,
+    which its type then tells, or in units that the data no longer have, and then it is ignored.
     """
-    low, high = field.attrs.get("valid_min", -np.inf), field.attrs.get("valid_max", np.inf)
-    try:
-        low, high = np.asarray(field.attrs.get("valid_range", (low, high)), float)
-    except (TypeError, ValueError):
+    if (stated := _stated_range(field)) is None:
         return field
-    valid = (field >= low) & (field <= high)
-    packed = {"scale_factor", "add_offset"} & field.encoding.keys()
-    return field if packed or 2 * valid.sum() < field.count() else field.where(valid)
+    low, high, stated_type = stated
+    values, encoding = field.values, field.encoding
+    readings, is_certain = [values], False
+    if {"scale_factor", "add_offset"} & encoding.keys():
+        stored_type = np.dtype(encoding.get("dtype", values.dtype))
+        offset, scale = encoding.get("add_offset", 0), encoding.get("scale_factor", 1)
+        packed = (values.astype(float) - offset) / scale
+        is_packed = stated_type.kind in "iu" or stated_type == stored_type
+        if stored_type.kind in "iu":
+            # Rounding recovers the stored integers, so that a value on a limit stays valid.
+            packed = packed.round()
+            is_certain = stated_type.kind in "iu" and stated_type.itemsize == stored_type.itemsize
+            # Whole limits far beyond all that the packing can hold are packed, whatever their type.
+            reach = abs(offset) + abs(scale) * 2.0 ** (8 * stored_type.itemsize)
+            is_packed |= any(end.is_integer() and abs(end) > 2 * reach for end in (low, high))
+            # An unpacked limit is known only to half a step of the packing.
+            values = np.where(np.abs(values - low) < abs(scale) / 2, low, values)
+            values = np.where(np.abs(values - high) < abs(scale) / 2, high, values)
+        readings = [packed, values] if is_packed else [values, packed]
+    for reading in readings:
+        valid = (reading >= low) & (reading <= high)
+        if (is_certain and valid.any()) or _is_plausible(reading, valid):
+            return field.where(valid)
+        is_certain = False
+    return field

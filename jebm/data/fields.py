@@ -2,14 +2,14 @@
 
 import os
 import re
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jebm.data.cf import times_of, within_valid_range
-from jebm.data.files import existing, load_netcdf
-from jebm.data.grids import find_axis
+from jebm.data.cf import times_of, unpacked, within_valid_range
+from jebm.data.files import PathLike, existing, interpreting
+from jebm.data.grids import find_axis, projection_advice, require_latitudes
+from jebm.data.netcdf import load_netcdf
 from jebm.data.table import is_time_name, plain
 
 _KELVIN = re.compile(r"(deg(ree)?s? ?)?k(elvin)?")
@@ -23,7 +23,8 @@ def _chosen(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataAr
         if find_axis(field, "lat") and find_axis(field, "lon")
     }
     if not fields:
-        raise ValueError(f"{source} has no variable over latitude and longitude.")
+        advice = projection_advice(dataset)
+        raise ValueError(f"{source} has no variable over latitude and longitude.{advice}")
     if variable is None:
         # NOAA's climatologies count their valid years in a second variable.
         names = [name for name in fields if "count" not in name] or list(fields)
@@ -64,22 +65,7 @@ def _months(dataset: xr.Dataset, axis: str) -> np.ndarray:
     return dates.astype(int) if sorted(dates) == list(range(1, 13)) else np.arange(1, 13)
 
 
-def read_field(path: Any, variable: str | None = None) -> xr.DataArray:
-    """A field over `(lat, lon)`, or `(month, lat, lon)`, from a netCDF file or an xarray object.
-
-    Latitudes increase, and longitudes increase from 0 to 360. Absolute temperatures in kelvin
-    become °C. Axes of length one are dropped, and a time axis of twelve becomes `month`, from 1.
-
-    Args:
-        path: A file, or an xarray object.
-        variable: The field to read, if there is a choice.
-    """
-    if isinstance(path, xr.DataArray):
-        path = path.to_dataset(name=path.name or "field")
-    if not isinstance(path, str | os.PathLike | xr.Dataset):
-        raise ValueError(f"Expected a path or an xarray object, not {type(path).__name__}.")
-    source = "The dataset" if isinstance(path, xr.Dataset) else str(path)
-    dataset = path if isinstance(path, xr.Dataset) else load_netcdf(existing(path))
+def _field(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:
     field = within_valid_range(_chosen(dataset, variable, source))
     names = {find_axis(field, "lat"): "lat", find_axis(field, "lon"): "lon"}
     field = field.squeeze(
@@ -93,8 +79,9 @@ def read_field(path: Any, variable: str | None = None) -> xr.DataArray:
             )
         names[axis] = "month"
     field = field.reset_coords(drop=True).rename(names).transpose(..., "lat", "lon").astype(float)
-    if np.abs(field.lat).max() > 90.001:
-        raise ValueError(f"{source} has latitudes beyond 90°; are its axes swapped?")
+    require_latitudes(field.lat.values, source)
+    if not np.isfinite(field.lon).all():
+        raise ValueError(f"{source} has missing longitudes.")
     coordinates = {
         "lat": field.lat.values.astype(float).clip(-90, 90),
         "lon": field.lon.values.astype(float) % 360,
@@ -105,3 +92,26 @@ def read_field(path: Any, variable: str | None = None) -> xr.DataArray:
     field = field.assign_coords(coordinates).drop_duplicates("lon").sortby(list(coordinates))
     field.attrs = {key: field.attrs[key] for key in ("long_name", "units") if key in field.attrs}
     return _in_celsius(field.where(abs(field) < 1e19), source)
+
+
+def read_field(
+    path: PathLike | xr.Dataset | xr.DataArray, variable: str | None = None
+) -> xr.DataArray:
+    """A field over `(lat, lon)`, or `(month, lat, lon)`, from a netCDF file or an xarray object.
+
+    Latitudes increase, and longitudes increase from 0 to 360. Absolute temperatures in kelvin
+    become °C. Axes of length one are dropped, and a time axis of twelve becomes `month`, from 1.
+
+    Args:
+        path: A file, or an xarray object.
+        variable: The field to read, if there is a choice.
+    """
+    if isinstance(path, xr.DataArray):
+        path = path.to_dataset(name=path.name or "field")
+    if not isinstance(path, str | os.PathLike | xr.Dataset):
+        raise ValueError(f"Expected a path or an xarray object, not {type(path).__name__}.")
+    if isinstance(path, xr.Dataset):
+        return _field(unpacked(path), variable, "The dataset")
+    dataset = load_netcdf(file := existing(path))
+    with interpreting(file):
+        return _field(dataset, variable, str(file))

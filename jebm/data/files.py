@@ -5,14 +5,15 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import xarray as xr
 
 PathLike = str | os.PathLike[str]
 
-TEXT_LIMIT = 20 * 2**20
-NETCDF_LIMIT = 2 * 2**30
+MB = 2**20
+TEXT_LIMIT = 20 * MB
+
+
+class SizeError(ValueError):
+    """A file asks for more memory than it is allowed."""
 
 
 def existing(path: PathLike) -> Path:
@@ -26,41 +27,53 @@ def existing(path: PathLike) -> Path:
 
 def require_size(file: Path, size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(f"{file} holds {size / 2**20:.0f} MB, over the limit of {limit >> 20} MB.")
+        raise SizeError(f"{file} holds {size // MB} MB, over the limit of {limit // MB} MB.")
 
 
-def is_netcdf(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-
-
-def load_netcdf(file: Path, limit: int = NETCDF_LIMIT) -> xr.Dataset:
-    """The whole file in memory, with its times left as numbers."""
-    if not is_netcdf(file):
-        raise ValueError(f"{file} is not a netCDF file.")
-    require_size(file, file.stat().st_size, limit)
-    with file.open("rb") as stream:
-        # The netCDF library reads the missing end of a truncated classic file as zeros.
-        classic = stream.read(4) in (b"CDF\x01", b"CDF\x02")
-    reader: dict[str, Any] = (
-        {"engine": "scipy", "mmap": False} if classic else {"engine": "netcdf4"}
-    )
+@contextlib.contextmanager
+def reading(file: Path, problem: str = "is truncated or damaged") -> Iterator[None]:
+    """Turns whatever a file's content makes a parser raise into one `ValueError` that names it."""
     try:
-        with xr.open_dataset(file, decode_times=False, decode_timedelta=False, **reader) as dataset:
-            loaded = dataset.load() if dataset.nbytes <= limit else dataset
-    except (OSError, MemoryError, RuntimeError, LookupError, TypeError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise ValueError(f"{file} is truncated or damaged ({reason}).") from error
-    require_size(file, loaded.nbytes, limit)
-    return loaded
+        yield
+    except Warning:
+        raise
+    except SizeError as error:
+        if str(error).startswith(str(file)):
+            raise
+        raise SizeError(f"{file} is refused: {error}.") from None
+    # Parsers promise no list of exceptions, and damage finds every one of them.
+    except Exception as error:
+        reason = str(getattr(error, "strerror", None) or error) or type(error).__name__
+        reason = f"it lacks {reason}" if isinstance(error, KeyError) else reason
+        raise ValueError(
+            f"{file} {problem}: {' '.join(reason[:300].split()).rstrip('.')}."
+        ) from error
+
+
+@contextlib.contextmanager
+def interpreting(file: Path) -> Iterator[None]:
+    """Like `reading`, for a step whose own `ValueError`s say more than that the file is damaged."""
+    try:
+        yield
+    except ValueError as error:
+        if str(error).startswith(str(file)):
+            raise
+        raise ValueError(f"{file}: {error}") from error
+    except Exception:
+        with reading(file, "is damaged"):
+            raise
 
 
 @contextlib.contextmanager
 def replacing(*paths: PathLike) -> Iterator[list[Path]]:
-    """Temporary files that take the places of `paths` once all of them are written."""
-    targets = [Path(path).expanduser().resolve() for path in paths]
+    """Temporary files that take the places of `paths` once all of them are written.
+
+    A symbolic link in such a place is itself replaced. It may have come with someone else's
+    folder, so what it points to is left alone.
+    """
+    targets = [Path(path).expanduser() for path in paths]
     for target in targets:
-        if target.is_dir():
+        if target.is_dir() and not target.is_symlink():
             raise ValueError(f"{target} is a folder, so no file can be written there.")
         target.parent.mkdir(parents=True, exist_ok=True)
     drafts = [t.with_name(f".{uuid.uuid4().hex}{t.suffix}") for t in targets]

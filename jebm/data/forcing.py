@@ -1,13 +1,12 @@
 """`read_forcing`: a forcing series with its aerosol and volcanic parts."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from jebm.climate.forcing import Forcing
 from jebm.data.series import choose_column, describe, timeline
-from jebm.data.sources import open_table
+from jebm.data.sources import Source, open_table
 from jebm.data.table import Table, plain
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
@@ -29,15 +28,15 @@ def _part_columns(table: Table, part: str) -> list[int]:
         found = [
             i for p in patterns for i, n in enumerate(names) if re.fullmatch(f"({p}){_UNITS}", n)
         ]
-        if len(found) == len(patterns):
+        if len(found) == len(patterns) and not all(map(table.is_empty, found)):
             return found
     return []
 
 
 def read_forcing(
-    path: Any, column: str | int | None = None, *, dayfirst: bool | None = None
+    path: Source, column: str | int | None = None, *, dayfirst: bool | None = None
 ) -> Forcing:
-    """A `Forcing` in W m⁻² from a text table, netCDF, pandas or xarray.
+    """A `Forcing` in W m⁻² from a text table, a workbook, netCDF, pandas or xarray.
 
     It takes the column "total", or the only one, and never adds up agents, since subtotals stand
     among them. Beside a total, the aerosol and volcanic columns become its parts. A whole year
@@ -46,6 +45,7 @@ def read_forcing(
     Args:
         path: A file, or a pandas or xarray object.
         column: The column or variable to read, by name or by number from 1, if there is a choice.
+            "Sheet!column" or "Sheet!" also chooses among a file's tables.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
     table, chosen = open_table(path, column, "--forcing-column (column= in Python)")

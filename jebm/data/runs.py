@@ -6,25 +6,39 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array
 
+from jebm.climate.dataset import ANOMALY, CELSIUS
 from jebm.climate.model import EnergyBalance
 from jebm.climate.run import ClimateRun
-from jebm.data.files import PathLike, existing, load_netcdf, replacing
+from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
+from jebm.data.limits import (
+    MOST_ENTRIES,
+    history_entries,
+    kernels_of,
+    require_at_most,
+    require_resolution,
+)
+from jebm.data.netcdf import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
+from jebm.memory.tracker import is_recursive
+from jebm.parameters import NON_NEGATIVE, as_count, as_static
 from jebm.solution import Restart, Solution
 from jebm.time_grid import TimeGrid
 
 FORMAT_VERSION = 1
-_LARGEST_FILE = 16 * 2**30
+_LARGEST_FILE = 16384 * MB
+_LONGEST_MODEL = 128 * MB
+_MOST_STEPS = 10**12
 
 
-def _units(name: str) -> str:
+def _units(name: str) -> dict[str, str]:
     if name == "failure_time":
-        return "common_year"
-    return "K" if name.startswith("restart_trend") else "degC"
+        return {"units": "common_year"}
+    return ANOMALY if name.startswith("restart_trend") else CELSIUS
 
 
-def _state_variables(solution: Solution) -> dict[str, Any]:
+def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
     restart = solution._restart
     variables = {
         "coefficients": (
@@ -54,7 +68,7 @@ def _state_variables(solution: Solution) -> dict[str, Any]:
             "exponential averages",
         )
     return {
-        name: (dims, np.asarray(a), {"long_name": text, "units": _units(name)})
+        name: xr.Variable(dims, np.asarray(a), {"long_name": text, **_units(name)})
         for name, (dims, a, text) in variables.items()
     }
 
@@ -62,7 +76,8 @@ def _state_variables(solution: Solution) -> dict[str, Any]:
 def save_run(run: ClimateRun, path: PathLike) -> None:
     """Write a run to a netCDF file that xarray opens and `load_run` can continue.
 
-    The file is replaced only once the new one is whole.
+    The file is replaced only once the new one is whole. So is a symbolic link at `path`, and
+    not the file that it points to.
     """
     if not isinstance(run, ClimateRun) or run.ok.ndim:
         given = (
@@ -81,61 +96,117 @@ def save_run(run: ClimateRun, path: PathLike) -> None:
         ),
     }
     with replacing(path) as (draft,):
-        dataset.to_netcdf(draft, engine="netcdf4")
+        write_netcdf(dataset, draft)
 
 
-def _solution(dataset: xr.Dataset, model: Any) -> Solution:
-    def array(name: str) -> jnp.ndarray:
+def _time_settings(dataset: xr.Dataset) -> tuple[TimeGrid, int, float]:
+    """The grid, `save_every` and the age, once they are known to describe the stored rows."""
+    settings = json.loads(dataset.attrs["jebm_run"])
+    grid, save_every = TimeGrid(**settings["grid"]), as_count("save_every", settings["save_every"])
+    require_at_most("steps", grid.steps, _MOST_STEPS)
+    saved, rows = -(-grid.steps // save_every) + 1, dataset.sizes["time"]
+    if saved != rows:
+        raise ValueError(f"its {grid.steps} steps would give {saved} rows, but it has {rows}")
+    return grid, save_every, as_static("age", settings["age"], NON_NEGATIVE)
+
+
+def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
+    def array(name: str, *dims: str) -> Array:
+        if dataset[name].dims != dims or not dataset[name].size:
+            raise ValueError(f"{name} must be over the axes {dims}, and not empty")
+        # Only a run that failed has values that are not finite.
+        if dims and np.isnan(dataset["failure_time"]) and not np.isfinite(dataset[name]).all():
+            raise ValueError(f"{name} has missing values")
         return jnp.asarray(dataset[name].values, dtype=float)
 
-    def named(prefix: str) -> dict[str, jnp.ndarray]:
-        names = (str(name) for name in dataset.data_vars if str(name).startswith(prefix))
-        return {name.removeprefix(prefix): array(name) for name in names}
+    def suffixes(prefix: str) -> list[str]:
+        return [str(n).removeprefix(prefix) for n in dataset.data_vars if str(n).startswith(prefix)]
 
-    settings = json.loads(dataset.attrs["jebm_run"])
-    correction = (array("restart_trend"), named("restart_trend_"))
-    return Solution(
-        coefficients=array("coefficients"),
-        memory_coefficients=named("memory_"),
+    grid, save_every, age = _time_settings(dataset)
+    memories = suffixes("memory_")
+    restart = Restart(
+        array("restart_rows", "restart_step", "mode"),
+        {
+            name: array(f"restart_average_{name}", f"{name}_term", "mode")
+            for name in suffixes("restart_average_")
+        },
+        (
+            array("restart_trend", "mode"),
+            {name: array(f"restart_trend_{name}", "mode") for name in memories},
+        ),
+    )
+    solution = Solution(
+        coefficients=array("coefficients", "time", "mode"),
+        memory_coefficients={name: array(f"memory_{name}", "time", "mode") for name in memories},
         failure_time=array("failure_time"),
         space=model.space,
-        grid=TimeGrid(**settings["grid"]),
-        save_every=settings["save_every"],
-        _restart=Restart(array("restart_rows"), named("restart_average_"), correction),
-        _age=settings["age"],
+        grid=grid,
+        save_every=save_every,
+        _restart=restart,
+        _age=age,
     )
+    if not np.allclose(solution._times, dataset["year"], rtol=1e-6, atol=1e-6):
+        raise ValueError("its years are not those of its time grid")
+    return solution
 
 
-def load_run(path: PathLike, model: Any = None) -> Any:
+def _stored_model(dataset: xr.Dataset) -> EnergyBalance:
+    text = dataset.attrs["jebm_model"]
+    require_at_most("characters for its model", len(text), _LONGEST_MODEL)
+    if not isinstance(model := decode(json.loads(text)), EnergyBalance):
+        raise ValueError("what it holds as its model is no climate model")
+    return model
+
+
+def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
+    """The file must hold the past that its model remembers, or that past must be short."""
+    for name, kernel in kernels_of(model).items():
+        if is_recursive(kernel) and f"restart_average_{name}" not in dataset:
+            raise ValueError(f"it lacks the state of its {name} memory")
+    grid, _, age = _time_settings(dataset)
+    require_resolution(model)
+    needed = history_entries(model, (grid.t1 - grid.t0) / grid.steps, age)
+    held = dataset["restart_rows"].size
+    require_at_most("numbers of history", needed, MOST_ENTRIES + 4 * held)
+
+
+def load_run(path: PathLike, model: EnergyBalance | None = None) -> Any:
     """Reopen a file of `save_run`. `run.model.run(years, initial=run)` then continues it.
 
     Args:
         path: The file.
         model: The model to attach. It is needed only if that had a function or module of your
-            own, since the file holds no code.
+            own, since the file holds no code, or if it is beyond the limits on a stored model.
     """
     if not isinstance(model, EnergyBalance | None):
         raise ValueError(f"model must be like jebm.ZonalEBM(), but is {model!r}.")
     file = existing(path)
     dataset = load_netcdf(file, _LARGEST_FILE)
-    is_run = dataset.attrs.get("jebm_content") == "run"
+    is_run = str(dataset.attrs.get("jebm_content")) == "run"
     version = np.asarray(dataset.attrs.get("format_version", 0)).tolist() if is_run else None
     require_version(version, FORMAT_VERSION, file, "a run")
+    is_stored = model is None
     try:
-        model = decode(json.loads(dataset.attrs["jebm_model"])) if model is None else model
-        solution = _solution(dataset, model)
-    except CustomPartError as error:
+        with reading(file, "is damaged"):
+            model = _stored_model(dataset) if model is None else model
+            if is_stored:
+                _require_continuable(model, dataset)
+            solution = _solution(dataset, model)
+    except SizeError as error:
+        advice = " If you trust it, build its model and pass that as model=..." * is_stored
+        raise SizeError(f"{error}{advice}") from None
+    except ValueError as error:
+        if not isinstance(part := error.__cause__, CustomPartError):
+            raise
         raise ValueError(
-            f"The model in {file} has a part of your own ({error}); pass it as model=..."
+            f"The model in {file} has a part of your own ({part}); pass it as model=..."
         ) from None
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{file} is damaged: {error}.") from error
-    kernels = model.equation._kernels.keys()
     if (
         solution.coefficients.shape[1] != model.space.size
-        or solution.memory_coefficients.keys() != kernels
+        or solution.memory_coefficients.keys() != kernels_of(model).keys()
     ):
+        subject = f"{file} is damaged: its model" if is_stored else "The model"
         raise ValueError(
-            f"The model must have the resolution and the memories of the run in {file}."
+            f"{subject} must have the resolution and the memories of the run in {file}."
         )
     return model._result(solution)

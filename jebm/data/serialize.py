@@ -5,9 +5,11 @@ mark, and must be supplied again.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from jebm.climate import (
     albedo,
@@ -24,7 +26,9 @@ from jebm.equation import Field
 from jebm.memory import kernels, spline
 from jebm.spaces.gridded import Gridded
 
-CLASSES: dict[str, Any] = {
+Json: TypeAlias = "dict[str, Any] | list[Any] | tuple[Any, ...] | str | float | None"
+
+CLASSES: dict[str, Callable[..., Any]] = {
     cls.__name__: cls
     for cls in (
         *(albedo.P2Albedo, albedo.RampAlbedo, albedo.SmoothAlbedo, albedo.StepAlbedo),
@@ -46,7 +50,7 @@ class CustomPartError(ValueError):
     """The stored model had a part that was the user's own code."""
 
 
-def encode(value: Any) -> Any:
+def encode(value: PyTree) -> Json:
     if eqx.is_array(value):
         return value.tolist()
     if isinstance(value, bool | int | float | str | tuple):
@@ -67,20 +71,38 @@ def encode(value: Any) -> Any:
     return {"type": name} | {key: encode(part) for key, part in given.items()}
 
 
-def decode(value: Any) -> Any:
+def _is_numbers(value: Json) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_numbers, value))
+    return isinstance(value, int | float)
+
+
+def _require_grid(grid: Gridded) -> None:
+    """An index beyond an array's end is no error in JAX, so a short field would pass for whole."""
+    axes = (grid.latitudes, grid.longitudes)
+    if grid.values.shape != tuple(map(len, axes)) or any(list(a) != sorted(set(a)) for a in axes):
+        raise ValueError("it has a field that does not match its latitudes and longitudes")
+
+
+def decode(value: Json) -> PyTree:
+    # NumPy would pad every entry of a list to the length of one long string in it.
+    if isinstance(value, list) and not _is_numbers(value):
+        raise ValueError("it has a list that holds more than numbers")
     if not isinstance(value, dict):
         return value
     if value["type"] == "custom":
-        raise CustomPartError(value["name"])
+        raise CustomPartError(str(value["name"])[:80])
     if value["type"] not in CLASSES:
         raise ValueError(f"it has a part of the unknown type {value['type']!r}")
     arguments = {key: decode(part) for key, part in value.items() if key != "type"}
     normalized = arguments.pop("is_normalized", False)
     built = CLASSES[value["type"]](**arguments)
+    if isinstance(built, Gridded):
+        _require_grid(built)
     return built.normalized() if normalized else built
 
 
-def require_version(found: Any, newest: int, source: object, kind: str) -> None:
+def require_version(found: object, newest: int, source: object, kind: str) -> None:
     if isinstance(found, bool) or not isinstance(found, int) or found < 1:
         raise ValueError(f"{source} is not {kind} that jebm wrote.")
     if found > newest:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,6 +17,7 @@ from jebm.data.cells import (
     month_index,
     month_number,
     number,
+    serial_date,
 )
 from jebm.data.table import Table, is_time_name, plain
 
@@ -46,7 +48,7 @@ def _time_column(table: Table) -> int:
 
 def _month_column(table: Table, time: int) -> int | None:
     if (named := _named(table, "months?|mon|mo|monat|mois|mes")) is not None:
-        return named
+        return None if table.is_empty(named) else named
     if any(table.names) or len(table.names) < 3 or len(set(table.cells(time))) == len(table.rows):
         return None
     return 1 if all(map(month_number, table.cells(1))) else None
@@ -57,21 +59,51 @@ def _from_months(months: Int[np.ndarray, " time"]) -> Years:
     return months // 12 + 0.5 if len(set(months % 12)) == 1 else (months + 0.5) / 12
 
 
-def _from_dates(table: Table, column: int, dayfirst: bool | None) -> Years:
-    words = [date_words(cell) or "" for cell in table.cells(column)]
+def _with_serial_dates(table: Table, column: int) -> list[str]:
+    """The column's cells, with dates for its numbers if those count a spreadsheet's days.
+
+    They do if they are months apart as days, and all fall on the same day of their months, in
+    their middles or at their ends. Years do so only by a freak.
+    """
+    cells = table.cells(column)
+    serials = {i: n for i, cell in enumerate(cells) if (n := number(cell)) is not None}
+    values = np.sort(list(serials.values()))
+    if len(values) < 2 or not (np.abs(values) < 1e5).all() or np.diff(values).min() < 27:
+        return cells
+    if values[-1] < 3000 and not re.search("dat", plain(table.names[column])):
+        return cells
+    dates = {i: serial_date(n, is_excel=bool(values[0] > 0)) for i, n in serials.items()}
+    days = {date.day for date in dates.values()}
+    at_ends = all((date + timedelta(1)).day == 1 for date in dates.values())
+    if at_ends:
+        # The two epochs differ by four years and a day.
+        raise ValueError(
+            f"{table.source} has serial dates that are either the ends of months, counted from "
+            f"1900, or their starts, counted from 1904; format that column as dates."
+        )
+    mid_year = all(date.month == 7 and date.day <= 3 for date in dates.values())
+    if not (len(days) == 1 or days <= {14, 15, 16, 17} or mid_year):
+        return cells
+    return [dates[i].isoformat() if i in dates else cell for i, cell in enumerate(cells)]
+
+
+def _from_dates(table: Table, cells: list[str], dayfirst: bool | None) -> Years:
+    words = [date_words(cell) or "" for cell in cells]
     ruled_out = {True: MONTH_FIRST, False: DAY_FIRST, None: ""}[dayfirst]
     readings, furthest = [], 0
     for date_format in (f for f in DATE_FORMATS if f != ruled_out):
         months = []
         for date in words:
-            if (month := month_index(date, date_format)) is None:
+            month = month_index(date, date_format)
+            # A spreadsheet keeps dates before 1900 as they were typed, above its own later ones.
+            if month is None and (month := month_index(date, DATE_FORMATS[0])) is None:
                 break
             months.append(month)
         furthest = max(furthest, len(months))
         if len(months) == len(words):
             readings.append(_from_months(np.array(months)))
     if not readings:
-        cell = table.rows[furthest][column]
+        cell = cells[furthest][:40]
         raise table.fail(
             furthest, f"{cell!r} is no date like those before it, with four digits for the year"
         )
@@ -102,8 +134,9 @@ def describe(time: float) -> str:
 def timeline(table: Table, dayfirst: bool | None) -> Timeline:
     column = _time_column(table)
     month_column = _month_column(table, column)
-    if sum(date_words(cell) is not None for cell in table.cells(column)) > len(table.rows) / 2:
-        time = _from_dates(table, column, dayfirst)
+    cells = _with_serial_dates(table, column)
+    if sum(date_words(cell) is not None for cell in cells) > len(cells) / 2:
+        time = _from_dates(table, cells, dayfirst)
     else:
         time = _years(table, column)
         if month_column is None or (time != np.round(time)).any():
@@ -146,7 +179,7 @@ def choose_column(table: Table, columns: list[int], *patterns: str) -> int:
     numeric = [i for i in columns if table.has_numbers(i)]
     for pattern in patterns:
         if named := [i for i in columns if re.search(pattern, plain(table.names[i]))]:
-            numeric = named
+            numeric = [i for i in named if i in numeric] or named[:1]
             break
     if not numeric:
         raise ValueError(f"{table.source} has no values: all of them are missing.")

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import Any
+from pathlib import Path
+from typing import TypeAlias
 
 import cftime
 import numpy as np
@@ -11,13 +12,21 @@ import xarray as xr
 
 from jebm.data.bands import STANDARD_EDGES, band_name
 from jebm.data.cells import is_fill
-from jebm.data.cf import bounds_of, times_of, within_valid_range
-from jebm.data.files import existing, is_netcdf, load_netcdf
-from jebm.data.grids import cell_edges, find_axis, overlaps
-from jebm.data.table import Table, is_time_name, plain, read_table, table_of
+from jebm.data.cf import bounds_of, times_of, unpacked, within_valid_range
+from jebm.data.delimited import text_rows
+from jebm.data.files import PathLike, existing, interpreting
+from jebm.data.grids import cell_edges, find_axis, overlaps, projection_advice, require_latitudes
+from jebm.data.layout import has_table, stacked_tables, table_from
+from jebm.data.netcdf import is_netcdf, load_netcdf
+from jebm.data.table import Table, is_time_name, plain, require_table_size, table_of
+from jebm.data.workbook import is_workbook, workbook_sheets
+
+Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+# A name, a number from 1, or no choice.
+Column = str | int | None
 
 
-def _stamps(dataset: xr.Dataset, dimension: str) -> list[Any]:
+def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.datetime64]:
     """The times as years or as dates."""
     if "year" in dataset.variables and dataset["year"].dims == (dimension,):
         years = dataset["year"].values
@@ -32,6 +41,7 @@ def _stamps(dataset: xr.Dataset, dimension: str) -> list[Any]:
 def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.ndarray]:
     """A field over bands or over a latitude-longitude grid as a column for each band."""
     if {"south", "north"} <= set(field.coords):
+        require_table_size(field.name, 0, field.size, field.south.size)
         bounds = zip(np.atleast_1d(field.south), np.atleast_1d(field.north), strict=True)
         values = field.transpose(time, ...).values.reshape(field.sizes[time], -1)
         return {band_name(*pair): column for pair, column in zip(bounds, values.T, strict=True)}
@@ -39,8 +49,11 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
     if latitude is None or set(field.dims) - {time, latitude, longitude}:
         raise ValueError(
             f"{field.name} has the axes {', '.join(map(str, field.dims))}; select or average those "
-            f"that are not time, latitude or longitude."
+            f"that are not time, latitude or longitude.{projection_advice(field)}"
         )
+    require_latitudes(field[latitude].values, str(field.name))
+    if field.sizes[latitude] < 2 and not bounds_of(dataset, latitude):
+        raise ValueError(f"{field.name} has one latitude and no bounds, so its band is unknown.")
     field = field.sortby(latitude).transpose(time, latitude, ...)
     large = np.unique(field.values[np.abs(field.values) > 9.9])
     nines = large[(np.abs(large) >= 1e19) | (np.log10(np.abs(large)) % 1 > 0.995)]
@@ -62,12 +75,16 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
     return {band_name(*pair): column for pair, column in zip(bands, means.T, strict=True)}
 
 
-def _from_xarray(data: xr.Dataset | xr.DataArray, column: Any, option: str) -> tuple[Table, Any]:
+def _from_xarray(
+    data: xr.Dataset | xr.DataArray, column: Column, option: str
+) -> tuple[Table, Column]:
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
+    dataset = unpacked(dataset)
     times = [str(d) for d in dataset.dims if is_time_name(str(d)) or str(d).lower() == "t"]
     if not times or (times[0] not in dataset.variables and "year" not in dataset.variables):
         raise ValueError("There is no time axis with years or dates.")
     time = times[0]
+    require_table_size("The time axis", dataset.sizes[time], 0)
     fields = {
         str(name): within_valid_range(field).squeeze(
             [d for d in field.dims if d != time and field.sizes[d] == 1]
@@ -98,7 +115,29 @@ def _from_xarray(data: xr.Dataset | xr.DataArray, column: Any, option: str) -> t
     return table, column
 
 
-def open_table(source: Any, column: Any, option: str) -> tuple[Table, int | None]:
+def _from_rows(file: Path, column: Column, option: str) -> tuple[Table, Column]:
+    """The only table in a workbook or a text file, or the one named as in "Sheet!column"."""
+    if is_workbook(file):
+        sheets = workbook_sheets(file)
+    else:
+        sheets = {str(n): rows for n, rows in enumerate(stacked_tables(text_rows(file)), 1)}
+    sheet, mark, rest = str(column).rpartition("!")
+    names = [name for name in sheets if mark and name.casefold() == sheet.strip("'").casefold()]
+    if names:
+        column = rest or None
+    else:
+        names = [name for name, rows in sheets.items() if len(sheets) > 1 and has_table(rows)]
+    if len(names) > 1:
+        raise ValueError(
+            f"{file} has several tables ({', '.join(map(repr, names))}); choose one with "
+            f"{option}, as in {names[0] + '!'!r} or {names[0] + '!column'!r}."
+        )
+    name = next(iter(names or sheets), "")
+    source = f"{file}, table {name!r}" if len(sheets) > 1 else str(file)
+    return table_from(source, sheets.get(name, [])), column
+
+
+def open_table(source: Source, column: Column, option: str) -> tuple[Table, int | None]:
     """The table, and the position in it of the column that the user chose with `option`."""
     if isinstance(source, pd.DataFrame | pd.Series):
         table = table_of(source)
@@ -110,12 +149,10 @@ def open_table(source: Any, column: Any, option: str) -> tuple[Table, int | None
         )
     elif is_netcdf(file := existing(source)):
         dataset = load_netcdf(file)
-        try:
+        with interpreting(file):
             table, column = _from_xarray(dataset, column, option)
-        except ValueError as error:
-            raise ValueError(f"{file}: {error}") from error
         table.source = str(file)
     else:
-        table = read_table(file)
+        table, column = _from_rows(file, column, option)
     table.option = option
     return table, None if column is None else table.find(column)

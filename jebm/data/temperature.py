@@ -3,7 +3,6 @@
 import itertools
 import re
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,13 +11,17 @@ from jaxtyping import Float
 from jebm.data.bands import GLOBE, Band, band_name, parse_band
 from jebm.data.cells import month_number
 from jebm.data.series import Timeline, Years, choose_column, describe, timeline
-from jebm.data.sources import open_table
-from jebm.data.table import Table, plain
+from jebm.data.sources import Source, open_table
+from jebm.data.table import MOST_CELLS, Table, plain
 
 Values = Float[np.ndarray, "time band"]
 
 _UNCERTAINTY = r"lower|upper|\b(unc|uncertainty|err|error|stderr|std|sd|sigma|ci\d*|confidence)\b"
 _TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
+_SMOOTHED = (
+    r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"
+    r"|(?<!no )\b(smooth|lowess|loess|running|moving)"
+)
 _FAHRENHEIT = r"fahrenheit|(°|deg(rees?)?[ _.]?)f\b|\(f\)"
 _LARGEST_ANOMALY = 30
 _MOST_PERIODS = 1_000_000
@@ -35,6 +38,15 @@ def _month_columns(table: Table, line: Timeline) -> list[int] | None:
             f"{table.source} has columns for months, but none for month {min(missing)}."
         )
     return [months[month] for month in range(1, 13)]
+
+
+def _unsmoothed(table: Table, line: Timeline, columns: list[int]) -> list[int]:
+    """Without the running means that stand beside a series."""
+    monthly = len(line.time) > 1 and np.diff(line.time).min() < 0.1
+    pattern = _SMOOTHED + (r"|\bannual\b" if monthly else "")
+    raw = [i for i in columns if not re.search(pattern, plain(table.names[i]))]
+    series = any(re.search(f"{_TEMPERATURE}|no smooth|monthly", plain(table.names[i])) for i in raw)
+    return raw if series else columns
 
 
 def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
@@ -67,9 +79,26 @@ def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
     return dict(finest)
 
 
+def _series_columns(table: Table, line: Timeline, candidates: list[int]) -> dict[Band, int]:
+    """The finest bands that have any values, or else the one global series."""
+    filled = [i for i in candidates if not table.is_empty(i)]
+    if len(candidates) == 1:
+        return _finest_bands(table, candidates) or {GLOBE: candidates[0]}
+    # An empty band among filled ones is a gap in the record, and keeps its place.
+    banded = _unsmoothed(
+        table, line, [i for i in candidates if i in filled or parse_band(table.names[i])]
+    )
+    bands = _finest_bands(table, banded)
+    if bands and not set(bands.values()) & set(filled):
+        bands = _finest_bands(table, [i for i in banded if i in filled])
+    return bands or {
+        GLOBE: choose_column(table, _unsmoothed(table, line, candidates), _TEMPERATURE)
+    }
+
+
 def _standard_errors(table: Table, columns: list[int]) -> Float[np.ndarray, " rows"] | None:
     """From a column of standard errors, or from limits whose level their names give."""
-    names = {i: plain(table.names[i]) for i in columns}
+    names = {i: plain(table.names[i]) for i in columns if not table.is_empty(i)}
     for i, name in names.items():
         if re.match(r"(sigma|stderr|std|sd|standard error)\b", name):
             return table.values(i)
@@ -92,9 +121,10 @@ def _evenly_spaced(
     """The rows from the first value to the last, with NaN in the gaps."""
     step = np.diff(time).min()
     step = 1 / 12 if abs(step - 1 / 12) < 1e-6 else step
+    most = min(_MOST_PERIODS, MOST_CELLS // values.shape[1])
     position = (time - time[0]) / step
     index = np.round(position).astype(int)
-    if (uneven := np.abs(position - index) > 0.05).any() or index[-1] > _MOST_PERIODS:
+    if (uneven := np.abs(position - index) > 0.05).any() or index[-1] > most:
         at = describe(time[np.argmax(uneven)])
         raise ValueError(f"{source} has uneven times near {at}; give monthly or annual means.")
     even = np.full((index[-1] + 1, values.shape[1]), np.nan)
@@ -128,13 +158,13 @@ def _as_anomalies(source: str, time: Years, values: Values, absolute: bool) -> V
 
 
 def read_temperature(
-    path: Any,
+    path: Source,
     column: str | int | None = None,
     *,
     absolute: bool = False,
     dayfirst: bool | None = None,
 ) -> xr.DataArray:
-    """Temperature anomalies over `(time, band)` from a text table, netCDF, pandas or xarray.
+    """Temperature anomalies over `(time, band)` from a table, workbook, netCDF, pandas or xarray.
 
     `time` is the middle of each period in fractional years, evenly spaced with NaN in the gaps.
     The coordinates `south` and `north` bound each band; a global series is one band. Where the
@@ -143,6 +173,7 @@ def read_temperature(
     Args:
         path: A file, or a pandas or xarray object.
         column: The column or variable to read, by name or by number from 1, if there is a choice.
+            "Sheet!column" or "Sheet!" also chooses among a file's tables.
         absolute: The values are absolute temperatures: subtract each calendar month's mean.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
@@ -156,11 +187,7 @@ def read_temperature(
         time = (np.floor(time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
     else:
         candidates = [i for i in line.columns if not re.search(_UNCERTAINTY, plain(table.names[i]))]
-        columns = _finest_bands(table, candidates if chosen is None else [chosen])
-        if not columns:
-            columns = {
-                GLOBE: choose_column(table, candidates, _TEMPERATURE) if chosen is None else chosen
-            }
+        columns = _series_columns(table, line, candidates if chosen is None else [chosen])
         bands = list(columns)
         values = np.column_stack([table.values(i) for i in columns.values()])[line.order]
         if (
@@ -187,7 +214,7 @@ def read_temperature(
     time, values = _evenly_spaced(table.source, time[kept], values[kept])
 
     south, north = np.array(bands).T
-    coordinates: dict[str, Any] = {
+    coordinates: dict[str, object] = {
         "time": ("time", time, {"long_name": "middle of the period in fractional years"}),
         "band": [band_name(*band) for band in bands],
         "south": ("band", south, {"units": "degrees_north"}),

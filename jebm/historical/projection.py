@@ -14,17 +14,18 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 
-from jebm.climate.dataset import LATITUDE, finished, time_coordinates
+from jebm.climate.dataset import ANOMALY, LATITUDE, finished, time_coordinates
 from jebm.climate.forcing import Forcing
 from jebm.climate.zonal import ZonalEBM
 from jebm.data.bands import GLOBE, STANDARD_EDGES, band_name
 from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.files import PathLike, replacing
 from jebm.data.forcing import read_forcing
+from jebm.data.netcdf import write_netcdf
 from jebm.historical.fit import RecordFit
 from jebm.historical.periods import PeriodMeans
 from jebm.historical.scenario import joined
-from jebm.historical.store import ANOMALY, load_posterior, posterior_of
+from jebm.historical.store import load_posterior, posterior_of
 from jebm.inference.result import quantile
 from jebm.jacobian import value_and_jacobian
 from jebm.parameters import Domain, as_count, require
@@ -89,8 +90,9 @@ class Projection:
             f"{e - _PERIOD + 1}-{e}": self._bands(self._linear[r].mean(axis=0)) for e, r in rows
         }
 
-    def to_xarray(self) -> xr.Dataset:
-        variables: dict[str, Any] = {}
+    def to_xarray(self, *, dates: bool = False) -> xr.Dataset:
+        """The projection as a CF dataset. `dates` is as in `Run.to_xarray`."""
+        variables: dict[str, tuple[object, ...]] = {}
         names = {"": "best estimate", "_low": "5% value", "_high": "95% value"}
         for (suffix, text), values in zip(names.items(), self._bands(self._linear), strict=True):
             attributes = {"long_name": f"warming, {text}", **ANOMALY}
@@ -99,8 +101,13 @@ class Projection:
         attributes = {"long_name": "forcing, with the fitted scales", "units": "W m-2"}
         variables["forcing"] = ("time", np.asarray(self._forcing(self._years)), attributes)
         coordinates = time_coordinates(self._years) | {"lat": ("lat", _EDGES[1:] - 2.5, LATITUDE)}
-        facts = {"format_version": FORMAT_VERSION, "baseline": "{}-{}".format(*self.baseline)}
-        return finished(xr.Dataset(variables, coordinates), title="Projected warming", **facts)
+        return finished(
+            xr.Dataset(variables, coordinates),
+            dates,
+            title="Projected warming",
+            format_version=FORMAT_VERSION,
+            baseline="{}-{}".format(*self.baseline),
+        )
 
     def _figure(self) -> Figure:
         figure = Figure(figsize=(10, 4), layout="constrained")
@@ -125,7 +132,7 @@ class Projection:
     def save(self, folder: PathLike) -> None:
         """Write projection.nc and projection.png."""
         with replacing(Path(folder, "projection.nc"), Path(folder, "projection.png")) as drafts:
-            self.to_xarray().to_netcdf(drafts[0], engine="netcdf4")
+            write_netcdf(self.to_xarray(), drafts[0])
             self._figure().savefig(drafts[1], dpi=120)
 
     def __repr__(self) -> str:

@@ -10,15 +10,22 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.climate.dataset import finished, time_coordinates
+from jebm.climate.dataset import ANOMALY, finished, time_coordinates
+from jebm.climate.forcing import Forcing
 from jebm.climate.zonal import ZonalEBM
-from jebm.data.files import TEXT_LIMIT, PathLike, existing, replacing, require_size
+from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
+from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
+from jebm.data.netcdf import write_netcdf
 from jebm.data.serialize import decode, encode, require_version
 from jebm.historical.model import UNITS
 from jebm.historical.report import fit_figure
+from jebm.parameters import Domain, as_static
+from jebm.paths import parameter
 
 FORMAT_VERSION = 1
-ANOMALY = {"units": "K", "units_metadata": "temperature: difference"}
+_MOST_NODES, _MOST_FREE = 512, 1000
+# A projection takes four steps a year, and keeps each step's mean over about so many bands.
+_STEP, _BANDS = 0.25, 45
 
 
 class Posterior(NamedTuple):
@@ -89,13 +96,20 @@ def _document(fit: Any) -> dict[str, Any]:
 
 def _dataset(fit: Any) -> xr.Dataset:
     observed, dims = fit.observed, ("time", "band")
+    bands = {"band": xr.Variable("band", observed.band.values, {"long_name": "band of latitude"})}
+    for end in ("south", "north"):
+        attributes = {
+            "standard_name": "latitude",
+            "long_name": f"{end}ern edge of the band",
+            "units": "degrees_north",
+        }
+        bands[end] = xr.Variable("band", observed[end].values, attributes)
     dataset = xr.Dataset(
         {
             "observed": (dims, observed.values, {"long_name": "observed anomaly", **ANOMALY}),
             "fitted": (dims, fit.fitted.values, {"long_name": "the model's anomaly", **ANOMALY}),
         },
-        time_coordinates(observed.time.values)
-        | {name: observed[name] for name in ("band", "south", "north")},
+        time_coordinates(observed.time.values) | bands,
     )
     if fit.converged and fit.kernel_curve is not None:
         dataset = dataset.merge(fit.kernel_curve)
@@ -110,34 +124,57 @@ def _dataset(fit: Any) -> xr.Dataset:
 def save_fit(fit: Any, folder: PathLike) -> None:
     text = json.dumps(_jsonable(_document(fit)), indent=1, allow_nan=False)
     with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
-        _dataset(fit).to_netcdf(drafts[0], engine="netcdf4")
+        write_netcdf(_dataset(fit), drafts[0])
         fit_figure(fit).savefig(drafts[1], dpi=120)
         drafts[2].write_text(text + "\n", encoding="utf-8")
+
+
+def _require_covariance(covariance: Float[np.ndarray, "free free"], free: int) -> None:
+    if covariance.shape != (free, free):
+        raise ValueError(f"its covariance has the shape {covariance.shape}, for {free} numbers")
+    # Null stands for an undetermined parameter, which `project` reports.
+    if not np.isfinite(covariance).all():
+        return
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    correlation = covariance / np.maximum(np.outer(spread, spread), np.finfo(float).tiny)
+    symmetric = np.allclose(correlation, correlation.T, atol=1e-3)
+    if not symmetric or np.linalg.eigvalsh(correlation).min() < -1e-3:
+        raise ValueError("its covariance is not symmetric and positive")
+
+
+def _posterior(document: dict[str, Any]) -> Posterior:
+    """The stored fit, once the run and the derivatives that it asks for are known to be small."""
+    model, paths = decode(document["model"]), list(document["parameters"].keys())
+    if not isinstance(model, ZonalEBM) or not isinstance(model.forcing, Forcing) or model.noise:
+        raise ValueError("its model is not a zonal one with a forcing series and no noise")
+    require_resolution(model, _MOST_NODES)
+    require_at_most("free numbers", len(paths), _MOST_FREE)
+    free = sum(parameter(model, path)[0].size for path in paths)
+    require_at_most("free numbers", free, _MOST_FREE)
+    first, last = model.forcing.span
+    record = Domain(model.forcing.time[0], last + 0.02, strict=True)
+    end = as_static("record_end", document["record_end"], record)
+    steps = math.ceil((end - first) / _STEP)
+    entries = steps * max(model.modes, _BANDS) + history_entries(model, _STEP, end - first)
+    require_at_most("numbers for its run", entries * (1 + free), 2 * MOST_ENTRIES)
+    covariance = np.array(document["covariance"], dtype=float)
+    _require_covariance(covariance, free)
+    return Posterior(model, paths, covariance, end)
 
 
 def load_posterior(folder: PathLike) -> Posterior:
     path = Path(folder).expanduser()
     file = existing(path if path.suffix == ".json" else path / "fit.json")
     require_size(file, file.stat().st_size, TEXT_LIMIT)
-    try:
+    with reading(file, "is truncated or is not JSON"):
         document = json.loads(file.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{file} is truncated or is not JSON ({error}).") from error
     is_fit = isinstance(document, dict) and document.get("content") == "jebm fit"
     require_version(
         document.get("format_version") if is_fit else None, FORMAT_VERSION, file, "a fit"
     )
-    if not document.get("converged"):
+    if document.get("converged") is not True:
         raise ValueError(
             f"The fit in {file} did not converge, so nothing can be projected from it."
         )
-    try:
-        covariance = np.array(document["covariance"], dtype=float)
-        return Posterior(
-            decode(document["model"]),
-            list(document["parameters"]),
-            covariance,
-            document["record_end"],
-        )
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{file} is damaged: {error}.") from error
+    with reading(file, "is damaged"):
+        return _posterior(document)

@@ -1,11 +1,16 @@
 import json
+import shutil
+from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 
 import jebm
 from jebm.cli import main
+
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +42,12 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
         np.testing.assert_allclose((fit.fitted - fit.observed).std(), document["rmse"]["global"])
         assert (fit.kernel_low < fit.kernel_high).all()
         fitted = fit.fitted.values[:, 0]
+
+    (tmp_path / "thesis").write_text("precious")
+    for name in ("projection.nc", "projection.png"):
+        (tmp_path / "jebm-fit" / name).symlink_to(tmp_path / "thesis")
+    assert command("project", "jebm-fit", "--forcing", "ssp126")[0] == 0
+    assert (tmp_path / "thesis").read_bytes() == b"precious"
 
     ends = []
     for scenario in ("ssp126", "ssp585"):
@@ -77,6 +88,28 @@ def test_a_run_is_changed_saved_and_continued(command):
     np.testing.assert_allclose(
         jebm.load_run("later/run.nc").global_mean, model.run(4).global_mean[200:]
     )
+
+
+@pytest.mark.parametrize("name", ["fit", "run"])
+def test_a_link_in_the_place_of_the_default_folder_is_not_followed(command, tmp_path, name):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / f"jebm-{name}").symlink_to("elsewhere")
+    status, _, error = command(name)
+    assert (status, error.count("\n")) == (2, 1)
+    assert "is a symbolic link" in error
+
+
+def test_a_stored_run_cannot_make_its_next_leg_enormous_or_write_to_the_terminal(command):
+    with netCDF4.Dataset(shutil.copy(FORMATS / "run-1.nc", "long.nc"), "a") as run:
+        run["year"][:] *= 1e9
+        run.jebm_run = run.jebm_run.replace('"t1": 1.0', '"t1": 1e9')
+        run.jebm_model = run.jebm_model.replace('"horizon": 1.0', '"horizon": 1e9')
+    with netCDF4.Dataset(shutil.copy(FORMATS / "run-1.nc", "noisy.nc"), "a") as run:
+        run.jebm_model = json.dumps({"type": "custom", "name": "a\x1b[2J\nb"})
+    for file, message in (("long.nc", "history at --dt 0.01, over"), ("noisy.nc", "a?[2J b")):
+        status, _, error = command("run", "--initial", file)
+        assert (status, error.count("\n")) == (2, 1)
+        assert message in error
 
 
 @pytest.mark.slow
