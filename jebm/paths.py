@@ -1,11 +1,13 @@
-"""Dotted paths such as "albedo.ai", which name the parts of any pytree."""
+"""Dotted paths such as "albedo.ai" or "kernel.timescale[1]", which name the parts of any pytree."""
 
 import dataclasses
 import difflib
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -16,9 +18,20 @@ from jaxtyping import PyTree
 from jebm.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
 
 Tree = TypeVar("Tree")
+Index = tuple[int, ...]
 
 
-def _children(node: PyTree) -> tuple[dict[str, Any], Callable[[Any], Any]]:
+def element_path(path: str, index: Index) -> str:
+    return f"{path}{list(index)}" if index else path
+
+
+def split_index(path: str) -> tuple[str, Index]:
+    """The path of an array and the index in it, which is empty if `path` has none."""
+    match = re.fullmatch(r"(.+)\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]", str(path))
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (path, ())
+
+
+def _children(node: PyTree) -> tuple[dict[str, PyTree], Callable[[PyTree], PyTree]]:
     """The node's children by name, and the function that rebuilds it from new ones."""
     pairs, structure = jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda n: n is not node)
     named = {jax.tree_util.keystr(key, simple=True): child for key, child in pairs if key}
@@ -27,7 +40,7 @@ def _children(node: PyTree) -> tuple[dict[str, Any], Callable[[Any], Any]]:
 
 def _walk(
     node: PyTree, prefix: str = "", domain: Domain = FINITE
-) -> Iterator[tuple[str, Any, Domain]]:
+) -> Iterator[tuple[str, PyTree, Domain]]:
     domains = node._domains() if isinstance(node, Module) else {}
     for name, child in _children(node)[0].items():
         own = domain if isinstance(node, dict) else domains.get(name, FINITE)
@@ -36,13 +49,13 @@ def _walk(
             yield from _walk(child, f"{prefix}{name}.", own)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: PyTree) -> bool:
     if eqx.is_array(value):
         return bool(jnp.issubdtype(value.dtype, jnp.number))
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def parameters(tree: PyTree) -> dict[str, Any]:
+def parameters(tree: PyTree) -> dict[str, PyTree]:
     """Every floating-point number or array in `tree`, by path."""
     return {p: v for p, v, _ in _walk(tree) if isinstance(v, float) or eqx.is_inexact_array(v)}
 
@@ -57,10 +70,27 @@ def _static_paths(tree: PyTree) -> set[str]:
     }
 
 
-def _find(tree: PyTree, path: str) -> tuple[Any, Domain]:
+def _element(tree: PyTree, path: str) -> tuple[str, Index]:
+    """Like `split_index`, but checked against the tree, and with no negative index."""
+    array, index = split_index(path)
+    if not index or any(found == path for found, _, _ in _walk(tree)):
+        return path, ()
+    value = part(tree, array)
+    if not eqx.is_array(value):
+        raise ValueError(f"{array!r} is no array; the items of a list are named like '{array}.0'.")
+    pairs = list(zip(index, value.shape, strict=False))
+    if len(index) != value.ndim or not all(-size <= i < size for i, size in pairs):
+        raise ValueError(f"{path!r} names no element of {array!r}, whose shape is {value.shape}.")
+    return array, tuple(i % size for i, size in pairs)
+
+
+def _find(tree: PyTree, path: str) -> tuple[PyTree, Domain]:
     known = {found: (value, domain) for found, value, domain in _walk(tree)}
     if path in known:
         return known[path]
+    array, index = _element(tree, path)
+    if index:
+        return known[array][0][index], known[array][1]
     if path in _static_paths(tree):
         raise ValueError(
             f"{path!r} is static: it fixes the program, so build a new object with it."
@@ -73,7 +103,7 @@ def _find(tree: PyTree, path: str) -> tuple[Any, Domain]:
     raise ValueError(f"The model has no {path!r}; {hint}")
 
 
-def part(tree: PyTree, path: str) -> Any:
+def part(tree: PyTree, path: str) -> PyTree:
     return _find(tree, path)[0]
 
 
@@ -81,18 +111,47 @@ def parameter(tree: PyTree, path: str) -> tuple[jax.Array, Domain]:
     """The number or array at `path`, and the values that it may take."""
     value, domain = _find(tree, path)
     if not _is_number(value):
-        inside = numbers_under(tree, path)
-        hint = f"it is {value!r}" if inside == [path] else f"name one of {', '.join(inside)}"
+        inside = [*integers_under(tree, [path]), *numbers_under(tree, path)]
+        inside = [found for found in inside if found != path]
+        hint = f"name one of {', '.join(inside)}" if inside else f"it is {value!r}"
         raise ValueError(f"{path!r} is not a number; {hint}.")
     return as_array(path, value), domain
 
 
 def numbers_under(tree: PyTree, path: str) -> list[str]:
     """The paths of all parameters in the part at `path`, or `path` itself if that has none."""
-    return [found for found in parameters(tree) if found.startswith(f"{path}.")] or [path]
+    inside = [found for found in parameters(tree) if found.startswith(f"{path}.")]
+    return inside or [element_path(*_element(tree, path))]
 
 
-def _converted(path: str, old: Any, new: Any) -> Any:
+def integers_under(tree: PyTree, paths: Sequence[str] | None) -> tuple[str, ...]:
+    """The integers inside the parts at `paths`, or in the whole tree, that are not named.
+
+    Nothing tells a count from a real number that was written without its point, so they are no
+    parameters until they are named.
+    """
+    named = {split_index(path)[0] for path in paths or ()} | parameters(tree).keys()
+    parts = ("",) if paths is None else tuple(f"{path}." for path in paths)
+    return tuple(
+        path
+        for path, value, _ in _walk(tree)
+        if _is_number(value) and path.startswith(parts) and path not in named
+    )
+
+
+def left_out_note(integers: Sequence[str]) -> str:
+    return (
+        f"Integers are left out, since they may be counts: {', '.join(integers)}. "
+        f"To include one, write it as a real number (4.0 for 4) or name its path."
+    )
+
+
+def warn_of_integers(integers: Sequence[str]) -> None:
+    if integers:
+        warnings.warn(left_out_note(integers), stacklevel=3)
+
+
+def _converted(path: str, old: PyTree, new: PyTree) -> PyTree:
     if hasattr(new, "to_numpy") and np.ndim(old if _is_number(old) else 0) == 0:
         raise ValueError(f"Pass a {type(new).__name__} for {path} to the model's constructor.")
     if not (_is_number(new) or (_is_number(old) and isinstance(new, list | tuple | str))):
@@ -105,7 +164,7 @@ def _converted(path: str, old: Any, new: Any) -> Any:
     return jnp.broadcast_to(array, old.shape)
 
 
-def _rebuilt(node: Any, changes: Mapping[str, Any]) -> Any:
+def _rebuilt(node: PyTree, changes: Mapping[str, PyTree]) -> PyTree:
     children, rebuild = _children(node)
     changed = {}
     for name, child in children.items():
@@ -120,7 +179,20 @@ def _rebuilt(node: Any, changes: Mapping[str, Any]) -> Any:
     return rebuild({**children, **changed}.values())
 
 
-def replace(model: Tree, changes: Mapping[str, Any]) -> Tree:
+def _whole_arrays(tree: PyTree, changes: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """Checked changes, with those of single elements put into their arrays."""
+    places = {path: _element(tree, path) for path in changes}
+    whole: dict[str, PyTree] = {}
+    for path, (array, index) in sorted(places.items(), key=lambda item: len(item[1][1])):
+        value = _converted(path, part(tree, path), changes[path])
+        if index:
+            old = as_array(array, whole.get(array, part(tree, array)))
+            value = old.at[index].set(as_scalar(path, value))
+        whole[array] = value
+    return whole
+
+
+def replace(model: Tree, changes: Mapping[str, PyTree]) -> Tree:
     """A copy of any pytree with the numbers or parts at the given paths changed.
 
     `replace(model, {"albedo.ai": 0.6})`. The values may be traced. Concrete ones are checked as
@@ -131,5 +203,5 @@ def replace(model: Tree, changes: Mapping[str, Any]) -> Tree:
     # Parts first, so that a path may lead into a part that the same call puts in.
     for depth in sorted({str(path).count(".") for path in changes}):
         level = {p: v for p, v in changes.items() if str(p).count(".") == depth}
-        model = _rebuilt(model, {p: _converted(p, part(model, p), v) for p, v in level.items()})
+        model = _rebuilt(model, _whole_arrays(model, level))
     return model

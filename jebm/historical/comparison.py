@@ -6,15 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from jebm.historical.fit import fit_record, inputs
+from jebm.climate.forcing import Forcing
+from jebm.historical.fit import Source, fit_record, inputs
 from jebm.historical.model import require_family
+from jebm.inference.result import Numbers
 
 DEFAULT_KERNELS = ("none", "exponential", "two-exponentials", "heavy-tail", "fractional")
 
 
 def compare_kernels(
-    temperature: Any = None,
-    forcing: Any = None,
+    temperature: Source | None = None,
+    forcing: Forcing | Source | None = None,
     kernels: Sequence[str] = DEFAULT_KERNELS,
     until: float | None = None,
     **options: Any,
@@ -41,7 +43,7 @@ def compare_kernels(
     rows = {}
     for kernel in kernels:
         fit = fit_record(observed, forcing, kernel, until, **options)
-        row: dict[str, Any] = {"converged": fit.converged, "aic": math.nan}
+        row: dict[str, Numbers] = {"converged": fit.converged, "aic": math.nan}
         if fit.converged:
             row |= {"aic": fit.result.aic, "bic": fit.result.bic}
             row |= {f"rmse_{name}": value for name, value in fit.rmse.items()}

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
@@ -18,11 +19,15 @@ from jebm.data.forcing import read_forcing
 from jebm.data.temperature import read_temperature
 from jebm.historical import report, store
 from jebm.historical.model import family_setup, preindustrial
-from jebm.historical.periods import PeriodMeans, rmse
+from jebm.historical.periods import PeriodMeans, band_bounds, rmse
+from jebm.inference.coordinates import PriorLike
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.fit import Starts, fit
-from jebm.inference.result import Estimate, FitResult
+from jebm.inference.result import Estimate, FitResult, completed
 from jebm.parameters import as_static
+
+# What the readers take.
+Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame
 
 _FEWEST_YEARS = 20
 KERNEL_LAGS = np.geomspace(0.5, 400, 60)
@@ -35,8 +40,12 @@ def _log_responses(model: ZonalEBM) -> Float[Array, " n"]:
     return jnp.log(jnp.stack(responses))
 
 
-def _kernel_values(model: Any) -> Float[Array, " lags"]:
-    return model.ocean_memory.kernel(KERNEL_LAGS)
+def _balanced(model: ZonalEBM) -> ZonalEBM:
+    return preindustrial(model)[0]
+
+
+def _kernel_values(model: ZonalEBM) -> Float[Array, " lags"]:
+    return model.ocean_memory.kernel(KERNEL_LAGS)  # type: ignore[union-attr]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -59,29 +68,25 @@ class RecordFit:
 
     @property
     def converged(self) -> bool:
-        return self.result.converged
-
-    @functools.cached_property
-    def model(self) -> ZonalEBM:
-        """The fitted model, with its forcing. Without that, its equilibrium is at 13.8 °C."""
-        return preindustrial(self.result.model)[0]
+        return bool(self.result.converged)
 
     @property
-    def _bounds(self) -> Float[np.ndarray, "bands 2"]:
-        return np.column_stack([self.observed.south, self.observed.north])
+    def model(self) -> ZonalEBM:
+        """The fitted model, with its forcing. Without that, its equilibrium is at 13.8 °C."""
+        return self.result.model
 
     def _rmse(self, rows: np.ndarray) -> dict[str, float]:
-        return rmse((self.fitted - self.observed).values[rows], self._bounds)
+        return rmse((self.fitted - self.observed).values[rows], band_bounds(self.observed))
 
     @property
     def rmse(self) -> dict[str, float]:
         """The "global" and, for banded data, "zonal" root mean square error of the fitted years."""
-        return self._rmse(_seen(self.observed, self.until))
+        return self._rmse(_fitted_rows(self.observed, self.until))
 
     @property
     def holdout_rmse(self) -> dict[str, float] | None:
         """The same for the years after `until`."""
-        return None if self.until is None else self._rmse(~_seen(self.observed, self.until))
+        return None if self.until is None else self._rmse(~_fitted_rows(self.observed, self.until))
 
     @functools.cached_property
     def _responses(self) -> np.ndarray:
@@ -121,11 +126,13 @@ class RecordFit:
         return report.fit_table(self)
 
 
-def _seen(observed: xr.DataArray, until: float | None) -> np.ndarray:
+def _fitted_rows(observed: xr.DataArray, until: float | None) -> np.ndarray:
     return np.floor(observed.time.values) <= (np.inf if until is None else until)
 
 
-def inputs(temperature: Any, forcing: Any) -> tuple[xr.DataArray, Forcing]:
+def inputs(
+    temperature: Source | None, forcing: Forcing | Source | None
+) -> tuple[xr.DataArray, Forcing]:
     """The record and the forcing from whatever was given, or else the embedded ones."""
     observed = embedded_temperature() if temperature is None else read_temperature(temperature)
     if forcing is None:
@@ -140,13 +147,13 @@ def _measurement_errors(observed: xr.DataArray) -> np.ndarray | None:
 
 
 def fit_record(
-    temperature: Any = None,
-    forcing: Any = None,
+    temperature: Source | None = None,
+    forcing: Forcing | Source | None = None,
     kernel: str = "exponential",
     until: float | None = None,
     *,
     errors: str = "ar1",
-    priors: dict[str, Any] | None = None,
+    priors: dict[str, PriorLike] | None = None,
     starts: Starts = 4,
     max_steps: int | None = None,
     progress: bool = True,
@@ -168,19 +175,21 @@ def fit_record(
     observed, forcing = inputs(temperature, forcing)
     if errors not in ("ar1", "white"):
         raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
+    if "A" in (priors or {}):
+        raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
     time = observed.time.values
     step = (time[-1] - time[0]) / (len(time) - 1)
     edges = np.append(time - step / 2, time[-1] + step / 2)
     forcing._require_cover(edges[0], edges[-1], "The temperature record")
     until = None if until is None else as_static("until", until)
-    seen = _seen(observed, until)
-    if until is not None and seen.all():
+    rows = _fitted_rows(observed, until)
+    if until is not None and rows.all():
         raise ValueError(f"until={until:g} holds nothing out: the record ends in {int(time[-1])}.")
-    training = np.where(seen[:, None], observed.values, np.nan)
+    training = np.where(rows[:, None], observed.values, np.nan)
     if (years := step * np.isfinite(training).any(axis=1).sum()) < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
 
-    bounds = np.column_stack([observed.south, observed.north])
+    bounds = band_bounds(observed)
     model, default_priors, penalty = family_setup(kernel, forcing, banded=len(bounds) > 1)
     result = fit(
         model,
@@ -194,6 +203,7 @@ def fit_record(
         max_steps=max_steps,
         progress=progress,
     )
+    result = completed(result, _balanced)
     predicted = np.asarray(result.predicted)
     baseline = np.ma.masked_invalid(training - predicted).mean(axis=0).filled(np.nan)
     return RecordFit(kernel, result, observed, observed.copy(data=predicted + baseline), until)

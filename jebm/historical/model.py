@@ -1,11 +1,12 @@
 """The model that `jebm fit` fits: its kernel families, its priors and its pre-industrial state."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jebm.climate.albedo import SmoothAlbedo
 from jebm.climate.equilibrium import Equilibrium
@@ -36,7 +37,7 @@ UNITS = {
 class Setup(NamedTuple):
     model: ZonalEBM
     priors: dict[str, Prior]
-    penalty: Callable[[Any], Any] | None
+    penalty: Callable[[ZonalEBM], Array] | None
 
 
 def _two_exponentials() -> tuple[AbstractKernel, dict[str, Prior]]:
@@ -70,7 +71,7 @@ def require_family(family: str) -> str:
     return family
 
 
-def _smoothness(model: ZonalEBM) -> Any:
+def _smoothness(model: ZonalEBM) -> Array:
     return model.ocean_memory.kernel.roughness()  # type: ignore[union-attr]
 
 
@@ -126,7 +127,8 @@ def preindustrial(model: ZonalEBM) -> tuple[ZonalEBM, Equilibrium]:
         equation = unforced._with(A=unknowns[0]).equation
         return imbalance(equation, space, 0.0, unknowns.at[0].set(PREINDUSTRIAL))
 
-    guess = space._project(model._default_initial(jnp.asarray(space.x))).at[0].set(model.A)
+    # A enters linearly, so its guess does not matter.
+    guess = space._project(model._default_initial(jnp.asarray(space.x))).at[0].set(0.0)
     unknowns, ok, _ = find_root(residual, guess)
     A, u = unknowns[0], unknowns.at[0].set(PREINDUSTRIAL)
     return model._with(A=A), Equilibrium(unforced._with(A=A), u, ok, None, 0.0)

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jaxtyping import Array, Float
 
 from jebm.climate.run import band_matrix
@@ -39,6 +40,10 @@ class PeriodMeans(eqx.Module):
         slope = warming[index + 1] - warming[index]
         at_edges = integral[index] + rest * (warming[index] + rest * slope / 2)
         return jnp.diff(at_edges, axis=0) / jnp.diff(position)[:, None]
+
+
+def band_bounds(record: xr.DataArray) -> Float[np.ndarray, "bands 2"]:
+    return np.column_stack([record.south, record.north])
 
 
 def area_weights(bounds: Float[np.ndarray, "bands 2"]) -> Float[np.ndarray, " bands"]:

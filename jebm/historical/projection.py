@@ -26,7 +26,8 @@ from jebm.historical.fit import RecordFit
 from jebm.historical.periods import PeriodMeans
 from jebm.historical.scenario import joined
 from jebm.historical.store import load_posterior, posterior_of
-from jebm.inference.result import quantile
+from jebm.inference.laplace import quantile
+from jebm.inference.result import require_convergence
 from jebm.jacobian import value_and_jacobian
 from jebm.parameters import Domain, as_count, require
 from jebm.paths import parameter, replace
@@ -162,7 +163,7 @@ def project(fit: RecordFit | PathLike, scenario: Any, until: int | None = None) 
         until: The last year. By default 2100, or the scenario's last if that is earlier.
     """
     if isinstance(fit, RecordFit):
-        fit.result._require_convergence("a projection")
+        require_convergence(fit.result, "a projection")
     model, paths, covariance, end = (
         posterior_of(fit) if isinstance(fit, RecordFit) else load_posterior(fit)
     )

@@ -39,8 +39,8 @@ class Posterior(NamedTuple):
 
 
 def posterior_of(fit: Any) -> Posterior:
-    laplace, time = fit.result._laplace, fit.observed.time.values
-    stderr = np.asarray(laplace.slopes * laplace.spread)
+    time = fit.observed.time.values
+    stderr = np.concatenate([np.ravel(part) for part in fit.result.stderr.values()])
     covariance = np.asarray(fit.result.correlation) * np.outer(stderr, stderr)
     return Posterior(
         fit.model, list(fit.result.values), covariance, float(1.5 * time[-1] - time[-2] / 2)

@@ -1,21 +1,24 @@
 """The free parameters as one vector of unbounded coordinates."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.inference.priors import Prior, Uniform
+from jebm.inference.linear import namespace
+from jebm.inference.priors import Elements, Prior, Uniform, log_density, residuals
 from jebm.parameters import Domain, Scalar, as_array, require
-from jebm.paths import numbers_under, parameter
+from jebm.paths import element_path, integers_under, numbers_under, parameter, split_index
 
 Point = Float[Array, " coordinates"]
-Values = Float[Array, " n"]
+Mask = Bool[Array, " coordinates"]
+PriorLike = Prior | tuple[float | None, float | None] | None
+Free = Sequence[str] | Mapping[str, PriorLike]
 
 # A start on a bound has no finite coordinate, so it moves this far inside.
 _INSIDE = 0.02
@@ -29,34 +32,59 @@ class Axis(eqx.Module):
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
     prior: Prior
-    # The size of an unbounded parameter, so that all coordinates are of order one.
-    scale: Values
+    # The size of the starting value, or one where that is zero and so not `sized`. It is the unit
+    # of an unbounded coordinate.
+    unit: Elements
+    sized: Bool[Array, " elements"]
 
     @property
     def is_bounded(self) -> bool:
         return math.isfinite(self.low) or math.isfinite(self.high)
 
-    def value(self, z: Values) -> Values:
+    def value(self, z: Elements) -> Elements:
         if math.isfinite(self.low) and math.isfinite(self.high):
-            value = self.low + (self.high - self.low) * jax.nn.sigmoid(z)
-            return jnp.where(value > self.high, self.high, value)
+            # Each half is measured from its own bound, which keeps the digits of a small gap.
+            lower = z < 0
+            gap = (self.high - self.low) * jax.nn.sigmoid(jnp.where(lower, z, -z))
+            return jnp.where(lower, self.low + gap, self.high - gap)
         if math.isfinite(self.low):
             return self.low + jnp.exp(z)
-        return self.high - jnp.exp(-z) if math.isfinite(self.high) else self.scale * z
+        return self.high - jnp.exp(-z) if math.isfinite(self.high) else self.unit * z
 
-    def coordinate(self, value: Values) -> Values:
+    def coordinate(self, value: Elements) -> Elements:
         if not self.is_bounded:
-            return value / self.scale
-        span = self.high - self.low
+            return value / self.unit
+        xp, span = namespace(value), self.high - self.low
         inside = _INSIDE * (span if math.isfinite(span) else 1.0)
         above, below = (
-            jnp.where(gap > 0, gap, inside) for gap in (value - self.low, self.high - value)
+            xp.where(gap > 0, gap, inside) for gap in (value - self.low, self.high - value)
         )
-        above = above if math.isfinite(self.low) else jnp.ones_like(value)
-        return jnp.log(above / below if math.isfinite(self.high) else above)
+        above = above if math.isfinite(self.low) else xp.ones_like(value)
+        return xp.log(above / below if math.isfinite(self.high) else above)
 
 
-def _as_prior(path: str, prior: Any) -> Prior:
+class Chart(NamedTuple):
+    """What the optimiser needs to know of each coordinate."""
+
+    has_low: Mask
+    has_high: Mask
+    sized: Mask
+
+    @property
+    def bounded(self) -> Mask:
+        return self.has_low | self.has_high
+
+    def bends(self, z: Point) -> Point:
+        """The second derivative of each value over its first."""
+        xp = namespace(self, z)
+        sign = self.has_low.astype(z.dtype) - self.has_high.astype(z.dtype)
+        return xp.where(self.has_low & self.has_high, -xp.tanh(z / 2), sign)
+
+    def is_near_bound(self, z: Point) -> Mask:
+        return self.has_low & (z < -5) | self.has_high & (z > 5)
+
+
+def _as_prior(path: str, prior: PriorLike) -> Prior:
     if prior is None:
         return Uniform(None, None)
     if isinstance(prior, tuple | list) and len(prior) == 2:
@@ -69,28 +97,47 @@ def _as_prior(path: str, prior: Any) -> Prior:
     return prior
 
 
+def _priors_by_path(model: PyTree, free: Mapping[str, PriorLike]) -> dict[str, Prior]:
+    """One prior for each number. An element's own prior takes the place of its array's."""
+    priors: dict[str, Prior] = {}
+    for name, given in free.items():
+        priors |= dict.fromkeys(numbers_under(model, name), _as_prior(name, given))
+    split = {array for array, index in map(split_index, priors) if index}
+    found = {}
+    for path, prior in priors.items():
+        shape = parameter(model, path)[0].shape
+        if any(leaf.shape not in ((), shape) for leaf in jax.tree.leaves(prior)):
+            raise ValueError(f"The prior of {path} does not fit its shape {shape}.")
+        if path not in split:
+            found[path] = prior
+            continue
+        for index in np.ndindex(shape):
+            shared = jax.tree.map(lambda a, index=index: a[index] if a.ndim else a, prior)
+            found[element_path(path, index)] = priors.get(element_path(path, index), shared)
+    return found
+
+
 class Coordinates(eqx.Module):
     axes: tuple[Axis, ...]
+    # The integers in the freed parts, which stay as they are.
+    left_out: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: PyTree, free: Any) -> "Coordinates":
+    def of(cls, model: PyTree, free: Free) -> "Coordinates":
         if not isinstance(free, Mapping):
             free = dict.fromkeys([free] if isinstance(free, str) else free)
-        axes = {}
-        for name, given in free.items():
-            prior = _as_prior(name, given)
-            for path in numbers_under(model, name):
-                value, domain = parameter(model, path)
-                low, high = max(domain.low, prior.low), min(domain.high, prior.high)
-                if not low < high:
-                    raise ValueError(f"The bounds of {path} leave it no room: it must be {domain}.")
-                if any(leaf.shape not in ((), value.shape) for leaf in jax.tree.leaves(prior)):
-                    raise ValueError(f"The prior of {path} does not fit its shape {value.shape}.")
-                scale = jnp.where(value == 0, 1.0, jnp.abs(value)).ravel()
-                axes[path] = Axis(path, value.shape, low, high, prior, jax.lax.stop_gradient(scale))
+        axes = []
+        for path, prior in _priors_by_path(model, free).items():
+            value, domain = parameter(model, path)
+            low, high = max(domain.low, prior.low), min(domain.high, prior.high)
+            if not low < high:
+                raise ValueError(f"The bounds of {path} leave it no room: it must be {domain}.")
+            size = jax.lax.stop_gradient(jnp.abs(value).ravel())
+            unit = jnp.where(size > 0, size, 1.0)
+            axes.append(Axis(path, value.shape, low, high, prior, unit, size > 0))
         if not axes:
             raise ValueError("free must name at least one parameter.")
-        return cls(tuple(axes.values()))
+        return cls(tuple(axes), integers_under(model, list(free)))
 
     def slices(self) -> Iterator[tuple[Axis, slice]]:
         start = 0
@@ -113,13 +160,15 @@ class Coordinates(eqx.Module):
         return self._per_coordinate("low"), self._per_coordinate("high")
 
     @property
+    def chart(self) -> Chart:
+        xp = namespace(self)
+        low, high = (xp.asarray(np.isfinite(bound)) for bound in self.bounds)
+        return Chart(low, high, xp.concatenate([axis.sized for axis in self.axes]))
+
+    @property
     def names(self) -> list[str]:
         """The path of each coordinate, with its index if it is part of an array."""
-        return [
-            f"{axis.path}{list(index)}" if index else axis.path
-            for axis in self.axes
-            for index in np.ndindex(axis.shape)
-        ]
+        return [element_path(a.path, index) for a in self.axes for index in np.ndindex(a.shape)]
 
     def by_path(self, flat: Float[Array, "*batch coordinates"]) -> dict[str, Array]:
         batch = flat.shape[:-1]
@@ -128,29 +177,42 @@ class Coordinates(eqx.Module):
     def values(self, z: Point) -> Point:
         return jnp.concatenate([axis.value(z[part]) for axis, part in self.slices()])
 
+    def at_values(self, values: Point) -> Point:
+        return jnp.concatenate([axis.coordinate(values[part]) for axis, part in self.slices()])
+
     def slopes(self, z: Point) -> Point:
         return jax.jvp(self.values, (z,), (jnp.ones_like(z),))[1]
 
-    def bends(self, z: Point) -> Point:
-        """The second derivative of each value over its first."""
-        low, high = map(np.isfinite, self.bounds)
-        return jnp.where(low & high, -jnp.tanh(z / 2), 1.0 * low - high)
+    def extents(self, z: Point) -> Point:
+        """The step in each coordinate that is as large as its value or its start."""
+        units = jnp.concatenate([axis.unit for axis in self.axes])
+        return jnp.maximum(jnp.where(self.bounded, units / self.slopes(z), jnp.abs(z)), 1.0)
 
-    def point(self, model: PyTree, changes: Mapping[str, Any]) -> Point:
+    def point(self, model: PyTree, changes: Mapping[str, ArrayLike]) -> Point:
         """The coordinates of the model's own values, with some of them changed."""
-        for path in changes.keys() - {axis.path for axis in self.axes}:
-            raise ValueError(f"A start sets {path!r}, which is not free.")
-        parts = []
-        for axis in self.axes:
-            value = as_array(axis.path, changes.get(axis.path, parameter(model, axis.path)[0]))
+        given: dict[str, Array] = {}
+        for path, value in changes.items():
+            value, shape = as_array(path, value), parameter(model, path)[0].shape
+            if value.shape not in ((), shape):
+                raise ValueError(f"{path} has shape {shape}, but its start has {value.shape}.")
+            whole = numbers_under(model, path)[0]
+            elements = {element_path(whole, index): index for index in np.ndindex(shape)}
+            if elements.keys().isdisjoint(self.names):
+                raise ValueError(f"A start sets {path!r}, which is not free.")
+            given |= {name: value[i] if value.ndim else value for name, i in elements.items()}
+        parts, names = [], self.names
+        for axis, part in self.slices():
+            value = parameter(model, axis.path)[0].ravel()
+            if given.keys() & names[part]:
+                value = jnp.stack([given.get(n, value[i]) for i, n in enumerate(names[part])])
             require(f"The starting value of {axis.path}", value, Domain(axis.low, axis.high))
-            parts.append(axis.coordinate(jnp.broadcast_to(value, axis.shape).ravel()))
+            parts.append(axis.coordinate(value))
         return jnp.concatenate(parts)
 
     def prior_residuals(self, z: Point) -> Point:
-        return jnp.concatenate([a.prior._residuals(a.value(z[part])) for a, part in self.slices()])
+        return jnp.concatenate([residuals(a.prior, a.value(z[part])) for a, part in self.slices()])
 
     def log_prior(self, z: Point) -> Scalar:
         """The log density of the coordinates, up to a constant."""
-        densities = (a.prior._log_density(a.value(z[part])).sum() for a, part in self.slices())
+        densities = (log_density(a.prior, a.value(z[part])).sum() for a, part in self.slices())
         return sum(densities, jnp.log(self.slopes(z)).sum())

@@ -1,38 +1,44 @@
 """What a fit does and does not determine, in words."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jebm.text import table
+from jebm.inference.coordinates import Coordinates
+from jebm.inference.laplace import Laplace
+from jebm.inference.optimize import Optimum
+from jebm.paths import element_path, left_out_note, split_index
 
 HEADER = ("parameter", "value", "std. error")
 NOT_CONVERGED = "THE FIT DID NOT CONVERGE: do not use these values or their errors."
+_BLOCKED = (
+    "The search ended next to values at which a run fails or predict is not finite; "
+    "give bounds or priors in free that keep it away from them."
+)
 
 # The data must shrink the prior's variance to this share, or the prior is said to set the value.
 _PRIOR_SHARE = 0.7
 _TIED = 0.9
 
 
-def _remarks(result: Any) -> Iterator[str]:
-    coordinates = result._forward.coordinates
-    fit = type(result._laplace)(*map(np.asarray, result._laplace))
-    names, stderr = coordinates.names, fit.slopes * fit.spread
+def _remarks(coordinates: Coordinates, laplace: Laplace) -> Iterator[str]:
+    fit = Laplace(*map(np.asarray, laplace))  # type: ignore[arg-type]
+    names = coordinates.names
     for i, (name, *bounds) in enumerate(zip(names, *coordinates.bounds, strict=True)):
-        near = [bound for bound in bounds if abs(fit.values[i] - bound) < 0.01 * stderr[i]]
         if np.isinf(fit.spread[i]):
             yield f"{name} is not determined: it has no effect, or others can undo its effect."
-        elif len(near) == 1 and abs(result._best.z[i]) > 5:
-            yield f"{name} is at its bound of {near[0]:g}, so its standard error is only a guide."
-        elif stderr[i] > bounds[1] - bounds[0]:
+        elif fit.at_bound[i]:
+            bound = min(bounds, key=lambda bound: abs(fit.values[i] - bound))
+            yield f"{name} is at its bound of {bound:g}, so its standard error is only a guide."
+        elif fit.stderr[i] > bounds[1] - bounds[0]:
             yield f"{name} is not determined: the data allow all values between its bounds."
         elif fit.prior_share[i] > _PRIOR_SHARE:
             yield f"{name} is set by its prior: the data hardly narrow it."
-    correlation, determined = np.asarray(result.correlation), np.isfinite(fit.spread)
+    correlation, determined = np.asarray(laplace.correlation), np.isfinite(fit.spread)
     for i, j in itertools.combinations(range(len(names)), 2):
-        same_array = names[i].split("[")[0] == names[j].split("[")[0]
+        same_array = split_index(names[i])[0] == split_index(names[j])[0]
         if abs(correlation[i, j]) > _TIED and determined[i] and determined[j] and not same_array:
             yield (
                 f"{names[i]} is tied to {names[j]} (correlation {correlation[i, j]:+.2f}): "
@@ -40,30 +46,33 @@ def _remarks(result: Any) -> Iterator[str]:
             )
 
 
-def notes(result: Any) -> list[str]:
-    if np.ndim(result.converged):
+def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace) -> list[str]:
+    if np.ndim(best.converged):
         raise ValueError("This is a batch of fits; notes and summaries describe a single one.")
-    return list(_remarks(result)) if result.converged else [NOT_CONVERGED]
+    left_out = [left_out_note(coordinates.left_out)] if coordinates.left_out else []
+    if best.converged:
+        return [*left_out, *_remarks(coordinates, laplace)]
+    return [NOT_CONVERGED, *[_BLOCKED] * bool(best.blocked), *left_out]
 
 
-def row(name: str, value: float, stderr: float, low: float, high: float) -> list[str]:
+def row(
+    name: str, value: ArrayLike, stderr: ArrayLike, low: ArrayLike, high: ArrayLike
+) -> list[str]:
     return [name, f"{value:.4g}", _figures(stderr, 2), f"{_figures(low, 4)} to {_figures(high, 4)}"]
 
 
-def _figures(value: float, count: int) -> str:
+def _figures(value: ArrayLike, count: int) -> str:
     return f"{float(f'{value:.{count}g}'):g}"
 
 
-def parameter_rows(result: Any, level: float) -> list[list[str]]:
-    fit = result._laplace
-    columns = np.array([fit.values, fit.slopes * fit.spread, *result._laplace_interval(level)]).T
+def parameter_rows(
+    values: Mapping[str, ArrayLike],
+    stderr: Mapping[str, ArrayLike],
+    intervals: Mapping[str, tuple[ArrayLike, ArrayLike]],
+) -> list[list[str]]:
+    columns = {p: np.stack([v, stderr[p], *intervals[p]], axis=-1) for p, v in values.items()}
     return [
-        row(name, *c) for name, c in zip(result._forward.coordinates.names, columns, strict=True)
+        row(element_path(path, index), *numbers[index])
+        for path, numbers in columns.items()
+        for index in np.ndindex(numbers.shape[:-1])
     ]
-
-
-def summary(result: Any, level: float) -> str:
-    remarks = notes(result)
-    status = f"Converged in {result.steps} steps." if result.converged else remarks.pop()
-    rows = [[*HEADER, f"{100 * level:g}% interval"], *parameter_rows(result, level)]
-    return "\n".join([status, table(rows), *remarks])

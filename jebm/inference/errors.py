@@ -1,14 +1,14 @@
 """Models of the errors in observations, and the whitening that makes residuals independent."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jebm.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
 
@@ -99,9 +99,9 @@ def _kalman(
 
     def observe(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (mean, covariance), (values, variance, present) = state, item
-        seen = present[:, None] * covariance
-        expected = seen * present[None] + jnp.diag(jnp.where(present, variance, 1.0))
-        targets = jnp.hstack([seen, present[:, None] * (values - mean)])
+        observed_rows = present[:, None] * covariance
+        expected = observed_rows * present[None] + jnp.diag(jnp.where(present, variance, 1.0))
+        targets = jnp.hstack([observed_rows, present[:, None] * (values - mean)])
         if len(decay) == 1:
             factor = jnp.sqrt(expected)
             solved = targets / factor
@@ -160,10 +160,12 @@ class Dataset(eqx.Module):
     errors: Errors
 
     @classmethod
-    def of(cls, name: str, observed: Any, sigma: Any, errors: Any) -> "Dataset":
+    def of(
+        cls, name: str, observed: ArrayLike, sigma: ArrayLike | None, errors: Errors | None
+    ) -> "Dataset":
         label = f"observed[{name!r}]" if name else "observed"
         if np.ma.isMaskedArray(observed):
-            observed = np.ma.filled(observed.astype(float), np.nan)
+            observed = np.ma.filled(np.ma.asarray(observed, float), np.nan)
         observed = as_array(label, observed)
         if not is_traced(observed) and np.isnan(observed).all():
             raise ValueError(f"{label} has no values: all of it is missing.")
@@ -186,6 +188,22 @@ class Dataset(eqx.Module):
         table = jnp.where(present, table, 0.0)
         return cls(name, observed.shape, table, present, sigma, errors or Pooled())
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the noise is one level at most, which has a closed form."""
+        return isinstance(self.errors, Pooled)
+
+    def first_guess(self) -> Noise:
+        return self.errors._first_guess(self)
+
+    def size_of(self, noise: Noise, values: Float[Array, " points"]) -> Scalar:
+        """The norm of values like the observations, in units of each one's error."""
+        level = jnp.exp(noise.get("level", jnp.full(1, -jnp.inf)))
+        scaled = values.reshape(self.table.shape) / jnp.sqrt(
+            level[None] ** 2 + _known_variance(self)
+        )
+        return jnp.linalg.norm(jnp.where(self.present, scaled, 0.0))
+
     def floor(self) -> Scalar:
         """The smallest noise level that rounding leaves meaningful."""
         precision = jnp.finfo(self.table.dtype)
@@ -195,8 +213,8 @@ class Dataset(eqx.Module):
         """A first guess of each band's noise, from the changes between neighbouring rows."""
         pairs = self.present[1:] & self.present[:-1]
         squares = jnp.where(pairs, jnp.diff(self.table, axis=0) ** 2, 0.0).sum(axis=0)
-        rough = jnp.sqrt(squares / (2 * jnp.maximum(pairs.sum(axis=0), 1)))
-        return jnp.where(rough > self.floor(), rough, 1.0)
+        variance = squares / (2 * jnp.maximum(pairs.sum(axis=0), 1))
+        return jnp.sqrt(jnp.where(variance > self.floor() ** 2, variance, 1.0))
 
     @property
     def offsets(self) -> Scalar:
@@ -223,7 +241,7 @@ class Dataset(eqx.Module):
 
     def noise_penalty(self, noise: Noise) -> Scalar:
         """Minus the log of the weak prior on the noise."""
-        guess, penalty = self.errors._first_guess(self), jnp.zeros(())
+        guess, penalty = self.first_guess(), jnp.zeros(())
         for name, value in noise.items():
             spread = _LEVEL_SPREAD if name == "level" else _CORRELATION_SPREAD
             penalty += 0.5 * jnp.sum(((value - guess[name]) / spread) ** 2)

@@ -1,22 +1,29 @@
 """`fit`: the parameters of any pytree that best explain some observations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from jebm.inference.coordinates import Coordinates, Point
-from jebm.inference.objective import Forward, Noises, datasets_of
-from jebm.inference.optimize import Optimum, first_guesses, optimize
-from jebm.inference.result import FitResult
+from jebm.inference.coordinates import Coordinates, Free, Point
+from jebm.inference.errors import Errors
+from jebm.inference.implicit import differentiable
+from jebm.inference.noise import first_guesses
+from jebm.inference.objective import Data, Datasets, Forward, Noises, datasets_of
+from jebm.inference.optimize import Optimum, optimize
+from jebm.inference.result import FitResult, result_of
 from jebm.parameters import as_count, as_function, is_traced
+from jebm.paths import warn_of_integers
 from jebm.progress import progress_bar
 
-Starts = int | Sequence[Mapping[str, Any]]
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Starts = int | Sequence[Mapping[str, ArrayLike]]
 
 
 @eqx.filter_jit
@@ -56,22 +63,23 @@ def _usable(noises: Noises, guesses: Noises) -> Noises:
 
 def fit(
     model: PyTree,
-    predict: Callable[[Any], Any],
-    observed: Any,
-    free: Sequence[str] | Mapping[str, Any],
-    sigma: Any = None,
+    predict: Callable[[PyTree], Data],
+    observed: Data,
+    free: Free,
+    sigma: Data | None = None,
     *,
-    errors: Any = None,
-    penalty: Callable[[Any], Any] | None = None,
-    optimizer: Any = None,
+    errors: Errors | Mapping[str, Errors] | None = None,
+    penalty: Callable[[PyTree], ArrayLike] | None = None,
+    optimizer: "GradientTransformation | None" = None,
     starts: Starts = 1,
     max_steps: int | None = None,
     progress: bool = True,
 ) -> FitResult:
     """Fit the `free` parameters of `model` so that `predict(model)` matches `observed`.
 
-    Parameters that jebm's objects require to be positive or within a range stay there. Under
-    `jax.vmap` or `jax.jit` the whole fit is one compiled program.
+    Parameters that jebm's objects require to be positive or within a range stay there, and no
+    point is accepted at which a run fails. Under `jax.vmap` or `jax.jit` the whole fit is one
+    compiled program. Its derivative, in the data or in anything else, is that of the optimum.
 
     Args:
         model: Any pytree. Its values are the first start.
@@ -79,7 +87,7 @@ def fit(
         observed: The data, with NaN where they are missing. For several data sets, a dict of
             arrays; `predict` then returns such a dict, and `sigma` and `errors` may be dicts.
         free: Paths, or a dict from path to a prior, to `(low, high)` or to `None`. The path of a
-            part frees every number in it.
+            part frees every real number in it, and one such as "w[0]" one element of an array.
         sigma: The known standard error of each point. Without it and without `errors`, one level
             is estimated for each data set.
         errors: `WhiteErrors` or `AR1Errors`, whose level and correlations are estimated.
@@ -96,31 +104,30 @@ def fit(
     max_steps = as_count("max_steps", default_steps if max_steps is None else max_steps)
     datasets = datasets_of(observed, sigma, errors)
     coordinates = Coordinates.of(model, free)
-    forward = Forward(
-        model,
-        as_function("predict", predict),
-        None if penalty is None else as_function("penalty", penalty),
-        coordinates,
-        tuple((dataset.name, dataset.shape) for dataset in datasets),
-    )
+    warn_of_integers(coordinates.left_out)
     points = _starting_points(coordinates, model, starts)
+    predict = as_function("predict", predict)
+    penalty = None if penalty is None else as_function("penalty", penalty)
+    forward = Forward.of(model, predict, penalty, coordinates, datasets, points[0])
 
-    with progress_bar(progress, "fitting") as bar:
-
-        def search(index: int, noises: Noises) -> Optimum:
+    def search(forward: Forward, datasets: Datasets, points: list[Point]) -> Optimum:
+        def from_start(index: int, noises: Noises) -> Optimum:
             def report(steps: int, cost: float) -> None:
                 bar.set_postfix_str(f"start {index + 1}/{len(points)}, cost {cost:.6g}", False)
                 bar.update(steps)
 
             return optimize(forward, datasets, points[index], noises, optimizer, max_steps, report)
 
-        guesses = first_guesses(datasets)
-        best = search(0, guesses)
-        for index in range(1, len(points)):
-            best = _better(best, search(index, _usable(best.noises, guesses)))
-    if not is_traced(best) and not all(np.isfinite(best.cost + best.z)):
+        with progress_bar(progress, "fitting") as bar:
+            guesses = first_guesses(datasets)
+            best = from_start(0, guesses)
+            for index in range(1, len(points)):
+                best = _better(best, from_start(index, _usable(best.noises, guesses)))
+        return best
+
+    best = differentiable(search, forward, datasets, points)
+    if not is_traced(best) and not np.isfinite(best.cost):
         raise ValueError(
-            "predict is not finite at the starting values; check the `ok` of its run, or start "
-            "elsewhere."
+            "predict is not finite at the starting values, or its run is not `ok`; start elsewhere."
         )
-    return FitResult._of(forward, datasets, best)
+    return result_of(model, forward, datasets, best)

@@ -1,48 +1,113 @@
-"""The linear algebra of a fit."""
+"""The linear algebra of a fit: in NumPy for plain numbers, and in JAX under a trace."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jebm.parameters import is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Jacobian = Float[Array, "residuals n"]
+Square = Float[Array, "n n"]
 
 
-def covariance_of(
-    jacobian: Float[Array, "residuals n"],
-) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
-    """The pseudo-inverse of JᵀJ, and which coordinates nothing determines."""
-    norms = jnp.linalg.norm(jacobian, axis=0)
-    norms = jnp.where(norms > 0, norms, 1.0)
-    missing = max(0, jacobian.shape[1] - jacobian.shape[0])
-    scaled = jnp.pad(jacobian / norms[None], ((0, missing), (0, 0)))
-    _, singular, directions = jnp.linalg.svd(scaled, full_matrices=False)
-    null = singular <= jnp.finfo(singular.dtype).eps ** (2 / 3)
-    factor = directions / norms[None] / jnp.where(null, jnp.inf, singular)[:, None]
-    return factor.T @ factor, (null[:, None] * directions**2).sum(axis=0) > 1e-6
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if anything is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`function` compiled, and taking the members of a batch of fits in turn.
 
     It is for the small linear algebra of a fit. On two cores, jaxlib 0.10 deadlocks when two
     batched calls of LAPACK run at once.
     """
 
-    @eqx.filter_jit
-    @functools.wraps(function)
-    def in_turn(*arguments: Any) -> Any:
+    def plainly(arguments: PyTree) -> Result:
+        return function(*arguments)  # type: ignore[call-arg]
+
+    @eqx.filter_custom_jvp
+    def in_turn(arguments: PyTree) -> Result:
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         others = []
 
         @jax.custom_batching.sequential_vmap
-        def on_arrays(arrays: Any) -> Any:
-            result, other = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        def on_arrays(arrays: PyTree) -> PyTree:
+            result, other = eqx.partition(plainly(eqx.combine(arrays, rest)), eqx.is_array)
             others.append(other)
             return result
 
         return eqx.combine(on_arrays(arrays), others[0])
 
-    return in_turn
+    # Reverse mode cannot see through a batching rule, so derivatives go around it.
+    in_turn.def_jvp(lambda primals, tangents: eqx.filter_jvp(plainly, primals, tangents))
+    named: Callable[..., Result] = functools.wraps(function)(lambda *arguments: in_turn(arguments))
+    return eqx.filter_jit(named)
+
+
+def numpy_or_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that is written in `namespace`, and that judges non-finite values itself."""
+    compiled = one_at_a_time(function)
+
+    @functools.wraps(function)
+    def either(*arguments: PyTree) -> Result:
+        if is_traced(arguments):
+            return compiled(*arguments)  # type: ignore[call-arg]
+        with np.errstate(all="ignore"):
+            return function(*jax.tree.map(np.asarray, arguments))  # type: ignore[call-arg]
+
+    return either  # type: ignore[return-value]
+
+
+class Decomposition(NamedTuple):
+    """The SVD of a Jacobian with columns of unit length, so that no unit decides its rank."""
+
+    left: Jacobian
+    singular: Float[Array, " n"]
+    right: Square
+    norms: Float[Array, " n"]
+    kept: Bool[Array, " n"]
+
+    @property
+    def null_space(self) -> Square:
+        """The projection on the combinations of unit columns that have no effect."""
+        return self.right.T @ (~self.kept[:, None] * self.right)
+
+    @property
+    def root(self) -> Square:
+        """The factor F of the covariance F Fᵀ, the pseudo-inverse of JᵀJ."""
+        singular = namespace(self).where(self.kept, self.singular, np.inf)
+        return self.right.T / self.norms[:, None] / singular[None]
+
+
+def decompose(jacobian: Jacobian) -> Decomposition:
+    xp = namespace(jacobian)
+    # LAPACK raises or hangs on what is not finite.
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
+    norms = xp.linalg.norm(jacobian, axis=0)
+    norms = xp.where(norms > 0, norms, 1.0)
+    missing = max(0, jacobian.shape[1] - jacobian.shape[0])
+    scaled = xp.pad(jacobian / norms[None], ((0, missing), (0, 0)))
+    left, singular, right = xp.linalg.svd(scaled, full_matrices=False)
+    kept = singular > xp.finfo(singular.dtype).eps ** (2 / 3)
+    return Decomposition(left[: len(jacobian)], singular, right, norms, kept)
+
+
+_decompose_in_turn = one_at_a_time(decompose)
+
+
+def covariance_of(jacobian: Jacobian) -> tuple[Square, Decomposition]:
+    """The pseudo-inverse of JᵀJ, with a derivative that equal singular values do not spoil."""
+    fixed = jax.lax.stop_gradient(jacobian)
+    parts = _decompose_in_turn(fixed)
+    # The change is zero, and is there for its derivative: d(A⁻¹) = −A⁻¹ dA A⁻¹.
+    change = (fixed @ parts.root).T @ ((jacobian - fixed) @ parts.root)
+    return parts.root @ (jnp.eye(len(change)) - change - change.T) @ parts.root.T, parts

@@ -1,20 +1,26 @@
 """What a fit minimises: whitened misfits, priors and a penalty, as one vector of residuals."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.inference.coordinates import Coordinates, Point
-from jebm.inference.errors import Dataset, Noise
-from jebm.jacobian import value_and_jacobian
+from jebm.inference.coordinates import Coordinates, Mask, Point
+from jebm.inference.errors import Dataset, Errors, Noise
+from jebm.inference.linear import one_at_a_time
+from jebm.jacobian import FORWARD_ONLY, value_and_jacobian
 from jebm.parameters import Scalar
 from jebm.paths import replace
+from jebm.tracing import capture
+from jebm.watching import watch
 
+Datasets = tuple[Dataset, ...]
 Noises = tuple[Noise, ...]
+# One array, or one for each data set by its name.
+Data = ArrayLike | Mapping[str, ArrayLike]
 # Residuals in the first column, and their Jacobian, if it is known, in the others.
 System = Float[Array, "residuals columns"]
 
@@ -42,10 +48,28 @@ class Whitened(NamedTuple):
         return 0.5 * jnp.sum(self.system[:, 0] ** 2) + self.log_det
 
 
-def datasets_of(observed: Any, sigma: Any, errors: Any) -> tuple[Dataset, ...]:
-    named = observed if isinstance(observed, dict) else {"": observed}
+class Local(NamedTuple):
+    """All that the optimiser sees of one point.
 
-    def each(argument: str, value: Any) -> list[Any]:
+    Attributes:
+        size: The norm of the whitened predictions, which sets that of their rounding errors.
+        effective: The coordinates whose columns are more than such errors.
+    """
+
+    system: System
+    cost: Scalar
+    size: Scalar
+    effective: Mask
+
+
+def datasets_of(
+    observed: Data,
+    sigma: Data | None,
+    errors: Errors | Mapping[str, Errors] | None,
+) -> Datasets:
+    named: dict[str, PyTree] = observed if isinstance(observed, dict) else {"": observed}
+
+    def each(argument: str, value: PyTree) -> list[PyTree]:
         if not isinstance(value, dict):
             return [value] * len(named)
         for name in value.keys() - named.keys():
@@ -56,50 +80,78 @@ def datasets_of(observed: Any, sigma: Any, errors: Any) -> tuple[Dataset, ...]:
     return tuple(Dataset.of(*part) for part in parts)
 
 
+def model_at(model: PyTree, coordinates: Coordinates, z: Point) -> PyTree:
+    return replace(model, coordinates.by_path(coordinates.values(z)))
+
+
+def _flattened(predicted: Data, datasets: Datasets) -> list[Float[Array, " points"]]:
+    named = predicted if isinstance(predicted, Mapping) else {"": predicted}
+    if named.keys() != {dataset.name for dataset in datasets}:
+        raise ValueError("predict must return a dict with the keys of observed, or both an array.")
+    for name, shape in ((dataset.name, dataset.shape) for dataset in datasets):
+        if (got := getattr(named[name], "shape", None)) is None:
+            kind = type(named[name]).__name__
+            raise ValueError(f"predict must return an array of shape {shape}, not a {kind}.")
+        if got != shape:
+            where = f" for {name!r}" if name else ""
+            raise ValueError(f"predict returned the shape {got}{where}, but observed has {shape}.")
+    return [jnp.ravel(named[dataset.name]).astype(float) for dataset in datasets]
+
+
 class Forward(eqx.Module):
-    """The map from coordinates to predictions. Other data reuse its program."""
+    """The map from coordinates to predictions, as the user's functions computed it at the start.
 
-    model: PyTree
-    predict: Callable[[Any], Any]
-    penalty: Callable[[Any], Any] | None
+    It holds their traced form, so other data and other constants reuse its programs.
+
+    Attributes:
+        evaluate: The values alone, for any kind of derivative. They are NaN if a run fails.
+        streaming: The same with time loops that store nothing, for forward derivatives.
+    """
+
+    evaluate: Callable[[Point], Linearization]
+    streaming: Callable[[Point], Linearization]
     coordinates: Coordinates
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
 
-    def model_at(self, z: Point) -> Any:
-        return replace(self.model, self.coordinates.by_path(self.coordinates.values(z)))
+    @classmethod
+    def of(
+        cls,
+        model: PyTree,
+        predict: Callable[[PyTree], Data],
+        penalty: Callable[[PyTree], ArrayLike] | None,
+        coordinates: Coordinates,
+        datasets: Datasets,
+        z: Point,
+    ) -> "Forward":
+        def outputs(z: Point) -> tuple[list[Array], Array]:
+            trial = model_at(model, coordinates, z)
+            penalties = jnp.zeros(0) if penalty is None else jnp.ravel(penalty(trial))
+            return _flattened(predict(trial), datasets), penalties
 
-    def penalties(self, z: Point) -> Float[Array, " n"]:
-        return jnp.zeros(0) if self.penalty is None else jnp.ravel(self.penalty(self.model_at(z)))
+        def evaluate(z: Point) -> Linearization:
+            (predictions, penalties), ok = watch(outputs)(z)
+            priors = jnp.concatenate([coordinates.prior_residuals(z), penalties])
+            spoiled = jnp.where(ok, 0.0, jnp.nan)
+            found = Linearization(tuple(predictions), priors)
+            return jax.tree.map(lambda a: a[:, None] + spoiled, found)
 
-    def _predictions(self, z: Point) -> tuple[Float[Array, " points"], ...]:
-        predicted = self.predict(self.model_at(z))
-        named = predicted if isinstance(predicted, Mapping) else {"": predicted}
-        if named.keys() != dict(self.shapes).keys():
-            raise ValueError(
-                "predict must return a dict with the keys of observed, or both an array."
-            )
-        for name, shape in self.shapes:
-            if (got := getattr(named[name], "shape", None)) is None:
-                kind = type(named[name]).__name__
-                raise ValueError(f"predict must return an array of shape {shape}, not a {kind}.")
-            if got != shape:
-                where = f" for {name!r}" if name else ""
-                raise ValueError(
-                    f"predict returned the shape {got}{where}, but observed has {shape}."
-                )
-        return tuple(jnp.ravel(named[name]).astype(float) for name, _ in self.shapes)
+        with FORWARD_ONLY(True):
+            streaming = capture(evaluate, z)
+        return cls(capture(evaluate, z), streaming, coordinates)
 
-    def evaluate(self, z: Point) -> Linearization:
-        priors = jnp.concatenate([self.coordinates.prior_residuals(z), self.penalties(z)])
-        return jax.tree.map(lambda a: a[:, None], Linearization(self._predictions(z), priors))
-
-    @eqx.filter_jit
     def linearize(self, z: Point) -> Linearization:
-        value, jacobian = value_and_jacobian(self.evaluate, z)
-        return jax.tree.map(lambda v, j: jnp.hstack([v, j[:, 0]]), value, jacobian)
+        return _linearize(self.streaming, z)
 
 
-def whiten(datasets: tuple[Dataset, ...], noises: Noises, at: Linearization) -> Whitened:
+def joined(value: Linearization, jacobian: Linearization) -> Linearization:
+    return jax.tree.map(lambda v, j: jnp.hstack([v, j[:, 0]]), value, jacobian)
+
+
+@eqx.filter_jit
+def _linearize(function: Callable[[Point], Linearization], z: Point) -> Linearization:
+    return joined(*value_and_jacobian(function, z))
+
+
+def whiten(datasets: Datasets, noises: Noises, at: Linearization) -> Whitened:
     data, log_dets, offsets = zip(
         *(
             dataset.whiten(noise, prediction.at[:, 0].subtract(dataset.table.ravel()))
@@ -110,5 +162,27 @@ def whiten(datasets: tuple[Dataset, ...], noises: Noises, at: Linearization) -> 
     return Whitened(data, at.priors, jnp.stack(log_dets).sum(), jnp.stack(offsets).sum())
 
 
-def noise_penalty(datasets: tuple[Dataset, ...], noises: Noises) -> Scalar:
+def local_of(
+    whitened: Whitened,
+    datasets: Datasets,
+    noises: Noises,
+    at: Linearization,
+    coordinates: Coordinates,
+    z: Point,
+) -> Local:
+    parts = zip(datasets, noises, at.predictions, strict=True)
+    size = jnp.linalg.norm(jnp.stack([d.size_of(noise, p[:, 0]) for d, noise, p in parts]))
+    # The scale of a normalised kernel, for one, cancels only up to rounding.
+    effects = jnp.linalg.norm(whitened.system[:, 1:], axis=0) * coordinates.extents(z)
+    return Local(whitened.system, whitened.cost, size, effects > 8 * jnp.finfo(z.dtype).eps * size)
+
+
+@one_at_a_time
+def localize(
+    datasets: Datasets, noises: Noises, at: Linearization, coordinates: Coordinates, z: Point
+) -> Local:
+    return local_of(whiten(datasets, noises, at), datasets, noises, at, coordinates, z)
+
+
+def noise_penalty(datasets: Datasets, noises: Noises) -> Scalar:
     return sum((d.noise_penalty(n) for d, n in zip(datasets, noises, strict=True)), jnp.zeros(()))

@@ -1,15 +1,15 @@
 """Priors on fitted parameters. The prior of an array may have an array of centres or spreads."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jebm.parameters import POSITIVE, Domain, Module, as_array
 
-Values = Float[Array, " n"]
+# The numbers of one parameter, flattened.
+Elements = Float[Array, " elements"]
 
 
 class Prior(Module):
@@ -22,11 +22,10 @@ class Prior(Module):
         if not self.low < self.high:
             raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
 
-    def _residuals(self, values: Values) -> Values:
-        """What a fit squares and adds to its misfit."""
+    def _residuals(self, values: Elements) -> Elements:
         return jnp.zeros_like(values)
 
-    def _log_density(self, values: Values) -> Values:
+    def _log_density(self, values: Elements) -> Elements:
         return -0.5 * self._residuals(values) ** 2
 
 
@@ -49,14 +48,16 @@ class Normal(Prior):
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
 
-    def __init__(self, mean: Any, std: Any, low: float = -math.inf, high: float = math.inf) -> None:
+    def __init__(
+        self, mean: ArrayLike, std: ArrayLike, low: float = -math.inf, high: float = math.inf
+    ) -> None:
         self.mean, self.std = as_array("mean", mean), as_array("std", std)
         self.low, self.high = float(low), float(high)
 
     def _domains(self) -> dict[str, Domain]:
         return {"std": POSITIVE}
 
-    def _residuals(self, values: Values) -> Values:
+    def _residuals(self, values: Elements) -> Elements:
         return (values - self.mean.ravel()) / self.std.ravel()
 
 
@@ -68,15 +69,27 @@ class LogNormal(Prior):
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
 
-    def __init__(self, median: Any, log_std: Any, low: float = 0, high: float = math.inf) -> None:
+    def __init__(
+        self, median: ArrayLike, log_std: ArrayLike, low: float = 0, high: float = math.inf
+    ) -> None:
         self.median, self.log_std = as_array("median", median), as_array("log_std", log_std)
         self.low, self.high = max(float(low), 0.0), float(high)
 
     def _domains(self) -> dict[str, Domain]:
         return {"median": POSITIVE, "log_std": POSITIVE}
 
-    def _residuals(self, values: Values) -> Values:
+    def _residuals(self, values: Elements) -> Elements:
         return jnp.log(values / self.median.ravel()) / self.log_std.ravel()
 
-    def _log_density(self, values: Values) -> Values:
+    def _log_density(self, values: Elements) -> Elements:
         return super()._log_density(values) - jnp.log(values)
+
+
+def residuals(prior: Prior, values: Elements) -> Elements:
+    """What a fit squares and adds to its misfit."""
+    return prior._residuals(values)
+
+
+def log_density(prior: Prior, values: Elements) -> Elements:
+    """The log density of each value, up to a constant."""
+    return prior._log_density(values)

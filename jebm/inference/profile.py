@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jebm.inference.objective import Forward
-from jebm.inference.optimize import Datasets, Optimum, levenberg_marquardt
+from jebm.inference.objective import Datasets, Forward
+from jebm.inference.optimize import Optimum, levenberg_marquardt
 
 _MOST_POINTS = 25
 
@@ -31,7 +31,7 @@ def _walk(
     moving = jnp.arange(len(best.z)) != index
     points, heights, current = [float(best.z[index])], [0.0], best
     for _ in range(_MOST_POINTS):
-        z = current.z.at[index].add(step)
+        z = jnp.asarray(current.z).at[index].add(step)
         start = current._replace(z=z, at=forward.linearize(z), steps=jnp.zeros((), int))
         refitted = levenberg_marquardt(forward, datasets, start, 200, lambda *_: None, moving)
         height = float(np.sqrt(np.maximum(2 * (refitted.cost - best.cost), 0)))
@@ -57,9 +57,13 @@ def profile(
         zs = jnp.tile(best.z, (len(points), 1)).at[:, index].set(jnp.array(points))
         return np.asarray(jax.vmap(forward.coordinates.values)(zs)[:, index])
 
+    # An unbounded coordinate may be of any size, if it started at zero or far from its optimum.
+    longest = 1.0 if forward.coordinates.bounded[index] else max(1.0, abs(float(best.z[index])))
+    if np.isfinite(spread) and not forward.coordinates.chart.sized[index]:
+        longest = longest if forward.coordinates.bounded[index] else np.inf
     sides, ends = [], []
     for sign, bounds in zip((-1, 1), forward.coordinates.bounds, strict=True):
-        step = sign * min(spread * width / 4, 1.0)
+        step = sign * min(spread * width / 4, longest)
         points, heights = _walk(forward, datasets, best, index, step, width)
         side = values(points)
         reached = heights[-1] > width

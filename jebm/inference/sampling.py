@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import noise_values
-from jebm.inference.objective import Forward, noise_penalty, whiten
-from jebm.inference.optimize import Datasets, Optimum
+from jebm.inference.noise import widths
+from jebm.inference.objective import Datasets, Forward, noise_penalty, whiten
+from jebm.inference.optimize import Optimum
 from jebm.parameters import Scalar, as_count
 from jebm.progress import progress_bar
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 try:
     import blackjax
@@ -31,26 +36,29 @@ Position = Float[Array, " unknowns"]
 _CHUNK = 50
 
 
-def _laplace_factor(forward: Forward, datasets: Datasets, best: Optimum) -> Float[Array, "n n"]:
+def _laplace_factor(
+    coordinates: Coordinates, datasets: Datasets, best: Optimum
+) -> Float[Array, "n n"]:
     """A square root of the approximate covariance of the coordinates and the noise."""
-    jacobian = whiten(datasets, best.noises, best.at).system[:, 1:]
+    width = widths(datasets, best.noises, best.at, coordinates, best.z)
+    jacobian = whiten(datasets, best.noises, best.at).system[:, 1:] * width[None]
     # The ridge stands for the change of variables, which confines a bounded coordinate.
-    ridge = np.where(forward.coordinates.bounded, 0.5, 1e-6)
+    ridge = np.where(coordinates.bounded, 0.5, 1e-6)
     factor = jnp.linalg.cholesky(jnp.linalg.inv(jacobian.T @ jacobian + np.diag(ridge)))
     noise = [
         jnp.full(leaf.size, len(dataset.table) ** -0.5)
         for dataset, noise in zip(datasets, best.noises, strict=True)
         for leaf in noise.values()
     ]
-    return jax.scipy.linalg.block_diag(factor, *map(jnp.diag, noise))
+    return jax.scipy.linalg.block_diag(width[:, None] * factor, *map(jnp.diag, noise))
 
 
-def _warn_of_poor_chains(data: Any) -> None:
-    divergences = int(data.sample_stats["diverging"].sum())
+def _warn_of_poor_chains(data: "InferenceData") -> None:
+    divergences = int(data["sample_stats"]["diverging"].sum())
     problems = [f"{divergences} draws diverged"] if divergences else []
-    if data.posterior.sizes["draw"] < 4:
+    if data["posterior"].sizes["draw"] < 4:
         problems.append("R-hat needs four draws or more")
-    elif data.posterior.sizes["chain"] > 1:
+    elif data["posterior"].sizes["chain"] > 1:
         rhats = arviz.rhat(data).data_vars.items()
         problems += [
             f"{name} has R-hat {float(r.max()):.2f}" for name, r in rhats if r.max() > 1.05
@@ -60,7 +68,9 @@ def _warn_of_poor_chains(data: Any) -> None:
         warnings.warn(f"NUTS: {'; '.join(problems)}. {advice}", stacklevel=4)
 
 
-def _inference_data(posterior: dict[str, np.ndarray], statistics: dict[str, np.ndarray]) -> Any:
+def _inference_data(
+    posterior: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
+) -> "InferenceData":
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior, sample_stats=statistics)
     return arviz.from_dict({"posterior": posterior, "sample_stats": statistics})
@@ -74,24 +84,25 @@ def sample(
     draws: int,
     chains: int,
     warmup: int,
-    derived: dict[str, Callable[[Any], Any]],
+    derived: dict[str, Callable[[Point], Array]],
     progress: bool,
-) -> Any:
+) -> "InferenceData":
     draws, chains = as_count("draws", draws), as_count("chains", chains)
     warmup = as_count("warmup", warmup, 20)
     center, unravel = ravel_pytree((best.z, best.noises))
-    factor = eqx.filter_jit(_laplace_factor)(forward, datasets, best)
+    factor = eqx.filter_jit(_laplace_factor)(forward.coordinates, datasets, best)
 
     def log_density(position: Position) -> Scalar:
         z, noises = unravel(center + factor @ position)
         whitened = whiten(datasets, noises, forward.evaluate(z))
-        squares = sum(jnp.sum(s**2) for s in (*whitened.data, forward.penalties(z)))
+        # The rows after the priors' own are the penalty.
+        squares = sum(jnp.sum(s**2) for s in (*whitened.data, whitened.priors[len(z) :]))
         normalizer = whitened.log_det + whitened.offsets_log_det + noise_penalty(datasets, noises)
         density = forward.coordinates.log_prior(z) - squares / 2 - normalizer
         return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
     @jax.jit
-    def tune(key: PRNGKeyArray) -> Any:
+    def tune(key: PRNGKeyArray) -> PyTree:
         start_key, key = jax.random.split(key)
         adaptation = blackjax.window_adaptation(
             blackjax.nuts, log_density, target_acceptance_rate=0.9
@@ -104,11 +115,13 @@ def sample(
         for dataset, noise in zip(datasets, noises, strict=True):
             prefix = f"noise.{dataset.name}." if dataset.name else "noise."
             found |= {prefix + name: jnp.squeeze(v) for name, v in noise_values(noise).items()}
-        return found | {name: function(forward.model_at(z)) for name, function in derived.items()}
+        return found | {name: function(z) for name, function in derived.items()}
 
     @jax.jit
-    def advance(state: Any, settings: dict[str, Any], key: PRNGKeyArray) -> tuple[Any, Any]:
-        def one(state: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def advance(
+        state: PyTree, settings: dict[str, PyTree], key: PRNGKeyArray
+    ) -> tuple[PyTree, PyTree]:
+        def one(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
             state, info = blackjax.nuts(log_density, **settings).step(key, state)
             statistics = {
                 "lp": state.logdensity,
@@ -121,7 +134,7 @@ def sample(
 
         return jax.lax.scan(one, state, jax.random.split(key, _CHUNK))
 
-    def chain(key: PRNGKeyArray) -> Any:
+    def chain(key: PRNGKeyArray) -> PyTree:
         tune_key, *keys = jax.random.split(key, 1 + -(-draws // _CHUNK))
         state, settings = jax.block_until_ready(tune(tune_key))
         bar.update(warmup)

@@ -13,7 +13,15 @@ from jebm.jacobian import FORWARD_ONLY
 from jebm.memory.kernels import check_kernel
 from jebm.memory.perturbed import Perturbed
 from jebm.parameters import Domain, as_count, as_function, as_static, is_traced
-from jebm.paths import numbers_under, parameter, parameters, part, replace
+from jebm.paths import (
+    integers_under,
+    numbers_under,
+    parameter,
+    parameters,
+    part,
+    replace,
+    warn_of_integers,
+)
 from jebm.text import table
 from jebm.tracing import Captured, capture, compiled
 from jebm.watching import watch
@@ -114,9 +122,9 @@ def sensitivity(
         output: Maps a model to a number or an array.
         paths: The parameters, or parts that hold them. By default all.
     """
-    if paths is None:
-        paths = list(parameters(model))
     named = [paths] if isinstance(paths, str) else paths
+    warn_of_integers(integers_under(model, named))
+    named = list(parameters(model)) if named is None else named
     values = {p: parameter(model, p)[0] for name in named for p in numbers_under(model, name)}
     derivatives, result = _derivatives(model, as_function("output", output), values)
     if not is_traced(result) and not np.isfinite(result).all():

@@ -66,6 +66,7 @@ def test_a_scenario_on_another_baseline_joins_without_a_step(with_parts):
         ({"until": 2050}, "holds nothing out"),
         ({"until": 1885}, "20 years of data"),
         ({"kernel": "gauss"}, "kernel must be one of"),
+        ({"priors": {"A": None}}, "say nothing of A"),
         ({"priors": {"b": None}}, "did you mean 'B'"),
     ],
 )
@@ -88,6 +89,14 @@ def test_the_banded_record_is_fitted_and_its_last_years_are_predicted(real_data)
 
 
 @pytest.mark.slow
+def test_a_record_fit_holds_one_model_in_its_table_and_in_what_is_derived():
+    fit = jebm.fit_record(starts=1)
+    assert fit.model.A == fit.result.model.A
+    ecs = fit.result.derived(jebm.climate_sensitivity)
+    np.testing.assert_allclose(ecs[:2], fit.ecs[:2], rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_gistemp_and_hadcrut_agree_within_their_intervals(real_data):
     temperatures = (
         jebm.read_temperature(real_data / records.ZONAL, "Glob"),
@@ -103,7 +112,12 @@ def test_every_family_of_kernels_is_compared_in_one_table():
     table = jebm.compare_kernels(kernels=jebm.historical.model.KERNELS, starts=1)
     assert table.converged.all()
     assert table.attrs["until"] == 1999
-    assert table.delta_aic.is_monotonic_increasing
+    alone = jebm.fit_record(kernel="none", until=1999, starts=1).result
+    np.testing.assert_allclose(table.aic["none"], alone.aic)
+    np.testing.assert_allclose(table.delta_aic["none"], alone.aic - table.aic.iloc[0])
+    # The record favours memory, and cannot tell the families with few parameters apart.
+    assert table.delta_aic["none"] > 2
+    assert table.delta_aic[["fractional", "exponential", "heavy-tail"]].max() < 2
     assert (table.rmse_global < 0.12).all()
     assert table.holdout_global.between(0.05, 0.3).all()
 

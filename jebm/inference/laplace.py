@@ -1,0 +1,191 @@
+"""The normal approximation of a posterior: its intervals, its draws and what it leaves open."""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jaxtyping import Array, Bool, Float
+
+from jebm.inference.coordinates import Coordinates, Mask, Point
+from jebm.inference.linear import Square, covariance_of, one_at_a_time
+from jebm.inference.objective import Datasets, local_of, whiten
+from jebm.inference.optimize import Optimum
+from jebm.parameters import Domain, Scalar, as_static
+
+Draws = Float[Array, " draws"]
+Points = Float[Array, "draws coordinates"]
+
+# Beyond this spread of a logarithm or logit, the value itself is nearer to normal.
+_WIDE = 1.2
+# Beyond so many standard deviations, a normal's tail is taken from its asymptotic form.
+_FAR_TAIL = 8.0
+
+
+def quantile(level: float) -> float:
+    """The half width, in standard errors, of the central normal interval of that level."""
+    level = as_static("level", level, Domain(0.0, 1 - 1e-12, strict=True, advice="90% is 0.9"))
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+class Laplace(NamedTuple):
+    """The posterior of the coordinates about `z`.
+
+    Attributes:
+        slopes: The derivative of each value in its coordinate.
+        spread: The standard deviations: infinite for the coordinates that nothing determines.
+        null_space: Maps a gradient, divided by `norms`, to its part that nothing determines.
+        norms: The lengths of the Jacobian's columns: infinite for those without effect.
+        gradient: That of the cost, where it presses a coordinate against its bound.
+        has_prior: Whether a prior confines the coordinate, which it does not do next to a bound.
+    """
+
+    z: Point
+    values: Point
+    slopes: Point
+    covariance: Square
+    spread: Point
+    null_space: Square
+    norms: Point
+    gradient: Point
+    at_bound: Mask
+    has_prior: Mask
+    prior_share: Point
+    log_likelihood: Scalar
+    points: Scalar
+    unknowns: Scalar
+
+    @property
+    def stderr(self) -> Point:
+        return self.slopes * self.spread
+
+    @property
+    def correlation(self) -> Square:
+        spread = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return self.covariance / (spread[..., None] * spread[..., None, :])
+
+
+@one_at_a_time
+def laplace(coordinates: Coordinates, datasets: Datasets, best: Optimum) -> Laplace:
+    whitened, z = whiten(datasets, best.noises, best.at), best.z
+    effective = local_of(whitened, datasets, best.noises, best.at, coordinates, z).effective
+    jacobian = whitened.system[:, 1:] * effective[None]
+    covariance, parts = covariance_of(jacobian)
+    variance, undetermined = jnp.diagonal(covariance), jnp.diagonal(parts.null_space) > 1e-6
+    spread = jnp.where(undetermined, jnp.inf, jnp.sqrt(jnp.where(undetermined, 1.0, variance)))
+    values, slopes = coordinates.values(z), coordinates.slopes(z)
+    low, high = (jnp.abs(values - bound) < 0.01 * slopes * spread for bound in coordinates.bounds)
+    at_bound = (low != high) & coordinates.chart.is_near_bound(z)
+    points = sum(dataset.present.sum() for dataset in datasets)
+    misfit = sum(0.5 * jnp.sum(system[:, 0] ** 2) for system in whitened.data)
+    # A parameter counts to the degree that the data, not its prior, determine it.
+    used = sum(jnp.sum(system[:, 1:] @ covariance * system[:, 1:]) for system in whitened.data)
+    noise = sum(leaf.size for leaf in jax.tree.leaves(best.noises))
+    return Laplace(
+        z=z,
+        values=values,
+        slopes=slopes,
+        covariance=covariance,
+        spread=spread,
+        null_space=parts.null_space,
+        norms=jnp.where(effective, parts.norms, jnp.inf),
+        gradient=jnp.where(at_bound, whitened.system[:, 0] @ jacobian, 0.0),
+        at_bound=at_bound,
+        has_prior=jnp.sum(best.at.priors[:, 1:] ** 2, axis=0) > 0.1,
+        prior_share=variance * jnp.diagonal(best.at.priors[: len(z), 1:]) ** 2,
+        log_likelihood=-misfit - whitened.log_det - points * math.log(2 * math.pi) / 2,
+        points=jnp.asarray(points, float),
+        unknowns=jnp.asarray(used + noise + sum(dataset.offsets for dataset in datasets)),
+    )
+
+
+def interval(coordinates: Coordinates, fit: Laplace, level: float) -> tuple[Point, Point]:
+    if fit.values.ndim > 1:
+        return jax.vmap(functools.partial(interval, level=level))(coordinates, fit)
+    reach = quantile(level) * fit.spread
+    # Near a bound the coordinate's spread is huge and says nothing; the value's own is sound.
+    straight = ~fit.has_prior & (reach > 2) | jnp.isinf(reach)
+    low, high = (
+        jnp.where(
+            straight,
+            jnp.clip(fit.values + sign * reach * fit.slopes, *coordinates.bounds),
+            coordinates.values(fit.z + sign * jnp.where(straight, 0.0, reach)),
+        )
+        for sign in (-1, 1)
+    )
+    return low, high
+
+
+def is_undetermined(
+    coordinates: Coordinates,
+    fit: Laplace,
+    value: Float[Array, "*shape"],
+    jacobian: Float[Array, "*shape coordinates"],
+) -> Bool[Array, "*shape"]:
+    """Whether a quantity changes, beyond rounding, along a direction that the fit leaves open."""
+    eps = jnp.finfo(jacobian.dtype).eps
+    rows = jacobian.reshape(-1, len(fit.z))
+    scaled = rows / fit.norms[None]
+    along = jnp.linalg.norm(scaled @ fit.null_space, axis=1)
+    effects = jnp.abs(rows) * coordinates.extents(fit.z)[None]
+    size = jnp.abs(value).ravel() + effects.sum(axis=1)
+    # Directions within a quantity's own rounding count for nothing, however they point.
+    tied = along > eps ** (1 / 3) * jnp.linalg.norm(scaled, axis=1)
+    tied &= effects @ jnp.isinf(fit.spread) > 100 * eps * size
+    return (tied | (effects @ jnp.isinf(fit.norms) > 100 * eps * size)).reshape(value.shape)
+
+
+def _truncated(normals: Draws, low: Draws, high: Draws) -> tuple[Draws, Draws]:
+    """Standard normals mapped into these limits, and the log of the mass between them."""
+    # Mirrored into the lower tail, where small probabilities keep their digits.
+    sign = jnp.where(low > -high, -1.0, 1.0)
+    low, high = jnp.minimum(sign * low, sign * high), jnp.maximum(sign * low, sign * high)
+    ratio = jnp.exp(log_ndtr(low) - log_ndtr(high))
+    share = ratio + (1 - ratio) * ndtr(sign * normals)
+    far = -jnp.sqrt(high**2 - 2 * jnp.log(share))
+    found = jnp.where(high < -_FAR_TAIL, far, ndtri(share * ndtr(high)))
+    return sign * jnp.clip(found, low, high), log_ndtr(high) + jnp.log1p(-ratio)
+
+
+@one_at_a_time
+def draw(coordinates: Coordinates, fit: Laplace, normals: Points) -> Points:
+    """Coordinates drawn from the approximation, one point for each row of standard normals.
+
+    Near a bound it is normal in the value and cut off there. Each such value is drawn given the
+    earlier ones, and resampling corrects for the order (the Geweke-Hajivassiliou-Keane method).
+    """
+    spread = jnp.sqrt(jnp.diagonal(fit.covariance))
+    straight = coordinates.bounded & ~fit.has_prior & (spread > _WIDE)
+    # The gradient against a bound puts the centre of the uncut normal beyond it.
+    shift = -fit.covariance @ (fit.gradient * straight)
+    gaps = ((bound - fit.values) / fit.slopes for bound in coordinates.bounds)
+    lows, highs = (
+        jnp.where(straight, (gap - shift) / spread, sign * jnp.inf)
+        for gap, sign in zip(gaps, (-1, 1), strict=True)
+    )
+    order = jnp.argsort(~straight)
+    jitter = 100 * len(order) * jnp.finfo(spread.dtype).eps * jnp.eye(len(order))
+    factor = jnp.linalg.cholesky(jnp.nan_to_num(fit.correlation)[order][:, order] + jitter)
+
+    def cut(i: Array, state: tuple[Points, Draws]) -> tuple[Points, Draws]:
+        drawn, log_weights = state
+        mean = drawn @ factor[i].at[i].set(0.0)
+        limits = ((limit[order[i]] - mean) / factor[i, i] for limit in (lows, highs))
+        inside, log_mass = _truncated(drawn[:, i], *limits)
+        return drawn.at[:, i].set(inside), log_weights + log_mass
+
+    count = len(normals)
+    drawn, log_weights = jax.lax.fori_loop(0, straight.sum(), cut, (normals, jnp.zeros(count)))
+    chosen = jnp.searchsorted(
+        jnp.cumsum(jax.nn.softmax(log_weights)), (jnp.arange(count) + 0.5) / count
+    )
+    steps = shift[None] + (drawn[chosen] @ factor.T)[:, jnp.argsort(order)] * spread[None]
+    # No draw may fall on a bound, which has no coordinate.
+    low, high = coordinates.bounds
+    margin = 1e-6 * jnp.minimum(fit.slopes * spread, high - low)
+    values = fit.values[None] + fit.slopes[None] * steps
+    values = jnp.clip(values, (low + margin)[None], (high - margin)[None])
+    return jnp.where(straight[None], jax.vmap(coordinates.at_values)(values), fit.z[None] + steps)
