@@ -111,7 +111,7 @@ def run(
     if initial is not None and realpath(initial) == realpath(out / "run.nc"):
         raise ValueError(f"The new leg would replace {initial}; choose another --out.")
     earlier = None if initial is None else jebm.load_run(initial)
-    model: Any = jebm.ZonalEBM() if earlier is None else earlier.model
+    model: EnergyBalance = jebm.ZonalEBM() if earlier is None else earlier.model
     if sphere is not None or preset is not None:
         if earlier is not None:
             raise ValueError("--initial brings its own model, so leave out --sphere and --preset.")

@@ -1,7 +1,6 @@
 """Runs as CF netCDF files that hold their model and all that is needed to continue them."""
 
 import json
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,8 @@ from jaxtyping import Array
 
 from jebm.climate.dataset import ANOMALY, CELSIUS
 from jebm.climate.model import EnergyBalance
-from jebm.climate.run import ClimateRun
+from jebm.climate.run import ClimateRun, Run
+from jebm.climate.sphere_run import SphereRun
 from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
 from jebm.data.limits import (
     MOST_ENTRIES,
@@ -114,8 +114,9 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
     def array(name: str, *dims: str) -> Array:
         if dataset[name].dims != dims or not dataset[name].size:
             raise ValueError(f"{name} must be over the axes {dims}, and not empty")
-        # Only a run that failed has values that are not finite.
-        if dims and np.isnan(dataset["failure_time"]) and not np.isfinite(dataset[name]).all():
+        # Only a run that failed has states that are not finite. A trend looks beyond the run.
+        is_state = len(dims) == 2
+        if is_state and np.isnan(dataset["failure_time"]) and not np.isfinite(dataset[name]).all():
             raise ValueError(f"{name} has missing values")
         return jnp.asarray(dataset[name].values, dtype=float)
 
@@ -170,7 +171,7 @@ def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
     require_at_most("numbers of history", needed, MOST_ENTRIES + 4 * held)
 
 
-def load_run(path: PathLike, model: EnergyBalance | None = None) -> Any:
+def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | SphereRun:
     """Reopen a file of `save_run`. `run.model.run(years, initial=run)` then continues it.
 
     Args:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,6 +21,7 @@ from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.files import PathLike, replacing
 from jebm.data.forcing import read_forcing
 from jebm.data.netcdf import write_netcdf
+from jebm.data.sources import Source
 from jebm.historical.fit import RecordFit
 from jebm.historical.periods import PeriodMeans
 from jebm.historical.scenario import joined
@@ -154,7 +154,9 @@ class Projection:
         return f"{heading}\n\n{table([['', *periods], *rows])}{caveat}"
 
 
-def project(fit: RecordFit | PathLike, scenario: Any, until: int | None = None) -> Projection:
+def project(
+    fit: RecordFit | PathLike, scenario: Source | Forcing, until: int | None = None
+) -> Projection:
     """Run a fitted model on into a scenario, as `jebm project` does.
 
     Args:

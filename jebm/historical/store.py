@@ -3,7 +3,7 @@
 import json
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,9 @@ from jebm.historical.report import fit_figure
 from jebm.parameters import Domain, as_static
 from jebm.paths import parameter
 
+if TYPE_CHECKING:
+    from jebm.historical.fit import RecordFit
+
 FORMAT_VERSION = 1
 _MOST_NODES, _MOST_FREE = 512, 1000
 # A projection takes four steps a year, and keeps each step's mean over about so many bands.
@@ -38,7 +41,7 @@ class Posterior(NamedTuple):
     end: float
 
 
-def posterior_of(fit: Any) -> Posterior:
+def posterior_of(fit: "RecordFit") -> Posterior:
     time = fit.observed.time.values
     stderr = np.concatenate([np.ravel(part) for part in fit.result.stderr.values()])
     covariance = np.asarray(fit.result.correlation) * np.outer(stderr, stderr)
@@ -47,7 +50,7 @@ def posterior_of(fit: Any) -> Posterior:
     )
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     """Plain lists and numbers, with null for what is not finite."""
     if isinstance(value, dict):
         return {key: _jsonable(part) for key, part in value.items()}
@@ -58,11 +61,11 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _document(fit: Any) -> dict[str, Any]:
+def _document(fit: "RecordFit") -> dict[str, object]:
     """What is known of the fit. Without convergence, there are no errors and no derived values."""
     result, good, posterior = fit.result, fit.converged, posterior_of(fit)
     intervals = result.interval(0.9)
-    document = {
+    document: dict[str, object] = {
         "format_version": FORMAT_VERSION,
         "content": "jebm fit",
         "converged": good,
@@ -89,12 +92,13 @@ def _document(fit: Any) -> dict[str, Any]:
         "aic": result.aic if good else None,
         "notes": result.notes,
         "record_end": posterior.end,
+        "covariance_paths": posterior.paths,
         "covariance": posterior.covariance if good else None,
         "model": encode(posterior.model),
     }
 
 
-def _dataset(fit: Any) -> xr.Dataset:
+def _dataset(fit: "RecordFit") -> xr.Dataset:
     observed, dims = fit.observed, ("time", "band")
     bands = {"band": xr.Variable("band", observed.band.values, {"long_name": "band of latitude"})}
     for end in ("south", "north"):
@@ -113,15 +117,16 @@ def _dataset(fit: Any) -> xr.Dataset:
     )
     if fit.converged and fit.kernel_curve is not None:
         dataset = dataset.merge(fit.kernel_curve)
-    facts = {
-        "format_version": FORMAT_VERSION,
-        "converged": int(fit.converged),
-        "kernel": fit.kernel,
-    }
-    return finished(dataset, title="Zonal model fitted to a temperature record", **facts)
+    return finished(
+        dataset,
+        title="Zonal model fitted to a temperature record",
+        format_version=FORMAT_VERSION,
+        converged=int(fit.converged),
+        kernel=fit.kernel,
+    )
 
 
-def save_fit(fit: Any, folder: PathLike) -> None:
+def save_fit(fit: "RecordFit", folder: PathLike) -> None:
     text = json.dumps(_jsonable(_document(fit)), indent=1, allow_nan=False)
     with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
         write_netcdf(_dataset(fit), drafts[0])
@@ -142,6 +147,25 @@ def _require_covariance(covariance: Float[np.ndarray, "free free"], free: int) -
         raise ValueError("its covariance is not symmetric and positive")
 
 
+def _covariance_paths(
+    document: dict[str, Any], covariance: Float[np.ndarray, "free free"]
+) -> list[str]:
+    """The paths in the order of the covariance. Tools that sort JSON reorder `parameters`."""
+    parameters = document["parameters"]
+    if (paths := document.get("covariance_paths")) is not None:
+        if not isinstance(paths, list) or sorted(paths) != sorted(parameters):
+            raise ValueError("its covariance is not that of its parameters")
+        return paths
+    # The first release did not store the order, but each standard error is on the diagonal.
+    spread = np.sqrt(np.diag(covariance))
+    stderr = {path: np.ravel(entry["stderr"]).astype(float) for path, entry in parameters.items()}
+    by_diagonal = sorted(stderr, key=lambda path: np.argmin(np.abs(spread - stderr[path][0])))
+    for paths in (list(parameters), by_diagonal):
+        if np.allclose(np.concatenate([stderr[path] for path in paths]), spread, rtol=1e-6, atol=0):
+            return paths
+    return list(parameters)
+
+
 def _posterior(document: dict[str, Any]) -> Posterior:
     """The stored fit, once the run and the derivatives that it asks for are known to be small."""
     model, paths = decode(document["model"]), list(document["parameters"].keys())
@@ -159,12 +183,12 @@ def _posterior(document: dict[str, Any]) -> Posterior:
     require_at_most("numbers for its run", entries * (1 + free), 2 * MOST_ENTRIES)
     covariance = np.array(document["covariance"], dtype=float)
     _require_covariance(covariance, free)
-    return Posterior(model, paths, covariance, end)
+    return Posterior(model, _covariance_paths(document, covariance), covariance, end)
 
 
 def load_posterior(folder: PathLike) -> Posterior:
     path = Path(folder).expanduser()
-    file = existing(path if path.suffix == ".json" else path / "fit.json")
+    file = existing(path if path.is_file() or path.suffix == ".json" else path / "fit.json")
     require_size(file, file.stat().st_size, TEXT_LIMIT)
     with reading(file, "is truncated or is not JSON"):
         document = json.loads(file.read_bytes())

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import jebm
+from jebm.historical.store import load_posterior
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -140,7 +141,7 @@ CASES = [
     ("project", fit_with("model.nodes", 200_000), LIMIT),
     ("project", fit_with("model.ocean_memory.kernel.horizon", 1e9), LIMIT),
     ("project", fit_with("model.forcing.time", [-1e9, *range(1751, 2101)]), LIMIT),
-    ("project", fit_with("model.ocean_memory.kernel", SPLINE), "damaged"),
+    ("project", fit_with("model.ice_memory", {"type": "IceMemory", "kernel": SPLINE}), LIMIT),
     ("project", fit_with("model.forcing", 1), "not a zonal one"),
     ("project", fit_with("record_end", 1e12), "record_end must be"),
     ("project", fit_with("record_end", None), "record_end must be"),
@@ -197,6 +198,16 @@ def test_a_file_cut_off_anywhere_is_refused(kind, tmp_path):
         (short := tmp_path / f"{length}.nc").write_bytes(content[:length])
         with pytest.raises(ValueError, match="truncated or damaged"):
             jebm.read_field(short)
+
+
+@pytest.mark.parametrize("has_order", [False, True])
+def test_sorting_the_keys_of_a_fit_keeps_each_parameter_with_its_variance(has_order, tmp_path):
+    document = json.loads((FORMATS / "fit-1.json").read_text())
+    paths = list(document["parameters"])
+    if has_order:
+        document |= {"covariance_paths": paths, "covariance": np.eye(7).tolist()}
+    (tmp_path / "fit.JSON").write_text(json.dumps(document, sort_keys=True))
+    assert load_posterior(tmp_path / "fit.JSON").paths == paths != sorted(paths)
 
 
 def test_large_but_honest_sizes_still_open(tmp_path):
