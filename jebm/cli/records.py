@@ -122,7 +122,9 @@ def project(
     dayfirst: DayFirst = None,
 ) -> None:
     """Project the warming under a scenario from a stored fit, with 5-95% bands."""
-    out = results_folder(out, fit_dir.parent if fit_dir.is_file() else fit_dir)
+    own = fit_dir.parent if fit_dir.is_file() else fit_dir
+    # The user has named the fit's folder, so that may be a link.
+    out = results_folder(out or own, own)
     scenario: str | jebm.Forcing = forcing
     if forcing_column is not None or dayfirst is not None:
         scenario = jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)

@@ -3,11 +3,12 @@
 import ast
 from os.path import realpath
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 import typer
+from jaxtyping import PyTree
 
 import jebm
 from jebm.cli.common import keep_compiled_programs, results_folder
@@ -19,7 +20,7 @@ from jebm.data.serialize import CLASSES
 from jebm.parameters import POSITIVE, as_static, steps_to_cover
 
 
-def _value(node: ast.expr) -> Any:
+def _value(node: ast.expr) -> PyTree:
     """A literal, or a call of one of jebm's classes on such values. Nothing else is evaluated."""
     if isinstance(node, ast.Name) and node.id in CLASSES:
         return CLASSES[node.id]()
@@ -32,7 +33,7 @@ def _value(node: ast.expr) -> Any:
         raise SyntaxError from None
 
 
-def _changes(settings: list[str]) -> dict[str, Any]:
+def _changes(settings: list[str]) -> dict[str, PyTree]:
     changes = {}
     for setting in settings:
         path, _, text = setting.partition("=")

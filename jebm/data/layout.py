@@ -92,9 +92,9 @@ def _spellings(row: Row) -> list[Row]:
     text = _CAPTION.sub("", row.text).strip()
     others = [*(split(text, d) for d in ",;|"), _WIDE_GAP.split(text), split(text, " ")]
     named = [row._replace(cells=cells) for cells in others if cells and is_time_name(cells[0])]
-    return (
-        [*named, row] if row.cells[0].endswith(",") or _CAPTION.match(row.text) else [row, *named]
-    )
+    # Split like the data, "Year, Mean anomaly" could fit them with the wrong names.
+    is_foreign = row.cells[0].endswith(",") or _CAPTION.match(row.text)
+    return [*named, row] if is_foreign else [row, *named]
 
 
 def _grouped(names: list[str], over: Row) -> list[str]:

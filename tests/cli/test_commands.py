@@ -46,7 +46,8 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     (tmp_path / "thesis").write_text("precious")
     for name in ("projection.nc", "projection.png"):
         (tmp_path / "jebm-fit" / name).symlink_to(tmp_path / "thesis")
-    assert command("project", "jebm-fit", "--forcing", "ssp126")[0] == 0
+    (tmp_path / "latest").symlink_to("jebm-fit")
+    assert command("project", "latest", "--forcing", "ssp126")[0] == 0
     assert (tmp_path / "thesis").read_bytes() == b"precious"
 
     ends = []
