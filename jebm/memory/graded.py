@@ -10,23 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.memory.kernels import AbstractKernel, Delay
-from jebm.memory.moments import Moments
-
-Times = Float[np.ndarray, " steps+1"]
+from jebm.memory.kernels import AbstractKernel
+from jebm.memory.moments import Times
 
 MOST_STEPS = 5000
-
-
-def _cut_moments(kernel: AbstractKernel, starts: Array, widths: Array, used: Array) -> Moments:
-    """The kernel's own moments over the `used` cells, as far as they lie inside its horizon."""
-    reach = np.inf if kernel.horizon is None else kernel.horizon
-    used &= (starts < reach) & (widths > 0)
-    kept = jnp.where(used, jnp.minimum(widths, reach - starts), 1.0)
-    mass, first = kernel._moments(jnp.where(used, starts, 1.0), kept) * kernel._scale
-    return jnp.where(
-        used[None], jnp.stack([mass, first * kept / jnp.where(used, widths, 1.0)]), 0.0
-    )
 
 
 def _each_row(row: Callable[[Array], Array], steps: int) -> Float[Array, "steps n"]:
@@ -37,20 +24,7 @@ def hat_weights(
     kernel: AbstractKernel, times: Times, from_start: bool
 ) -> Float[Array, "steps steps+1"]:
     """The weight of each state in Ju at each later time, for u linear between the times."""
-    t, widths, index = jnp.asarray(times), jnp.asarray(np.diff(times)), jnp.arange(len(times) - 1)
-
-    def integrated(n: Array) -> Float[Array, " steps+1"]:
-        # The newest cell comes first, since a kernel expects that one at lag zero.
-        cell = (n - 1 - index) % len(index)
-        mass, first = _cut_moments(kernel, t[n] - t[cell + 1], widths[cell], index < n)[:, cell]
-        return jnp.pad(mass - first, (1, 0)) + jnp.pad(first, (0, 1))
-
-    def interpolated(n: Array) -> Float[Array, " steps+1"]:
-        assert isinstance(kernel, Delay)
-        passed = jnp.clip((t[n] - kernel.lag - t[:-1]) / widths, 0.0, 1.0)
-        return -kernel.mass * jnp.diff(passed, prepend=1.0 * (t[n] >= kernel.lag), append=0.0)
-
-    weights = _each_row(interpolated if isinstance(kernel, Delay) else integrated, len(index))
+    weights = _each_row(lambda n: kernel._graded_weights(times, n), len(times) - 1)
     if from_start or (kernel.horizon is None and not kernel._has_mass):
         return weights
     return weights.at[:, 0].add(kernel.mass - weights.sum(axis=1))
@@ -76,8 +50,8 @@ def mean_weights(kernel: AbstractKernel, times: Times) -> Float[Array, "steps st
         # The first two cells start at lag zero, so each leads a call of its own.
         mass, first = jnp.hstack(
             [
-                _cut_moments(kernel, starts[:1], spans[:1], jnp.ones(1, bool)),
-                _cut_moments(kernel, starts[1:], spans[1:], jnp.tile(used, 3)),
+                kernel._cut_moments(starts[:1], spans[:1], jnp.ones(1, bool)),
+                kernel._cut_moments(starts[1:], spans[1:], jnp.tile(used, 3)),
             ]
         )
         (_, level, falling), (rising, _, fallen) = (m[1:].reshape(3, -1) for m in (mass, first))

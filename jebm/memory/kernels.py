@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jebm.memory import moments
-from jebm.memory.moments import Cells, Moments, Rule
+from jebm.memory.moments import Cells, Moments, Rule, Times
 from jebm.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -38,6 +38,11 @@ class AbstractKernel(Module):
 
     # Without a horizon, a kernel of known mass sees a constant past. Others start at t0.
     _has_mass: ClassVar[bool] = True
+
+    @property
+    def _has_density(self) -> bool:
+        """False for a kernel with a point mass, which has weights but no moments."""
+        return True
 
     def _set_common(self, amplitude: Any, horizon: float | None) -> None:
         self.amplitude = as_scalar("amplitude", amplitude)
@@ -80,6 +85,14 @@ class AbstractKernel(Module):
             )
         weights = self._unscaled_weights(step, self.horizon, rule)
         return jnp.pad(weights * self._factor(weights.sum()), (0, lags + 1 - len(weights)))
+
+    def _cut_moments(self, starts: Array, widths: Array, used: Array) -> Moments:
+        """The kernel's own moments over the `used` cells, as far as they lie inside its horizon."""
+        return moments.within(self._moments, self.horizon, starts, widths, used) * self._scale
+
+    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+        """The weight of the state at each of the `times` in Ju at the n-th of them."""
+        return moments.graded_weights(self._cut_moments, times, n)
 
     @property
     def _scale(self) -> Scalar:
@@ -315,18 +328,46 @@ class Delay(AbstractKernel):
     def _moments(self, starts: Cells, widths: Cells) -> Moments:
         raise NotImplementedError("A Delay gives its weights directly.")
 
+    @property
+    def _has_density(self) -> bool:
+        return False
+
+    def _curved(self, interpolation: Callable[[Scalar], Array], step: ScalarLike) -> Array:
+        """`interpolation(lag)`, with the second and third derivatives in the lag that u has.
+
+        Linear interpolation has none. The added term takes them from second differences, and it
+        changes neither the value nor the slope.
+        """
+        fixed = jax.lax.stop_gradient(self.lag)
+        shift = self.lag - fixed
+        center = jnp.maximum(jnp.minimum(fixed + shift / 3, (self.horizon or 0.0) - step), step)
+        before, middle, after = (interpolation(center + k * step) for k in (-1, 0, 1))
+        return interpolation(self.lag) + (shift / step) ** 2 / 2 * (before - 2 * middle + after)
+
     def _unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
-        position = self.lag / step
-        # On a step the weights have a kink. Landing on it exactly makes every mode of
-        # differentiation take the mean of the two slopes, as central differences do.
-        nearest = jnp.round(position)
-        on_step = jnp.abs(position - nearest) <= 8 * jnp.finfo(position.dtype).eps * nearest
-        exactly = nearest + (position - jax.lax.stop_gradient(position))
-        position = jnp.where(on_step, exactly, position)
         index = np.arange(steps_to_cover(reach, step))
         low, high = np.where(index > 0, 0, -np.inf), np.where(index < index[-1], 1, np.inf)
-        passed = jnp.clip(position - index, low, high)
-        return -jnp.diff(passed, prepend=1.0, append=0.0)
+
+        def interpolation(lag: Scalar) -> Float[Array, " lags"]:
+            position = lag / step
+            # On a step the weights have a kink. Landing on it exactly makes every mode of
+            # differentiation take the mean of the two slopes, as central differences do.
+            nearest = jnp.round(position)
+            on_step = jnp.abs(position - nearest) <= 8 * jnp.finfo(position.dtype).eps * nearest
+            exactly = nearest + (position - jax.lax.stop_gradient(position))
+            passed = jnp.clip(jnp.where(on_step, exactly, position) - index, low, high)
+            return -jnp.diff(passed, prepend=1.0, append=0.0)
+
+        return self._curved(interpolation, step)
+
+    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+        t, widths = jnp.asarray(times), jnp.asarray(np.diff(times))
+
+        def interpolation(lag: Scalar) -> Float[Array, " steps+1"]:
+            passed = jnp.clip((t[n] - lag - t[:-1]) / widths, 0.0, 1.0)
+            return -jnp.diff(passed, prepend=1.0 * (t[n] >= lag), append=0.0)
+
+        return self.mass * self._curved(interpolation, widths[n - 1])
 
 
 class Kernel(AbstractKernel):

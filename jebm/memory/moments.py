@@ -10,12 +10,13 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jebm.parameters import steps_to_cover
 
 Rule = Literal["trapezoid", "rectangle"]
 Cells = Float[np.ndarray | Array, " cells"]
+Times = Float[np.ndarray, " steps+1"]
 Moments = Float[Array, "2 cells"]
 Density = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 
@@ -83,3 +84,30 @@ def product_weights(moments: Moments, fill: Cells, rule: Rule) -> Float[Array, "
     mass, first = moments
     far = first * fill if rule == "trapezoid" else jnp.zeros_like(mass)
     return jnp.pad(mass - far, (0, 1)) + jnp.pad(far, (1, 0))
+
+
+def within(
+    moments: Callable[[Cells, Cells], Moments],
+    horizon: float | None,
+    starts: Array,
+    widths: Array,
+    used: Array,
+) -> Moments:
+    """The `moments` of the `used` cells, as far as they lie inside the horizon, and else zero."""
+    reach = np.inf if horizon is None else horizon
+    used &= (starts < reach) & (widths > 0)
+    kept = jnp.where(used, jnp.minimum(widths, reach - starts), 1.0)
+    mass, first = moments(jnp.where(used, starts, 1.0), kept)
+    first *= kept / jnp.where(used, widths, 1.0)
+    return jnp.where(used[None], jnp.stack([mass, first]), 0.0)
+
+
+def graded_weights(
+    moments: Callable[[Array, Array, Array], Moments], times: Times, n: Int[Array, ""]
+) -> Float[Array, " steps+1"]:
+    """The kernel integrated against the hat of each of the `times`, looking back from the n-th."""
+    t, widths, index = jnp.asarray(times), jnp.asarray(np.diff(times)), jnp.arange(len(times) - 1)
+    # The newest cell comes first, since a kernel expects that one at lag zero.
+    cell = (n - 1 - index) % len(index)
+    mass, first = moments(t[n] - t[cell + 1], widths[cell], index < n)[:, cell]
+    return jnp.pad(mass - first, (1, 0)) + jnp.pad(first, (0, 1))

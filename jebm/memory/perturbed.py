@@ -1,15 +1,16 @@
 """A kernel plus a broken line, whose derivative is that with respect to the kernel at each lag."""
 
+import functools
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jebm.memory import moments
 from jebm.memory.kernels import AbstractKernel
-from jebm.memory.moments import Cells, Moments, Rule
+from jebm.memory.moments import Cells, Moments, Rule, Times
 from jebm.parameters import Scalar
 
 
@@ -44,12 +45,27 @@ class Perturbed(AbstractKernel):
         return self.kernel(lag) + self._line(lag)
 
     def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        """Those of the line alone. The kernel may be a delay, which has only weights."""
+        return self._line_moments(starts, widths) + self.kernel._scale * self.kernel._moments(
+            starts, widths
+        )
+
+    def _line_moments(self, starts: Cells, widths: Cells) -> Moments:
         return moments.of_any_density(self._line, starts, widths)
+
+    @property
+    def _has_density(self) -> bool:
+        return self.kernel._has_density
 
     def _whole_mass(self) -> Scalar:
         return self.kernel.mass + jnp.trapezoid(self.heights, jnp.asarray(self.lags))
 
+    # The kernel may be a delay, which has only weights. So the two parts' weights are added.
     def _unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
-        line = super()._unscaled_weights(step, reach, rule)
+        starts, widths = moments.cells(reach, step)
+        line = moments.product_weights(self._line_moments(starts, widths), widths / step, rule)
         return line + self.kernel._weights(step, len(line) - 1, rule)
+
+    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+        cut = functools.partial(moments.within, self._line_moments, self.horizon)
+        line = moments.graded_weights(cut, times, n)
+        return (line + self.kernel._graded_weights(times, n)) * self._scale

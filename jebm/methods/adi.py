@@ -17,7 +17,7 @@ from jebm.equation import Equation, State
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
-from jebm.memory.kernels import AbstractKernel, Delay, Exponential, Gaussian, HeavyTail
+from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
 from jebm.memory.tracker import is_recursive, lags_needed
 from jebm.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.methods.march import Plan, march, march_graded
@@ -57,9 +57,7 @@ class _Row(NamedTuple):
 def _is_smooth(kernel: AbstractKernel) -> bool:
     """Whether the kernel may be sampled: it is finite at lag zero, as far as is known."""
     with jax.ensure_compile_time_eval():
-        return not isinstance(kernel, Delay) and (
-            is_traced(kernel) or bool(np.isfinite(kernel(0.0)))
-        )
+        return kernel._has_density and (is_traced(kernel) or bool(np.isfinite(kernel(0.0))))
 
 
 class _ADI(Method):
@@ -94,7 +92,11 @@ class _ADI(Method):
                 samples and kernel is not None and not _is_smooth(kernel)
             ),
             f"a Delay or more than {graded.MOST_STEPS} steps on a graded grid": lambda: (
-                uneven and (isinstance(kernel, Delay) or grid.steps > graded.MOST_STEPS)
+                uneven
+                and (
+                    (kernel is not None and not kernel._has_density)
+                    or grid.steps > graded.MOST_STEPS
+                )
             ),
         }
         return next((reason for reason, applies in checks.items() if applies()), None)

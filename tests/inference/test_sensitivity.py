@@ -29,18 +29,44 @@ def test_the_derivative_for_the_forcing_in_each_year_is_the_greens_function():
     np.testing.assert_allclose(result["forcing.values"][1:-1], under_hat[1:-1], rtol=1e-4)
 
 
-def test_the_derivative_for_the_kernel_at_each_lag():
-    """With u′ = 1 + Ju and no kernel yet, u(2) gains (2 − s)²/2 for each unit of mass at lag s."""
-    equation = jebm.Equation(source=lambda s: 1 + s.memory, memory=jebm.PowerLaw(1, 0, horizon=1.5))
+@pytest.mark.parametrize("grading", [1, 1.5])
+def test_the_derivative_for_the_kernel_at_each_lag(grading):
+    """u′ = 1 − Ju with K = 1 is u = sin t, whose Green's function is cos t.
+
+    So a unit of mass at the lag s adds −(sin ∗ cos)(r) = −r sin(r) / 2 to u(1.5), with r = 1.5 − s.
+    """
+    equation = jebm.Equation(source=lambda s: 1 - s.memory, memory=jebm.PowerLaw(1, horizon=1.5))
 
     def end(equation):
-        return jebm.solve(equation, jebm.Legendre(1), 0.0, jebm.TimeGrid(2, 400)).coefficients[
-            -1, 0
-        ]
+        grid = jebm.TimeGrid(1.5, 240, grading=grading)
+        return jebm.solve(equation, jebm.Legendre(1), 0.0, grid).coefficients[-1, 0]
 
     lags, derivative = jebm.kernel_sensitivity(equation, end, "memory", points=61)
     np.testing.assert_allclose(lags, np.linspace(0, 1.5, 61))
-    np.testing.assert_allclose(derivative[1:-1], (2 - lags[1:-1]) ** 2 / 2, atol=1e-4)
+    rest = 1.5 - lags[1:-1]
+    np.testing.assert_allclose(derivative[1:-1], -rest * np.sin(rest) / 2, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("term", "kernel", "space", "method"),
+    [
+        ("memory", jebm.Delay(0.4, horizon=1), jebm.Legendre(1), jebm.Alikhanov()),
+        ("memory", jebm.Exponential(0.4).normalized(), jebm.Legendre(1), jebm.Alikhanov()),
+        ("flux_memory", jebm.Gaussian(0.4, 0.2, 0.1, 1), jebm.Splines(2), jebm.ADICrankNicolson()),
+    ],
+)
+def test_the_derivative_for_a_kernel_is_the_same_on_a_graded_grid(term, kernel, space, method):
+    source = (lambda s: 1 - 3 * s.memory) if term == "memory" else 1.0
+    equation = jebm.Equation(source=source, **{term: kernel})
+
+    def by_lag(grading):
+        grid = jebm.TimeGrid(2, 100, grading=grading)
+        end = lambda e: jebm.solve(e, space, 0.0, grid, method).coefficients[-1, 0]
+        return jebm.kernel_sensitivity(equation, end, term, points=6, until=1)[1]
+
+    uniform = by_lag(1)
+    np.testing.assert_allclose(by_lag(1.2), uniform, atol=0.01 * np.abs(uniform).max())
 
 
 @pytest.mark.slow

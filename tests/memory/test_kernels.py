@@ -139,3 +139,16 @@ def test_normalised_kernels_keep_mass_one_as_parameters_change():
 def test_bad_kernels_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(("lag", "grading"), [(0.9123, 1), (0.9, 1), (0.9123, 1.5)])
+def test_the_second_derivative_in_a_delay(lag, grading):
+    """By the method of steps, u′ = −a u(t − L) has u(1.5) = 1 − 1.5 a + a² (1.5 − L)² / 2."""
+
+    def final(lag):
+        delay = jebm.Delay(lag, 0.8, horizon=2)
+        equation = jebm.Equation(source=lambda s: -s.memory, memory=delay)
+        grid = jebm.TimeGrid(1.5, 100, grading=grading)
+        return jebm.solve(equation, jebm.Legendre(1), 1.0, grid).coefficients[-1, 0]
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(jax.jacfwd(final)))(lag), 0.64, rtol=0.01)
