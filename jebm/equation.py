@@ -122,6 +122,12 @@ class Schedule(NamedTuple):
     step: float
     # The weight κ with which a step takes back the one before it, as BDF2 does by a half.
     overlap: float
+    # The ends of the steps, starting with those of one more step before the first.
+    edges: Float[Array, " steps+2"]
+    # How far past the middle of its step a second-order method takes the source, in steps.
+    lead: ScalarLike
+    # Whether the run has no earlier step to follow.
+    is_fresh: bool
 
 
 class PreparedSource(Module):

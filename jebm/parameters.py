@@ -61,14 +61,22 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
+def _unmasked(name: str, value: Any) -> np.ndarray:
+    """NumPy would take the numbers that a mask hides for data."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if np.ma.isMaskedArray(part)):
+        raise ValueError(f"{name} has masked entries; leave them out, or fill them in.")
+    return np.asarray(value)
+
+
 def require(name: str, value: Any, domain: Domain) -> None:
     """Raise if `value` is concrete and outside `domain`."""
     if is_traced(value):
         if eqx.is_array(value):
             report_check(value, domain.contains)
         return
-    values = np.asarray(value)
-    if values.dtype.kind in "SU":
+    values = _unmasked(name, value)
+    if values.dtype.kind in "SUMm":
         raise ValueError(f"{name} must be in numbers, but is {value!r}.")
     if not domain.contains(values):
         culprit = next(v for v in values.ravel() if not domain.contains(v))
@@ -80,7 +88,7 @@ def as_array(name: str, value: Any) -> Float[Array, "..."]:
     """Real numbers as an array of the active precision, concrete unless they were traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
-    values = np.asarray(value)
+    values = _unmasked(name, value)
     if values.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a real number, but is {value!r}.")
     with jax.ensure_compile_time_eval():
@@ -113,6 +121,23 @@ def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> i
     if number > most:
         raise ValueError(f"{name} must be at most {most}, but is {value}.")
     return int(number)
+
+
+class _DefaultInt(int):
+    pass
+
+
+class _DefaultFloat(float):
+    pass
+
+
+def default(number: float) -> float:
+    """A default value that `was_given` can tell from the same number passed by the caller."""
+    return _DefaultInt(number) if isinstance(number, int) else _DefaultFloat(number)
+
+
+def was_given(value: object) -> bool:
+    return not isinstance(value, _DefaultInt | _DefaultFloat)
 
 
 def steps_to_cover(length: float, step: float) -> int:

@@ -39,7 +39,7 @@ class Solution(Record):
     Attributes:
         coefficients: u in the space's basis, shape `(saved, size)`.
         memory_coefficients: Ju likewise: an array, a dict of them, or `None` without memory.
-        failure_time: The time of the first step that failed, or NaN if none did.
+        ok: False after a non-finite value, a failed iteration or a parameter outside its range.
         space: The space of the run.
         grid: Its time grid.
         iterations: The steps of Newton's method, from `SpaceTime`.
@@ -47,7 +47,9 @@ class Solution(Record):
 
     coefficients: Float[Array, "saved size"]
     memory_coefficients: PyTree
-    failure_time: Scalar
+    ok: Bool[Array, ""]
+    # The time of the first failed step, or else the end. A NaN here would trip `jax_debug_nans`.
+    _reached: Scalar = eqx.field(repr=False)
     space: Space
     grid: TimeGrid
     save_every: int = eqx.field(static=True)
@@ -74,14 +76,18 @@ class Solution(Record):
         return dataclasses.replace(self, grid=grid)
 
     @property
-    def ok(self) -> Bool[Array, ""]:
-        """False after a non-finite value, a failed iteration or a parameter outside its range."""
-        return jnp.isnan(self.failure_time)
+    def failure_time(self) -> Scalar:
+        """The time of the first step that failed, or NaN if none did."""
+        if is_traced((self.ok, self._reached)):
+            return jnp.where(self.ok, jnp.nan, self._reached)
+        return jax.device_put(np.where(self.ok, np.nan, self._reached))
 
     @property
     def message(self) -> str:
         """How the run ended, in words."""
-        return describe_failure(self.failure_time, self.grid.t0)
+        if is_traced((self.ok, self._reached)):
+            return "traced: read `ok` once the values are known"
+        return _describe_failure(np.where(self.ok, np.nan, self._reached), self.grid.t0)
 
     def __repr__(self) -> str:
         span = f"t from {self.grid.t0:g} to {self.grid.t1:g}"
@@ -111,10 +117,7 @@ class Solution(Record):
         return self._at(x, t, gradient=True)
 
 
-def describe_failure(failure_time: Float[Array, " *batch"], start: float) -> str:
-    if is_traced(failure_time):
-        return "traced: read `ok` once the values are known"
-    times = np.asarray(failure_time)
+def _describe_failure(times: Float[np.ndarray, " *batch"], start: float) -> str:
     failed = ~np.isnan(times)
     if not failed.any():
         return "ok"

@@ -1,7 +1,6 @@
 """`solve`: an equation, a space, a start and a time grid make a `Solution`."""
 
 import functools
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jebm.equation import Equation, Field, fixed_value
+from jebm.jumps import guarded
 from jebm.methods.adi import ADICrankNicolson
 from jebm.methods.alikhanov import Alikhanov
 from jebm.methods.base import Method, Problem, Trajectory
@@ -21,15 +21,15 @@ from jebm.spaces.base import Space
 from jebm.start import Initial, start_from
 from jebm.time_grid import TimeGrid
 from jebm.tracing import compiled
+from jebm.warn import warn
 from jebm.watching import report
 
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "jebm is running in float32, which is too coarse for fits and long runs. Before creating "
         'any model, enable float64 with jax.config.update("jax_enable_x64", True).',
-        stacklevel=3,
     )
 
 
@@ -57,7 +57,7 @@ def _fields(equation: Equation, space: Space) -> Iterator[tuple[str, Array, Doma
 @compiled
 def _integrate(
     method: Method, problem: Problem, started_ok: Bool[Array, ""]
-) -> tuple[Trajectory, Scalar]:
+) -> tuple[Trajectory, Bool[Array, ""], Scalar]:
     trajectory = method._integrate(problem)
     valid = started_ok & in_domain((method, problem))
     for rows in jax.tree.leaves(problem.past.rows):
@@ -65,9 +65,9 @@ def _integrate(
     for _, values, domain in _fields(problem.equation, problem.space):
         valid &= domain.contains(values)
     step, grid = jnp.where(valid, trajectory.failed_step, 0), problem.grid
-    offset = grid._step * step if grid.grading == 1 else jnp.asarray(grid.times)[step]
-    failure_time = jnp.where(step <= grid.steps, problem.t0 + offset, jnp.nan)
-    return trajectory, jax.lax.stop_gradient(failure_time)
+    last = jnp.minimum(step, grid.steps)
+    offset = grid._step * last if grid.grading == 1 else jnp.asarray(grid.times)[last]
+    return trajectory, step > grid.steps, jax.lax.stop_gradient(problem.t0 + offset)
 
 
 def _check_type(name: str, value: Any, kind: Any, example: str) -> None:
@@ -106,7 +106,7 @@ def solve(
     method = _choose(method, equation, space, grid, isinstance(initial, dict))
     equation._fields_of(initial)
     if caution := method._caution(equation, grid):
-        warnings.warn(caution, stacklevel=2)
+        warn(caution)
     if jnp.result_type(float) != jnp.float64:
         _warn_of_float32()
     for name, values, domain in _fields(equation, space):
@@ -124,12 +124,13 @@ def solve(
         grid._with(t0=0.0, t1=duration),
         save_every,
     )
-    trajectory, failure_time = _integrate(method, problem, jnp.asarray(start.ok, bool))
-    report(jnp.isnan(failure_time))
+    trajectory, ok, reached = _integrate(method, problem, jnp.asarray(start.ok, bool))
+    report(ok)
     return Solution(
-        coefficients=trajectory.coefficients,
+        coefficients=guarded(trajectory.coefficients, equation, space, grid.t0),
         memory_coefficients=equation._like_memory(trajectory.memory),
-        failure_time=failure_time,
+        ok=ok,
+        _reached=reached,
         space=space,
         grid=grid,
         save_every=save_every,

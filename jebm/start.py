@@ -1,7 +1,6 @@
 """The past of a run, from each of the things that `initial` may be."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jebm.parameters import FINITE, ScalarLike, as_scalar, calling, is_number, i
 from jebm.solution import Solution, Trend
 from jebm.spaces.base import Space, Weight
 from jebm.time_grid import TimeGrid
+from jebm.warn import warn
 
 
 class Start(NamedTuple):
@@ -86,10 +86,9 @@ def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
     rows = jnp.concatenate([earlier.coefficients[:older], recent])
     known = max(saved_lag[0], recent_lag[0]) + earlier.grid._step
     if min(lag[0], earlier._age) > known:
-        warnings.warn(
+        warn(
             f"The run being continued holds only the last {known:.3g} of its past, and a kernel "
             f"reaches further, into a constant. Give the earlier legs that kernel too.",
-            stacklevel=5,
         )
     position = np.interp(-lag, -np.append(saved_lag[:older], recent_lag), np.arange(len(rows)))
     left = np.minimum(position.astype(int), len(rows) - 2)
@@ -113,7 +112,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
             f"initial was computed in {earlier.space}, not {space}; use the same space, or start "
             f"without its memory from lambda x: solution.evaluate(x)[-1]. A run has a `solution`."
         )
-    if earlier.failure_time.ndim:
+    if earlier.ok.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
     h, end = grid._step, earlier.grid.t1
     if abs(grid.t0 - end) > 1e-6 * h:

@@ -7,6 +7,7 @@ every call; the trace's operations find the program, and its constants are the p
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Generic, ParamSpec, TypeVar
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial, PyTreeDef
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from jebm.fingerprint import OWN, fingerprint
 from jebm.parameters import Function
@@ -64,7 +65,7 @@ class _Program:
 class Captured(eqx.Module, Generic[Result]):
     """A function as it was when traced: a pytree whose leaves are the constants that it read."""
 
-    constants: list[ArrayLike]
+    constants: list[Array | np.ndarray]
     program: _Program = eqx.field(static=True)
     # The result's structure, and those of its leaves that are no arrays, with `None` for the rest.
     structure: PyTreeDef = eqx.field(static=True)
@@ -78,6 +79,9 @@ class Captured(eqx.Module, Generic[Result]):
     def output_size(self) -> int:
         return sum(aval.size for aval in ClosedJaxpr(self.program.jaxpr, self.constants).out_avals)
 
+    def with_constants(self, constants: list[Array | np.ndarray]) -> "Captured[Result]":
+        return dataclasses.replace(self, constants=constants)
+
     def assembled(self, outputs: Sequence[Array]) -> Result:
         arrays = iter(outputs)
         leaves = [next(arrays) if other is None else other for other in self.others]
@@ -88,7 +92,9 @@ def _arrays(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
 
 
-def _evaluate(program: _Program, constants: list[ArrayLike], arrays: list[Array]) -> list[Array]:
+def _evaluate(
+    program: _Program, constants: list[Array | np.ndarray], arrays: list[Array]
+) -> list[Array]:
     return [jnp.asarray(a) for a in jax.core.eval_jaxpr(program.jaxpr, constants, *arrays)]
 
 
@@ -105,9 +111,9 @@ def _own_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 _run = _own_jit(_evaluate)
 
 
-def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array | np.ndarray]]:
     """The trace with its real numbers as further constants, so that new ones keep its key."""
-    hoisted: dict[Var, ArrayLike] = {}
+    hoisted: dict[Var, Array | np.ndarray] = {}
 
     def variable(atom: Var | Literal) -> Var | Literal:
         dtype = getattr(atom.aval, "dtype", bool)

@@ -6,8 +6,6 @@ import jax
 import matplotlib
 import pytest
 
-# Spare threads, so that a deadlock in jaxlib on two cores cannot hang the suite.
-os.environ.setdefault("PJRT_NPROC", "4")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")

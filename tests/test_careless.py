@@ -1,9 +1,12 @@
 """Slips that users make get a warning or an error that names them."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jebm
+from jebm.climate.slips import warn_of_albedo
 
 SPACE, GRID = jebm.Legendre(2), jebm.TimeGrid(1, 2)
 
@@ -81,3 +84,53 @@ def test_reprs_show_what_matters():
     assert repr(jebm.Forcing([0.5, 1.5], [1, 2])) == "Forcing(values=[1.0, 2.0]) over 0 to 2"
     failed = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
     assert "t from 0 to 1, 3 saved steps, blew up at t = 1" in repr(failed)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: small(D=0.555, transport=jebm.BudykoTransport()), "D is ignored"),
+        (lambda: small(B=2, radiation=jebm.StefanBoltzmann()), "B is ignored"),
+        (lambda: jebm.Forcing([0, 1], [1, 2], aerosol_scale=1), "aerosol_scale needs"),
+        (lambda: jebm.DailyInsolation(obliquity=0.41), "looks like radians"),
+        (lambda: jebm.replace(jebm.AnnualMeanInsolation(), {"obliquity": 0.4}), "radians"),
+        (lambda: small(albedo=lambda x, T: 30).run(2, 1), "albedo reaches 30"),
+        (lambda: small(albedo=jebm.Field(lambda x: x)).run(2, 1), "albedo reaches -0.96"),
+        (lambda: small(albedo=jebm.StepAlbedo(a2=0.8)).run(2, 1), "albedo reaches"),
+        (lambda: small(D=lambda s: 1 + jnp.sin(s.t)).equilibrium(10.0), "holds it at t = 0"),
+    ],
+)
+def test_a_number_that_is_ignored_or_out_of_place_is_named(call, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        call()
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_defaults_and_presets_do_not_warn():
+    assert small(transport=jebm.BudykoTransport(), radiation=jebm.StefanBoltzmann()).D is None
+    for name in ("average-sky", "clear-sky", "reanalysis"):
+        warn_of_albedo(jebm.SphereEBM.preset(name, 0), np.zeros((1, 12)))
+
+
+def test_a_year_of_another_length_has_no_yearly_equilibrium():
+    model = small(insolation=lambda x, t: jebm.SeasonalInsolation()(x, t / 1.88), albedo=0.3)
+    with pytest.raises(ValueError, match="does not repeat after one year"):
+        model.equilibrium(dt=0.25)
+
+
+def test_a_belt_of_ice_has_a_fraction_but_no_edges():
+    run = jebm.ZonalEBM(modes=8).run(0.01, initial=lambda x: 40 * (x**2 - 0.3**2) - 10)
+    np.testing.assert_allclose(run.ice_fraction[0], 0.3)
+    with pytest.warns(UserWarning, match="a belt and not polar caps"):
+        assert np.isnan(run.ice_edge).all()
+
+
+def test_a_healthy_run_makes_no_nan():
+    model = small(ice_memory=jebm.IceMemory(jebm.Gaussian(0.2, 0.1, horizon=0.4)))
+    with jax.debug_nans(True):
+        run = model.run(1, 0.1, initial=model.run(1, 0.1))
+        slope = jax.grad(lambda m: m.run(1, 0.1).global_mean[-1])(model).S0
+        assert np.isnan(run.solution.failure_time)
+        assert run.message == "ok"
+        assert np.isfinite([slope, *run.ice_edge[-1], run.net_flux[-1]]).all()

@@ -3,6 +3,7 @@
 import abc
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.climate.insolation import p2
@@ -17,6 +18,11 @@ def ice_cover(warmth: Points, width: Scalar) -> Points:
     return 0.5 - 0.5 * jnp.tanh(warmth * (1 / width))
 
 
+def _p2_extremes(a0: Scalar, a2: Scalar) -> Float[np.ndarray, " 2"]:
+    """a0 + a2 P₂(x) at the equator and at the poles."""
+    return float(a0) + float(a2) * np.array([-0.5, 1.0])
+
+
 class P2Albedo(Module):
     """a0 + a2 P₂(x) at any temperature. The defaults are those of climlab's `EBM_seasonal`."""
 
@@ -28,6 +34,9 @@ class P2Albedo(Module):
 
     def _domains(self) -> dict[str, Domain]:
         return {"a0": FRACTION}
+
+    def _extremes(self) -> Float[np.ndarray, " 2"]:
+        return _p2_extremes(self.a0, self.a2)
 
     def __call__(self, x: PointsLike, T: PointsLike) -> Points:
         return self.a0 + self.a2 * p2(x)
@@ -59,6 +68,9 @@ class IceAlbedo(Module):
     @abc.abstractmethod
     def _ice_cover(self, warmth: Points) -> Points:
         """The share of the area under ice, `warmth` degrees above `Tf`."""
+
+    def _extremes(self) -> Float[np.ndarray, " 2"]:
+        return _p2_extremes(self.a0, self.a2)
 
     def _blend(self, x: PointsLike, ice: Points) -> Points:
         open_ground = self.a0 + self.a2 * p2(x)

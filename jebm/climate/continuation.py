@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,13 +14,14 @@ from jaxtyping import Array, Bool, Float
 
 from jebm.climate.equilibrium import Equilibrium, held
 from jebm.climate.insolation import is_seasonal
-from jebm.climate.run import ice_edges
+from jebm.climate.run import ice_cover_of, warn_of_belts
 from jebm.parameters import POSITIVE, Domain, Scalar, as_count, as_static, is_traced, require
 from jebm.paths import parameter, replace
 from jebm.progress import progress_bar
 from jebm.steady.arclength import Node, System, follow, locate_fold, on_plane
 from jebm.steady.balance import imbalance
 from jebm.tracing import capture, compiled
+from jebm.warn import warn
 
 # A change of this many kelvin is as long as the parameter's whole range.
 _KELVINS = 50.0
@@ -121,7 +121,7 @@ class Branch:
 
     @property
     def ice_edge(self) -> Float[np.ndarray, "points 2"]:
-        return np.asarray(_edges(self._system, self._points))
+        return np.asarray(warn_of_belts(*_edges(self._system, self._points)))
 
     @functools.cached_property
     def _leading(self) -> np.ndarray:
@@ -177,9 +177,9 @@ class Branch:
 
 
 @compiled
-def _edges(system: _System, points: Any) -> Array:
+def _edges(system: _System, points: Any) -> tuple[Array, Array]:
     states = jax.vmap(system.state)(points)
-    return jax.vmap(ice_edges)(states.model, states.coefficients)
+    return jax.vmap(ice_cover_of)(states.model, states.coefficients)
 
 
 def _one_way(
@@ -261,7 +261,7 @@ def continuation(
         )
     problems = [reason for reason in (beginning, ending) if reason not in ("range", "loop")]
     for problem in problems:
-        warnings.warn(f"The branch ends inside its range: {problem}.", stacklevel=2)
+        warn(f"The branch ends inside its range: {problem}.")
 
     pairs = [*list(itertools.pairwise([back, *behind]))[::-1], *itertools.pairwise([first, *ahead])]
     turns = [(a, b.after_corner) for a, b in pairs if a.tangent[-1] * b.tangent[-1] < 0]

@@ -1,6 +1,7 @@
 """Equilibria of the zonal model, and the responses to forcing that start from them."""
 
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jebm.climate.forcing import Held, TimeSeries
-from jebm.climate.insolation import is_seasonal
+from jebm.climate.insolation import is_seasonal, varies
 from jebm.climate.model import Restartable
-from jebm.climate.run import Run, ice_edges, sine_of
+from jebm.climate.run import Run, ice_cover_of, sine_of, warn_of_belts
+from jebm.climate.slips import warn_of_albedo
 from jebm.equation import Equation
+from jebm.jumps import guarded
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
 from jebm.methods.two_step import BDF2
@@ -33,11 +36,12 @@ from jebm.parameters import (
 from jebm.solve import solve
 from jebm.spaces.base import Vector
 from jebm.start import Start, start_from
-from jebm.steady.balance import imbalance
+from jebm.steady.balance import imbalance, repeats, terms
 from jebm.steady.periodic import periodic_start
 from jebm.steady.roots import leading_roots
 from jebm.time_grid import TimeGrid
-from jebm.tracing import compiled
+from jebm.tracing import compiled, holds_user_code
+from jebm.warn import warn
 from jebm.watching import report
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
@@ -45,7 +49,7 @@ DOUBLING = 3.93
 _SPIN_UP_YEARS = 120
 
 
-def held(model: Any, time: float, added: ScalarLike = 0, rate: ScalarLike = 0) -> Any:
+def held(model: Any, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None) -> Any:
     """The model without noise, and with its forcing held at the value of that time."""
     return model._with(forcing=Held(model.forcing, time, added, rate), noise=None)
 
@@ -94,10 +98,20 @@ class Equilibrium(Record, Restartable):
         """The southern and northern ice edge, as in `Run.ice_edge`."""
         if self.cycle is not None:
             return self.cycle.ice_edge[..., 1:, :].mean(axis=-2)
-        edges = ice_edges
+        return warn_of_belts(*self._ice())
+
+    @property
+    def ice_fraction(self) -> Scalar:
+        """The share of the globe under ice."""
+        if self.cycle is not None:
+            return self.cycle.ice_fraction[..., 1:].mean(axis=-1)
+        return self._ice()[1]
+
+    def _ice(self) -> tuple[Array, Array]:
+        cover = ice_cover_of
         for _ in self.ok.shape:
-            edges = eqx.filter_vmap(edges)
-        return edges(self.model, self.coefficients)
+            cover = eqx.filter_vmap(cover)
+        return cover(self.model, self.coefficients)
 
     def _require_single(self) -> None:
         if is_traced(self) or self.ok.ndim or not self.ok:
@@ -135,9 +149,12 @@ class Equilibrium(Record, Restartable):
     def __repr__(self) -> str:
         if is_traced(self) or self.ok.ndim:
             return f"Equilibrium(ok={self.ok})"
-        south, north = np.asarray(self.ice_edge)
+        with warnings.catch_warnings(action="ignore"):
+            south, north = np.asarray(self.ice_edge)
         kind = "" if self.cycle is None else "periodic, "
         edges = f"ice edges {south:.2f}° and {north:.2f}°"
+        if np.isnan(south):
+            edges = f"ice on {self.ice_fraction:.0%} of the globe"
         return f"Equilibrium({kind}global mean {self.global_mean:.3f} °C, {edges})"
 
 
@@ -214,6 +231,27 @@ def _first_guess(model: Any, guess: Any, grid: TimeGrid) -> Float[Array, "steps 
     return start_from(guess, Equation(), model.space, grid).past.rows
 
 
+def _suits_its_period(model: Any, grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
+    """jebm's own parts are constant or repeat every year. A user's need not."""
+    if not holds_user_code(model):
+        return True
+    equation, space = model.equation, model.space
+    if grid.steps == 1:
+        if varies(lambda t: terms(equation, space, t, u)):
+            warn(
+                f"A part of the model varies in time, and the equilibrium holds it at t = "
+                f"{grid.t0:g}. For its cycle, run the model until it settles."
+            )
+        return True
+    yearly = repeats(equation, space, as_scalar("time", grid.t0), u)
+    if not is_traced(yearly) and not yearly:
+        raise ValueError(
+            "The insolation or another part does not repeat after one year, so no state does. "
+            "Measure time in the planet's own years, or run the model until it settles."
+        )
+    return yearly
+
+
 def find_equilibrium(
     model: Any, guess: Any, time: float | None, dt: float, settle: bool, added: ScalarLike = 0
 ) -> Equilibrium:
@@ -225,7 +263,10 @@ def find_equilibrium(
     if grid.steps > 1 and model.order is not None:
         raise ValueError("The periodic state of a model with a fractional order is not available.")
     still = held(model, time, added)
-    u, ok, solution = _search(still, _first_guess(model, guess, grid), grid, settle)
+    first = _first_guess(model, guess, grid)
+    in_time = _suits_its_period(still, grid, first[-1])
+    u, ok, solution = _search(still, first, grid, settle)
+    u, ok = guarded(u, still.equation, model.space, time), ok & in_time
     if not is_traced(ok) and not ok:
         where = "the state that a run settles in" if settle else "the guess"
         raise ValueError(
@@ -233,6 +274,7 @@ def find_equilibrium(
             f"Try guess=model.run(years=100), or another temperature."
         )
     report(ok)
+    warn_of_albedo(model, u[None])
     return Equilibrium(model, u, ok, None if solution is None else Run(still, solution), time)
 
 

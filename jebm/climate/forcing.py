@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.equation import Field, as_coefficient
+from jebm.climate.dates import is_dated, mid_periods, years_of_dates
+from jebm.equation import Field, Schedule, as_coefficient
 from jebm.parameters import (
     FINITE,
     POSITIVE,
@@ -23,11 +25,42 @@ from jebm.parameters import (
     as_array,
     as_scalar,
     as_tree,
+    default,
     is_traced,
     require,
+    was_given,
 )
+from jebm.warn import warn
 
 Series = Float[Array, " time"]
+
+
+def _whole_energy(
+    schedule: Schedule, knots: np.ndarray, at_knots: Series, at_edges: Array, sampled: Array
+) -> Float[Array, " steps"]:
+    """What the steps take in place of `sampled`, so that nothing between two samples is lost."""
+    edges, lead = schedule.edges, schedule.lead
+    # A step's mean is that of its ends, less a triangle for each bend of the series inside it.
+    bends = jnp.diff(jnp.diff(at_knots) / np.diff(knots), prepend=0.0, append=0.0)
+    step = jnp.clip(jnp.searchsorted(edges, knots) - 1, 0, len(edges) - 2)
+    width = jnp.diff(edges)[step]
+    share = jnp.clip((knots - edges[step]) / width, 0.0, 1.0)
+    triangles = bends * width * share * (1 - share) / 2
+    means = ((at_edges[:-1] + at_edges[1:]) / 2).at[step].add(-triangles)
+    if schedule.is_fresh:
+        means = means.at[0].set(means[1])
+    # From the means to the method's own time in each step. These changes cancel in the sum.
+    widths = jnp.diff(edges)
+    led = means[1:] + lead * jnp.diff(means) * 2 * widths[1:] / (widths[:-1] + widths[1:])
+    # Where the series bends only between steps, its samples hold the same energy and are exact.
+    position = (knots - schedule.start) / schedule.step
+    between = (jnp.abs(position - jnp.round(position)) < 1e-6).all()
+    even = jnp.abs(widths / schedule.step - 1).max() < 1e-6
+    if schedule.is_fresh:
+        # A fresh start counts its first sample again in place of the one at the start.
+        first = (sampled[0] + schedule.overlap * at_edges[1]) / (1 + schedule.overlap)
+        sampled = sampled.at[0].set(first)
+    return jnp.where(between & even, sampled, led)
 
 
 class TimeSeries(Module):
@@ -39,8 +72,9 @@ class TimeSeries(Module):
     def _as_times(time: Any) -> tuple[float, ...]:
         if is_traced(time):
             raise ValueError("time must be plain numbers, not traced; use a NumPy array.")
+        time = years_of_dates(time) if is_dated(time) else time
+        require("time", time, FINITE)
         times = np.asarray(time, dtype=float)
-        require("time", times, FINITE)
         if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
             raise ValueError("time must be a list of two or more increasing years.")
         return tuple(times.tolist())
@@ -82,6 +116,16 @@ class TimeSeries(Module):
     def _mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
         """The forcing is mean + tilt · x."""
 
+    def _over_steps(self, schedule: Schedule) -> tuple[Array, Array | None]:
+        """The mean and the tilt that each step must be given to receive the whole energy."""
+        if not self.time:
+            return self._mean_and_tilt(schedule.times)
+        knots = np.array(self.time)
+        values = [
+            self._mean_and_tilt(t) for t in (jnp.asarray(knots), schedule.edges, schedule.times)
+        ]
+        return jax.tree.map(lambda *at: _whole_energy(schedule, knots, *at), *values)
+
     def __call__(self, t: Float[ArrayLike, "*t"]) -> Float[Array, "*t"]:
         """The global mean forcing at the times `t`."""
         return self._mean_and_tilt(t)[0]
@@ -98,7 +142,8 @@ class Forcing(TimeSeries):
     + (volcanic_scale − 1) · volcanic. Between the times it is linear.
 
     Args:
-        time: Increasing times in years. An annual mean belongs at the middle of its year.
+        time: Increasing times in years, where an annual mean belongs at the middle of its year.
+            Or dates: monthly and yearly ones stand for the middle of their periods.
         values: The total forcing, parts included, in W m⁻².
         aerosol: The part of it that is due to anthropogenic aerosols.
         volcanic: The part of it that is due to volcanoes.
@@ -122,15 +167,18 @@ class Forcing(TimeSeries):
         values: Any,
         aerosol: Any = None,
         volcanic: Any = None,
-        aerosol_scale: ScalarLike = 1,
-        volcanic_scale: ScalarLike = 1,
-        aerosol_asymmetry: ScalarLike = 0,
+        aerosol_scale: ScalarLike = default(1),
+        volcanic_scale: ScalarLike = default(1),
+        aerosol_asymmetry: ScalarLike = default(0),
     ) -> None:
         def factor(name: str, value: ScalarLike, neutral: float, part: Any) -> Scalar | None:
             if part is not None:
                 return as_scalar(name, value)
+            problem = f"{name} needs the {name.split('_')[0]} part of the forcing."
             if is_traced(value) or value != neutral:
-                raise ValueError(f"{name} needs the {name.split('_')[0]} part of the forcing.")
+                raise ValueError(problem)
+            if was_given(value):
+                warn(f"{problem} It is ignored.")
             return None
 
         self.time = self._as_times(time)
@@ -167,7 +215,7 @@ class CO2Forcing(TimeSeries):
         concentration: A number, a function of time, or values at the times `time`.
         reference: The concentration that has no forcing.
         coefficient: In W m⁻². The default is that of Myhre et al.: 3.7 W m⁻² for a doubling.
-        time: Increasing times in years, if `concentration` is a series.
+        time: Increasing times as in `Forcing`, if `concentration` is a series.
     """
 
     concentration: Any
@@ -205,18 +253,6 @@ class CO2Forcing(TimeSeries):
         return self.coefficient * jnp.log(ppm / self.reference), None
 
 
-def mid_periods(stamps: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
-    """The middle of the month or the year that each stamp falls in. Other stamps are kept."""
-    gaps = np.diff(np.unique(stamps))
-    step = gaps.min() if len(gaps) else 1.0
-    if 0.06 < step < 0.11:
-        # Stamps stand at the start or in the middle of their months, and may be rounded down.
-        return (np.floor(12 * stamps + 0.25) + 0.5) / 12
-    if abs(step - 1) < 0.01 or (stamps == np.round(stamps)).all():
-        return np.floor(stamps + 0.01) + 0.5
-    return stamps
-
-
 def _takes_position(function: Callable[..., Any]) -> bool:
     """Whether a function is F(x, t) rather than F(t)."""
     plain = function.function if isinstance(function, Function) else function
@@ -233,8 +269,11 @@ def as_forcing(forcing: Any) -> Any:
         return as_tree("forcing", forcing)
     if hasattr(forcing, "to_series") and np.ndim(forcing) == 1:
         forcing = forcing.to_series()
-    if hasattr(forcing, "iloc") and np.ndim(forcing) == 1 and forcing.index.dtype.kind in "iuf":
-        return Forcing(mid_periods(forcing.index.to_numpy(float)), forcing.to_numpy(float))
+    if hasattr(forcing, "iloc") and np.ndim(forcing) == 1:
+        if is_dated(forcing.index):
+            return Forcing(forcing.index, forcing.to_numpy(float))
+        if forcing.index.dtype.kind in "iuf":
+            return Forcing(mid_periods(forcing.index.to_numpy(float)), forcing.to_numpy(float))
     if np.ndim(forcing) or isinstance(forcing, str):
         raise ValueError(
             "forcing must be a number, a function or a series with its years; "
@@ -261,13 +300,15 @@ class Held(Module):
     forcing: Any
     time: Scalar
     added: Scalar
-    rate: Scalar
+    rate: Scalar | None
 
     def __init__(
-        self, forcing: Any, time: float, added: ScalarLike = 0, rate: ScalarLike = 0
+        self, forcing: Any, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
     ) -> None:
         self.forcing, self.time = forcing, as_scalar("time", time)
-        self.added, self.rate = as_scalar("forcing", added), as_scalar("forcing", rate)
+        self.added = as_scalar("forcing", added)
+        self.rate = None if rate is None else as_scalar("forcing", rate)
 
     def __call__(self, x: Float[Array, " points"], t: Scalar) -> Array:
-        return forcing_at(self.forcing, x, self.time) + self.added + self.rate * (t - self.time)
+        level = forcing_at(self.forcing, x, self.time) + self.added
+        return level if self.rate is None else level + self.rate * (t - self.time)

@@ -1,13 +1,15 @@
 """Sunlight S(x, t), as a multiple of a quarter of the solar constant."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.parameters import Domain, Module, Scalar, ScalarLike, as_scalar
+from jebm.parameters import Domain, Module, Scalar, ScalarLike, as_scalar, is_traced
+from jebm.warn import warn
 
 # In years after the start of 1 January.
 _VERNAL_EQUINOX = 80 / 365.2422
@@ -104,6 +106,10 @@ class _Orbital(Module):
         self.obliquity = as_scalar("obliquity", obliquity)
         self.perihelion = as_scalar("perihelion", perihelion)
 
+    def __check_init__(self) -> None:
+        if not is_traced(self.obliquity) and 0 < (tilt := float(self.obliquity)) <= np.pi / 2:
+            warn(f"obliquity is {tilt:g}, which looks like radians; angles are in degrees.")
+
     def _domains(self) -> dict[str, Domain]:
         return {"eccentricity": _ECCENTRICITIES, "obliquity": Domain(0.0, 90.0)}
 
@@ -167,11 +173,14 @@ class AnnualMeanInsolation(_Orbital):
 INSOLATIONS = (AnnualInsolation, SeasonalInsolation, _Orbital)
 
 
-def is_seasonal(insolation: Any) -> bool:
-    """Whether an insolation's value depends on the time at all."""
-    constant = jax.vmap(lambda t: insolation(jnp.zeros(1), t), out_axes=None)
+def varies(function: Callable[[Scalar], PyTree]) -> bool:
+    """Whether a function of time depends on the time at all."""
     try:
-        jax.eval_shape(constant, jnp.zeros(2))
+        jax.eval_shape(jax.vmap(function, out_axes=None), jnp.zeros(2))
     except ValueError:
         return True
     return False
+
+
+def is_seasonal(insolation: Any) -> bool:
+    return varies(lambda t: insolation(jnp.zeros(1), t))

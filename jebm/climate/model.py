@@ -15,7 +15,7 @@ from jebm.climate.insolation import INSOLATIONS, is_seasonal
 from jebm.climate.memories import IceMemory, OceanMemory
 from jebm.climate.noise import Noise
 from jebm.climate.physics import BudykoTransport
-from jebm.climate.slips import warn_of_slips
+from jebm.climate.slips import warn_of_albedo, warn_of_slips
 from jebm.equation import (
     Equation,
     Field,
@@ -46,21 +46,25 @@ from jebm.parameters import (
     as_static,
     calling,
     steps_to_cover,
+    was_given,
 )
 from jebm.solution import Solution
 from jebm.solve import solve
 from jebm.spaces.base import Matrix, Space, Values, Vector, Weight
 from jebm.time_grid import TimeGrid
+from jebm.warn import warn
 
 # Nonlinear radiation is implicit with its slope here, which few places exceed by much.
 _WARM = 30.0
 
 
-def unless_replaced(name: str, value: Any, default: float, part: Any) -> Any:
-    """A coefficient, or `None` if it was left at its default and `part` takes its place."""
-    if value is None or (part is not None and isinstance(value, int | float) and value == default):
+def unless_replaced(name: str, value: Any, usual: float, part: Any) -> Any:
+    """A coefficient, or `None` if it has its default value and `part` takes its place."""
+    if part is not None and isinstance(value, int | float) and value == usual:
+        if was_given(value):
+            warn(f"{name} is ignored, since {type(part).__name__} takes its place; leave it out.")
         return None
-    return as_coefficient(name, value)
+    return None if value is None else as_coefficient(name, value)
 
 
 def albedo_at(albedo: Any, x: Array, space: Space, seen: Vector) -> Values:
@@ -173,6 +177,13 @@ class EnergyBalance(Module):
         """A, B, D or the heat capacity in a form that `Equation` takes."""
         return getattr(self, name)
 
+    def _light_over_steps(self, schedule: Schedule) -> dict[str, Array]:
+        """What `_absorbed` wants to find in each step's row."""
+        return {}
+
+    def _albedo_values(self, seen: Vector) -> Values:
+        return albedo_at(self.albedo, jnp.asarray(self.space.x), self.space, seen)
+
     def _as_initial(self, initial: Any) -> Any:
         return initial
 
@@ -271,6 +282,13 @@ class EnergyBalance(Module):
         start = self._first_time(start)
         for series in self._series:
             series._require_cover(start, start + years)
+            if isinstance(method, SpaceTime):
+                knots = sum(start < time < start + years for time in series.time)
+                if knots > method.degree:
+                    warn(
+                        f"SpaceTime({method.degree}) cannot follow the {knots} values of the "
+                        f"forcing in this run, and may miss some; use a method that takes steps."
+                    )
         if isinstance(initial, Restartable):
             initial = initial._initial(start)
         grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
@@ -283,6 +301,7 @@ class EnergyBalance(Module):
             BDF2() if method is None and self.order is None else method,
             save_every,
         )
+        warn_of_albedo(self, solution.coefficients)
         return self._result(solution)
 
 
@@ -313,7 +332,7 @@ class Heating(PreparedSource):
         model, x = self.model, jnp.asarray(space.x)
         loads, amplitudes = [], []
         if isinstance(model.forcing, TimeSeries):
-            series = model.forcing._mean_and_tilt(schedule.times)
+            series = model.forcing._over_steps(schedule)
             shapes: tuple[Weight, ...] = (1.0, model._sine(x))
             for shape, amplitude in zip(shapes, series, strict=True):
                 if amplitude is not None:
@@ -332,7 +351,8 @@ class Heating(PreparedSource):
             constant=self._constant(space),
             patterns=jnp.vstack(loads) if loads else None,
         )
-        return prepared, jnp.column_stack(amplitudes) if loads else None
+        rows = {"amplitudes": jnp.column_stack(amplitudes)} if loads else {}
+        return prepared, rows | model._light_over_steps(schedule)
 
     def load(self, space: Space, s: State) -> Vector:
         model = self.model
@@ -340,7 +360,7 @@ class Heating(PreparedSource):
         load = model._absorbed(space, s, sunlight)
         load += self._constant(space) if self.constant is None else self.constant
         if self.patterns is not None:
-            load += (s._row[:, None] * self.patterns).sum(axis=0)
+            load += (s._row["amplitudes"][:, None] * self.patterns).sum(axis=0)
         if self.patterns is None or not isinstance(model.forcing, TimeSeries):
             x = model._sine(s.x) if isinstance(model.forcing, TimeSeries) else s.x
             load += space.load(at_points("forcing", forcing_at(model.forcing, x, s.t), space))

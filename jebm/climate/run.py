@@ -8,20 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.climate.model import Restartable
 from jebm.equation import State
-from jebm.parameters import Domain, Record, require
+from jebm.parameters import Domain, Record, is_traced, require
 from jebm.solution import Solution
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
 from jebm.tracing import compiled
+from jebm.warn import warn
 
 if TYPE_CHECKING:
     import xarray
 
 LATITUDES = Domain(-90.0, 90.0)
+_SPECK = 0.01
 
 
 def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
@@ -40,12 +42,14 @@ def band_matrix(space: Legendre, bounds: Any) -> Float[np.ndarray, "size bands"]
 
 
 @compiled
-def ice_edges(model: Any, seen: Float[Array, "*batch size"]) -> Float[Array, "*batch 2"]:
-    """The ends of the ice-free belt around the warmest latitude."""
+def ice_cover_of(
+    model: Any, seen: Float[Array, "*batch size"]
+) -> tuple[Float[Array, "*batch 2"], Float[Array, " *batch"]]:
+    """The ends of the ice-free belt around the warmest latitude, and the share under ice."""
     space, freezing = model.space, getattr(model.albedo, "Tf", -10.0)
     rule = panels(space)
 
-    def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 2"]:
+    def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 3"]:
         cubics = rule.cubics(coefficients - space.load(freezing))
         root, before, after = crossings(cubics)
         x = rule.x[0] + root * (rule.x[-1] - rule.x[0])
@@ -57,10 +61,29 @@ def ice_edges(model: Any, seen: Float[Array, "*batch size"]) -> Float[Array, "*b
         polar = jnp.abs(sines) >= 1
         degrees = jnp.where(polar, 90 * sines, jnp.rad2deg(jnp.arcsin(jnp.where(polar, 0, sines))))
         degrees = jnp.where(at_ends.max() < 0, 0.0, degrees)
-        return jnp.where(jnp.isfinite(coefficients).all(), degrees, jnp.nan)
+        fraction = (before * (x - rule.x[0]) + after * (rule.x[-1] - x)).sum() / 2
+        return jnp.where(jnp.isfinite(coefficients).all(), jnp.append(degrees, fraction), jnp.nan)
 
     flat = jax.lax.map(edges, seen.reshape(-1, space.size), batch_size=1024)
-    return flat.reshape(*seen.shape[:-1], 2)
+    return flat[:, :2].reshape(*seen.shape[:-1], 2), flat[:, 2].reshape(seen.shape[:-1])
+
+
+@jax.jit
+def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
+    caps = 1 - jnp.diff(jnp.sin(jnp.deg2rad(edges)))[..., 0] / 2
+    # The modes ripple, which may open a speck of water inside a cap.
+    belts = caps - fraction > _SPECK
+    return jnp.where(belts[..., None], jnp.nan, edges), belts.any()
+
+
+def warn_of_belts(
+    edges: Float[Array, "*batch 2"], fraction: Float[Array, " *batch"]
+) -> Float[Array, "*batch 2"]:
+    """The edges, with NaN and a warning where ice parts the open water, so that two do not do."""
+    edges, has_belts = _of_caps(edges, fraction)
+    if not is_traced(has_belts) and has_belts:
+        warn("ice_edge is NaN where the ice is a belt and not polar caps; see ice_fraction.")
+    return edges
 
 
 class ClimateRun(Record, Restartable):
@@ -132,9 +155,14 @@ class Run(ClimateRun):
         """The southern and northern ice edge in degrees: ±90 without ice, 0 for a snowball.
 
         They are where the temperature that the albedo sees falls to its `Tf`, or to −10 °C for
-        an albedo that has none.
+        an albedo that has none. They are NaN where a belt of ice parts the open water.
         """
-        return _each_member(_ice_edge, self)
+        return warn_of_belts(*_each_member(_ice_cover, self))
+
+    @property
+    def ice_fraction(self) -> Float[Array, " saved"]:
+        """The share of the globe under ice, wherever that is."""
+        return _each_member(_ice_cover, self)[1]
 
     def to_xarray(
         self, latitudes: ArrayLike | None = None, *, dates: bool = False
@@ -149,15 +177,15 @@ class Run(ClimateRun):
         return zonal_dataset(self, latitudes, dates)
 
 
-def _each_member(function: Callable[[Any], Array], run: ClimateRun) -> Array:
+def _each_member(function: Callable[[Any], PyTree], run: ClimateRun) -> PyTree:
     for _ in run.ok.shape:
         function = eqx.filter_vmap(function)
     return function(run)
 
 
-def _ice_edge(run: Run) -> Float[Array, "saved 2"]:
+def _ice_cover(run: Run) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
     solution = run.solution
-    return ice_edges(
+    return ice_cover_of(
         run.model, run.model._seen(solution.coefficients, solution.memory_coefficients)
     )
 

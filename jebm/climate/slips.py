@@ -1,13 +1,16 @@
-"""Settings that can be solved but are almost surely slips, above all of units."""
+"""Settings that can be solved but are almost surely mistakes, above all of units."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jebm.climate.insolation import is_seasonal
 from jebm.parameters import is_number, is_traced
+from jebm.tracing import compiled, holds_user_code
+from jebm.warn import warn
 
 # No surface is this hot in °C or this cold in kelvin.
 _KELVIN = 150
@@ -35,4 +38,25 @@ def _slips(model: Any, initial: Any, step: float) -> Iterator[str]:
 
 def warn_of_slips(model: Any, initial: Any, step: float) -> None:
     for slip in _slips(model, initial, step):
-        warnings.warn(slip, stacklevel=4)
+        warn(slip)
+
+
+@compiled
+def _albedos(model: Any, rows: Float[Array, "saved size"]) -> Float[Array, "8 *points"]:
+    some = rows[np.linspace(0, len(rows) - 1, 8).astype(int)]
+    return jax.vmap(model._albedo_values)(some)
+
+
+def warn_of_albedo(model: Any, rows: Float[Array, "saved size"]) -> None:
+    """Check the albedo. A user's own is only known at the temperatures that were reached."""
+    if is_traced((model.albedo, rows)):
+        return
+    if holds_user_code(model.albedo):
+        values = np.asarray(_albedos(model, rows))
+    elif hasattr(model.albedo, "_extremes"):
+        values = model.albedo._extremes()
+    else:
+        return
+    if (outside := values[np.abs(values - 0.5) > 0.5 + 1e-6]).size:
+        worst = outside[np.abs(outside - 0.5).argmax()]
+        warn(f"The albedo reaches {worst:.3g}; it is a share of the sunlight, between 0 and 1.")

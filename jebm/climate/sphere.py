@@ -24,7 +24,7 @@ from jebm.climate.surface import (
     SurfaceCoefficient,
     surface_of,
 )
-from jebm.equation import Field, State, as_coefficient, at_points
+from jebm.equation import Field, Schedule, State, as_coefficient, at_points
 from jebm.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
 from jebm.solution import Solution
 from jebm.spaces.base import Values, Vector
@@ -155,12 +155,16 @@ class SphereEBM(EnergyBalance):
     def _as_initial(self, initial: Any) -> Any:
         return Gridded.of("initial", initial) if hasattr(initial, "dims") else initial
 
+    def _light_over_steps(self, schedule: Schedule) -> dict[str, Array]:
+        return {"co2": self.co2._over_steps(schedule)[0]} if callable(self.co2) else {}
+
     def _result(self, solution: Solution) -> SphereRun:
         return SphereRun(self, solution)
 
     def _absorbed(self, space: Icosphere, s: State, sunlight: Values) -> Vector:
         seen = self._seen(s.coefficients, s.memory_coefficients)
         co2 = self.co2(s.t) if callable(self.co2) else 5.35 * jnp.log(self.co2 / 300)
+        co2 = (s._row or {}).get("co2", co2)
         if is_quadratic(self.insolation, self.albedo):
             light = self.S0 / 4 * self.insolation(jnp.asarray(SAMPLES), s.t) + co2
             return absorbed_quadratic(self.albedo, space, self.land, self.ice, s.t, light, seen)

@@ -256,6 +256,13 @@ class CoAlbedo(Module):
         jumps = dict.fromkeys(("land_ice", "sea_ice"), Domain(-1.0, 1.0))
         return {"a0": Domain(0.0, 1.0), "width": POSITIVE, **jumps}
 
+    def _extremes(self) -> Float[np.ndarray, " n"]:
+        """The albedo of warm and cold land and sea, at some latitudes in each month."""
+        own, x = jax.tree.map(np.asarray, self), np.linspace(-1, 1, 41)[:, None]
+        zonal = own.a0 + own.a1 * x + own.a2 * p2(x)
+        added = (0.0, own.sea_ice, own.land, own.land + own.land_ice, own.ice + own.land_ice)
+        return 1 - np.add.outer(zonal, added).ravel()
+
     def _amplitudes(self, t: Scalar) -> Float[Array, " 5"]:
         """The factor of each of the surface's `shapes`, where it is warm."""
         middles = (jnp.arange(12.0) + 0.5) / 12

@@ -14,7 +14,7 @@ from jebm.climate.model import EnergyBalance, albedo_at, unless_replaced
 from jebm.climate.noise import Noise
 from jebm.climate.run import Run
 from jebm.equation import State, as_coefficient, at_points
-from jebm.parameters import ScalarLike, as_function, as_scalar
+from jebm.parameters import ScalarLike, as_function, as_scalar, default
 from jebm.solution import Solution
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.legendre import Legendre
@@ -55,9 +55,9 @@ class ZonalEBM(EnergyBalance):
         self,
         *,
         S0: ScalarLike = 1365.2,
-        A: Any = 210,
-        B: Any = 2,
-        D: Any = 0.555,
+        A: Any = default(210),
+        B: Any = default(2),
+        D: Any = default(0.555),
         heat_capacity: Any = 1.325,
         insolation: Any = None,
         albedo: Any = None,

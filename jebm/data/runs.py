@@ -139,7 +139,8 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
     solution = Solution(
         coefficients=array("coefficients", "time", "mode"),
         memory_coefficients={name: array(f"memory_{name}", "time", "mode") for name in memories},
-        failure_time=array("failure_time"),
+        ok=jnp.asarray(np.isnan(dataset["failure_time"].item())),
+        _reached=jnp.asarray(np.nan_to_num(dataset["failure_time"].item()), dtype=float),
         space=model.space,
         grid=grid,
         save_every=save_every,

@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 from jaxtyping import Float, Int
 
-from jebm.climate.forcing import mid_periods
+from jebm.climate.dates import mid_periods
 from jebm.data.cells import (
     DATE_FORMATS,
     DAY_FIRST,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jebm.jacobian import FORWARD_ONLY
+from jebm.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.memory.kernels import check_kernel
 from jebm.memory.perturbed import Perturbed
 from jebm.parameters import Domain, as_count, as_function, as_static, is_traced
@@ -101,7 +101,8 @@ def _derivatives(
             )
         return result * jnp.where(ok, 1.0, jnp.nan)
 
-    captured = capture(function, values)
+    with expecting_derivatives():
+        captured = capture(function, values)
     forward = captured.output_size > sum(v.size for v in values.values())
     if forward:
         with FORWARD_ONLY(True):

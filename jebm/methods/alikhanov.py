@@ -101,7 +101,9 @@ class Alikhanov(Method):
             exponentials = jax.tree.map(lambda column: column[:0], exponentials)
 
         times = problem.t0 + grid.times[:-1] + theta * lengths
-        equation, source = equation._prepared(space, Schedule(times, problem.t0, grid._step, 0.0))
+        edges = problem.t0 + np.append(-lengths[0], grid.times)
+        schedule = Schedule(times, problem.t0, grid._step, 0.0, edges, theta - 0.5, True)
+        equation, source = equation._prepared(space, schedule)
         kernels = dict(equation._kernels)
         if equation.flux_memory is not None:
             kernels[_FLUX] = equation.flux_memory

@@ -71,7 +71,10 @@ class TwoStep(Method):
         tracker = Tracker(equation._kernels, problem.past, h, steps, self.rule)
         history = tracker.convolution
         times = problem.t0 + (jnp.arange(steps + 1.0) + theta) * h
-        equation, rows = equation._prepared(space, Schedule(times, problem.t0, h, kappa))
+        edges = problem.t0 + jnp.arange(-1.0, steps + 2) * h
+        is_fresh = problem.trend is None and problem.correction is None
+        schedule = Schedule(times, problem.t0, h, kappa, edges, kappa, is_fresh)
+        equation, rows = equation._prepared(space, schedule)
         corrector = repeated_step(equation, space, theta, (1 + kappa) / h)
         predictor = repeated_step(equation, space, theta, 1 / h) if kappa else corrector
 

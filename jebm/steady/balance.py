@@ -1,10 +1,13 @@
 """The balance that a steady state keeps."""
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from jebm.equation import Equation, State
-from jebm.parameters import ScalarLike
+from jebm.equation import Equation, State, value
+from jebm.parameters import Scalar, ScalarLike
 from jebm.spaces.base import Space, Vector
+from jebm.tracing import compiled
 
 
 def steady_state(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> State:
@@ -16,3 +19,19 @@ def steady_state(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> 
 def imbalance(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> Vector:
     """The load of the right-hand side in that state, which is zero in an equilibrium."""
     return equation._tendency(steady_state(equation, space, t, u))
+
+
+def terms(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> list[Array]:
+    """The source's load and the three coefficients in that state."""
+    s = steady_state(equation, space, t, u)
+    names = ("capacity", "damping", "diffusivity")
+    return [equation._load(s), *(value(name, getattr(equation, name), s) for name in names)]
+
+
+@compiled
+def repeats(equation: Equation, space: Space, t: Scalar, u: Vector) -> Bool[Array, ""]:
+    """Whether the terms are the same one unit of time later, to a thousandth."""
+    times = t + (jnp.arange(7) + 0.382) / 7
+    at = jax.vmap(lambda t: terms(equation, space, t, u))
+    pairs = zip(at(times), at(times + 1), strict=True)
+    return jnp.stack([jnp.abs(a - b).max() <= 1e-3 * jnp.abs(a).max() for a, b in pairs]).all()

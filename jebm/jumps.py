@@ -1,0 +1,140 @@
+"""A warning for derivatives that pass through a jump in a user's function.
+
+`jnp.where(T < -10, a, b)` has the slope zero at every quadrature point, although the place where
+it switches moves with T. A derivative then loses that feedback without a sign of trouble.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jebm.equation import Equation, State, value
+from jebm.jacobian import derivatives_are_expected
+from jebm.parameters import Scalar, is_traced
+from jebm.spaces.base import Space, Vector
+from jebm.tracing import Captured, capture, compiled, holds_user_code
+from jebm.warn import warn
+
+Terms = Float[Array, " terms"]
+
+_MESSAGE = (
+    "A function in this model jumps as the state or a parameter changes. Derivatives do not see "
+    "the jump move, so they miss its effect. Use jebm.StepAlbedo, whose jump is located, or "
+    "smooth the step, as with 0.5 + 0.5 * jnp.tanh((T - threshold) / width)."
+)
+_SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"}
+# The probe sweeps the state over ± this, which covers temperatures in °C and in kelvin.
+_RANGE = 400.0
+_PARTS = 16
+
+
+def _terms(equation: Equation, space: Space, t: float, like: PyTree, u: Vector) -> Terms:
+    """Every term of the equation, where each field and each memory is u."""
+    memory = equation._like_memory(dict.fromkeys(equation._kernels, u))
+    s = State(space, jnp.asarray(t), jax.tree.map(lambda _: u, like), memory)
+    fields = equation._fields_of(like).values()
+    terms = [(field._tendency(s, u), value("capacity", field.capacity, s)) for field in fields]
+    kernels = [*equation._kernels.values(), *filter(None, [equation.flux_memory])]
+    densities = [kernel._density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
+    return ravel_pytree((terms, densities))[0]
+
+
+def _switches(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name.startswith("custom_"):
+        return False  # Its author has said what the derivative is.
+    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    return eqn.primitive.name in _SWITCHES or any(map(_switches, inner))
+
+
+def _may_jump(jaxpr: Jaxpr, moving: set[Var]) -> bool:
+    """Whether a comparison or a rounding depends on a moving variable. It may be a mere kink."""
+    for eqn in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in moving for atom in eqn.invars):
+            if _switches(eqn):
+                return True
+            moving.update(eqn.outvars)
+    return False
+
+
+@compiled
+def _jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> Bool[Array, ""]:
+    """Whether the terms change along a sweep by more than their slopes explain, however near."""
+    # A tilted state crosses a threshold point by point, so a jump that is located is continuous.
+    place = np.atleast_2d(space.x)[-1]
+    uniform, tilt = space._project(1.0), space._project(10 * place / np.abs(place).max())
+
+    def swept(level: Scalar) -> Terms:
+        growth = jnp.exp(5 * level / _RANGE)
+        constants = [c * growth if m else c for c, m in zip(terms.constants, moving, strict=True)]
+        return terms.with_constants(constants)(level * uniform + tilt)
+
+    def unexplained(ends: Float[Array, " 2"]) -> Scalar:
+        values, slopes = jax.vmap(lambda at: jax.jvp(swept, (at,), (jnp.ones_like(at),)))(ends)
+        missed = values[1] - values[0] - (ends[1] - ends[0]) * slopes.mean(axis=0)
+        share = jnp.abs(missed).max() / jnp.abs(values).max()
+        return jnp.where(jnp.isfinite(share), share, 0.0)
+
+    def zoomed(levels: Float[Array, " parts+1"], _: None) -> tuple[Array, Scalar]:
+        shares = jax.lax.map(unexplained, jnp.column_stack([levels[:-1], levels[1:]]))
+        ends = jax.lax.dynamic_slice_in_dim(levels, shares.argmax(), 2)
+        return jnp.linspace(ends[0], ends[1], _PARTS + 1), shares.max()
+
+    eps = float(jnp.finfo(uniform.dtype).eps)
+
+    def has_jump(levels: Float[Array, " parts+1"]) -> Bool[Array, ""]:
+        rounds = int(np.log(eps**-0.7) / np.log(_PARTS))
+        shares = jax.lax.scan(zoomed, levels, length=rounds)[1]
+        # What a kink leaves unexplained shrinks with the interval. A jump's does not.
+        return (shares[-1] > 10 * eps**0.5) & (shares[-1] > 0.5 * shares[-2])
+
+    # Each stretch is searched by itself, since a steep curve in one may hide a jump in another.
+    count = int(np.clip(2**19 / len(place), 3, 33))
+    ends = np.sinh(np.arcsinh(_RANGE) * np.linspace(-1, 1, count + 1))
+    stretches = np.linspace(ends[:-1], ends[1:], _PARTS + 1, axis=1)
+    return jax.lax.map(has_jump, jnp.asarray(stretches)).any()
+
+
+def _warn_if_it_jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> None:
+    with jax.core.eval_context():
+        if _jumps(terms, moving, space):
+            warn(_MESSAGE)
+
+
+def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTree:
+    """The state `result`, which warns when it is differentiated if a term of `equation` jumps."""
+    if not (is_traced(result) and holds_user_code(equation)):
+        return result
+    probe = functools.partial(_terms, equation, space, t + 1.0, result)
+    terms = capture(probe, np.zeros(space.size, jnp.result_type(float)))
+    hidden = [is_traced(constant) for constant in terms.constants]
+    jaxpr = terms.program.jaxpr
+    if not _may_jump(
+        jaxpr, {*jaxpr.invars, *(v for v, h in zip(jaxpr.constvars, hidden, strict=True) if h)}
+    ):
+        return result
+
+    # Traced parameters have no values yet. A jump is there for almost any, so draw some.
+    draw = np.random.default_rng(0).uniform
+    pairs = list(zip(terms.constants, hidden, strict=True))
+    drawn = [np.asarray(draw(0.5, 1.5, c.shape), c.dtype) if h else c for c, h in pairs]
+    moving = [h and jnp.issubdtype(c.dtype, jnp.floating) for c, h in pairs]
+    check = functools.partial(_warn_if_it_jumps, terms.with_constants(drawn), moving, space)
+    if derivatives_are_expected():
+        check()
+        return result
+
+    @jax.custom_jvp
+    def unchanged(result: PyTree) -> PyTree:
+        return result
+
+    @unchanged.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        check()
+        return primals[0], tangents[0]
+
+    return unchanged(result)
