@@ -73,6 +73,8 @@ def _of_params(eqn: JaxprEqn, within: Jaxpr, rules: bool) -> Hashable:
         return eqn.params["jaxpr"]
     if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return _of_value(eqn.params["call_jaxpr"], rules), rules and _of_rule(eqn, within)
+    if eqn.primitive.name == "custom_vmap_call":  # A rule for batches cannot change the values.
+        return _of_value(eqn.params["call"], rules)
     return _of_value(eqn.params, rules)
 
 

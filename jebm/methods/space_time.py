@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PyTree
 
+from jebm import lapack
 from jebm.equation import Equation, State, value
 from jebm.methods.base import Method, Problem, Trajectory
 from jebm.newton import find_root
@@ -113,8 +114,7 @@ def _solved(
         return matrices if linear else jax.lax.stop_gradient(matrices)
 
     linear = _is_linear(equation, State(space, t0, guess.initial, None))
-    # One matrix at a time, as batched calls of LAPACK can deadlock; see `invert`.
-    inverses = {name: jax.lax.map(jnp.linalg.inv, blocks(field)) for name, field in fields.items()}
+    inverses = {name: lapack.inverses(blocks(field)) for name, field in fields.items()}
     flat, unravel = ravel_pytree(guess.terms)
 
     def correction(flat: Array) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from jebm import lapack
 from jebm.spaces.base import Matrix, Vector
 
 
@@ -68,12 +68,7 @@ class Dense(Matrix):
         return vector @ self.entries
 
     def solve(self, load: Vector) -> Vector:
-        # Derivatives reuse the factor instead of differentiating the factorisation.
-        # The matrix is symmetric already, so no pass is spent on making it so.
-        lower = lax.linalg.cholesky(lax.stop_gradient(self.entries).T, symmetrize_input=False)
-        return lax.custom_linear_solve(
-            self.__matmul__, load, lambda _, load: cho_solve((lower, True), load), symmetric=True
-        )
+        return lapack.solve_positive(self.entries, load)
 
     def factorize(self) -> Callable[[Vector], Vector]:
         # At these sizes one product with the inverse is much quicker than two triangular solves.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jebm import lapack
 from jebm.equation import Equation, State, value
 from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.tracker import Past, Recursion, is_recursive, lags_needed
@@ -92,7 +93,7 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Cycl
     capacity, operator = jax.jacfwd(lambda u: balance(mean, u, u))(mean.coefficients)
     # The small shift keeps the mean's block regular when nothing damps it.
     blocks = (rate[:, None, None] + 1e-3) * capacity[None] + operator[None]
-    inverses = jnp.linalg.inv(jax.lax.stop_gradient(blocks))
+    inverses = lapack.inverses(jax.lax.stop_gradient(blocks))
 
     def residual(cycle: Cycle) -> Cycle:
         memory = {name: _filtered(ahead * response, cycle) for name, response in responses.items()}
