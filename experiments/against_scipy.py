@@ -62,7 +62,7 @@ def _abrupt(p: dict[str, PyTree]) -> Array:
     return ((u[1:] + u[:-1]) / 2).reshape(YEARS, STEPS).mean(axis=1)
 
 
-def _relaxation(kernel: PyTree) -> Array:
+def relaxation(kernel: PyTree) -> Array:
     equation = jebm.Equation(source=lambda s: -s.memory, memory=kernel)
     return _global_mean(equation, 1.0, jebm.TimeGrid(8, 400))[::4]
 
@@ -80,7 +80,7 @@ def _own_kernel(p: dict[str, Array]) -> Array:
 
 def synthetic_families() -> Iterator[Family]:
     delay = jebm.Delay(0.6, 0.9, horizon=2.0)
-    yield Family("Delay", delay, ["lag", "amplitude"], _relaxation, 0.01)
+    yield Family("Delay", delay, ["lag", "amplitude"], relaxation, 0.01)
     gaussian = jebm.Gaussian(1.0, 0.4, horizon=4.0)
     yield Family("Gaussian", gaussian, ["center", "width", "amplitude"], _chirp, 0.01)
     yield Family("Power law", jebm.PowerLaw(0.5), ["order", "amplitude"], _chirp, 0.01)

@@ -14,7 +14,7 @@ from jebm.inference.errors import Errors
 from jebm.inference.implicit import differentiable
 from jebm.inference.noise import first_guesses
 from jebm.inference.objective import Data, Datasets, Forward, Noises, datasets_of
-from jebm.inference.optimize import Optimum, optimize
+from jebm.inference.optimize import Optimum, better, optimize
 from jebm.inference.result import FitResult, result_of
 from jebm.parameters import as_count, as_function, is_traced
 from jebm.paths import warn_of_integers
@@ -42,17 +42,6 @@ def _starting_points(coordinates: Coordinates, model: PyTree, starts: Starts) ->
     spread = 1 / jnp.maximum(steepness, np.where(coordinates.bounded, 1.0, 2.0))
     draws = np.random.default_rng(0).normal(size=(count - 1, len(first)))
     return [first, *(first + spread * draw for draw in draws)]
-
-
-@eqx.filter_jit
-def _better(a: Optimum, b: Optimum) -> Optimum:
-    """The lower of two optima. One that did not converge must be clearly lower."""
-
-    def score(optimum: Optimum) -> jax.Array:
-        cost = optimum.cost + jnp.where(optimum.converged, 0.0, 0.1)
-        return jnp.where(jnp.isfinite(cost), cost, jnp.inf)
-
-    return jax.tree.map(lambda x, y: jnp.where(score(b) < score(a), y, x), a, b)
 
 
 @jax.jit
@@ -122,8 +111,8 @@ def fit(
             guesses = first_guesses(datasets)
             best = from_start(0, guesses)
             for index in range(1, len(points)):
-                best = _better(best, from_start(index, _usable(best.noises, guesses)))
-        return best
+                best = better(best, from_start(index, _usable(best.noises, guesses)))
+        return jax.tree.map(jnp.asarray, best)
 
     best = differentiable(search, forward, datasets, points)
     if not is_traced(best) and not np.isfinite(best.cost):

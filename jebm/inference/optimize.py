@@ -168,7 +168,7 @@ def _gradient_descent(
     return judged(best, FAIRLY_NEAR)._replace(blocked=blocked, steps=best.steps + start.steps)
 
 
-def optimize(
+def _with_noise(
     forward: Forward,
     datasets: Datasets,
     z: Point,
@@ -177,7 +177,7 @@ def optimize(
     max_steps: int,
     report: Report,
 ) -> Optimum:
-    """The optimum of the parameters and the noise that a search from `z` and `noises` finds."""
+    """Minimise over the parameters and estimate the noise in turn, until both have settled."""
 
     def minimize(start: Optimum) -> Optimum:
         if optimizer is None:
@@ -207,4 +207,45 @@ def optimize(
         best, settled = minimize(best), ~no
     # Under a trace, data that are all gaps cannot be refused beforehand.
     informed = xp.stack([xp.any(dataset.present) for dataset in datasets]).all()
-    return jax.tree.map(jnp.asarray, best._replace(converged=best.converged & settled & informed))
+    return best._replace(converged=best.converged & settled & informed)
+
+
+def better(first: Optimum, second: Optimum, margin: float = 0.0) -> Optimum:
+    """The second optimum if it is lower by `margin`, and clearly so if it did not converge."""
+    xp = namespace(first, second)
+
+    def score(optimum: Optimum) -> Scalar:
+        cost = optimum.cost + xp.where(optimum.converged, 0.0, 0.1)
+        return xp.where(xp.isfinite(cost), cost, np.inf)
+
+    return step.choose(score(second) + margin < score(first), second, first)
+
+
+def optimize(
+    forward: Forward,
+    datasets: Datasets,
+    z: Point,
+    noises: Noises,
+    optimizer: "GradientTransformation | None",
+    max_steps: int,
+    report: Report,
+) -> Optimum:
+    """The optimum that a search from `z` and `noises` finds, at a second try if it gets lost."""
+    coordinates = forward.coordinates
+
+    def attempt(state: tuple[Optimum, Point, Flag, Count]) -> tuple[Optimum, Point, Flag, Count]:
+        best, start, _, tries = state
+        found = _with_noise(forward, datasets, start, noises, optimizer, max_steps, report)
+        local = localize(datasets, found.noises, found.at, coordinates, found.z)
+        start, lost = step.second_start(z, found.z, local, coordinates.chart)
+        best = step.choose(tries == 0, found, better(best, found, FAIRLY_NEAR**2))
+        return best, start, lost & (tries == 0) & (optimizer is None), tries + 1
+
+    # The first `best` only lends its shapes, so that both tries share one program under a trace.
+    at = forward.linearize(z)
+    xp = namespace(at, datasets, noises)
+    zero, no = xp.zeros((), int), xp.zeros((), bool)
+    nothing = Optimum(
+        z, noises, jax.tree.map(xp.zeros_like, at), xp.zeros((), z.dtype), no, no, zero
+    )
+    return _loop(lambda state: state[2], attempt, (nothing, z, ~no, zero))[0]

@@ -266,3 +266,24 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
         probes=xp.where(escaped, 0, search.probes),
     )
     return _propose(search, chart, moving), accepted
+
+
+@numpy_or_compiled
+def second_start(first: Point, z: Point, local: Local, chart: Chart) -> tuple[Point, Flag]:
+    """`z` with the coordinates that got lost put back, and whether there are any.
+
+    While the others are still far off, a coordinate may be driven to a bound or towards infinity,
+    where it has too little effect to come back. A shallow minimum there may hide a deep one.
+    """
+    xp = namespace(first, z, local, chart)
+    spread = xp.linalg.norm(decompose(local.system[:, 1:]).root, axis=1)
+    spread = xp.where(local.effective, spread, np.inf)
+    size = xp.where(chart.bounded, 1.0, xp.abs(z))
+    far = xp.where(chart.bounded, xp.abs(z - first) > 4, chart.sized & (size > 50 * xp.abs(first)))
+    pressed = chart.is_near_bound(z) & (spread > 1)
+    lost = pressed | far & (spread > size)
+    # From a bound it goes back to its start, or to two standard errors inside if that is further.
+    inward = -xp.sign(z)
+    limit = xp.where(chart.has_low & chart.has_high, 0.0, inward * first + _LONGEST_STEP)
+    inside = xp.maximum(inward * first, xp.minimum(inward * z + xp.log(2 * spread), limit))
+    return xp.where(lost, xp.where(pressed, inward * inside, first), z).astype(z.dtype), lost.any()

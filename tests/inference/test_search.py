@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from checks import CompileCounter
 from scipy import optimize
+from scipy.special import factorial
 
 import jebm
 
@@ -68,6 +69,21 @@ def test_a_minimum_at_which_the_jacobian_vanishes_is_recognised():
     result = fit({"a": 1.0}, lambda p: p["a"] ** 2 * X, -X)
     assert result.converged
     assert abs(result.values["a"]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "start", [(0.05, 0.5), (0.07, 0.15), (0.003, 0.9), (0.02, 3.0), (0.0, 1.0)]
+)
+def test_a_delay_is_found_from_a_short_lag(start):
+    time, terms = np.linspace(0, 8, 101)[:, None], np.arange(12)[None]
+    # The solution of u' = -1.1 u(t - 0.8) by the method of steps.
+    exact = ((-1.1 * np.maximum(time - 0.8 * (terms - 1), 0)) ** terms / factorial(terms)).sum(1)
+    result = fit(jebm.Delay(*start, horizon=2.0), relaxation, exact, ["lag", "amplitude"], 0.01)
+    assert result.converged
+    np.testing.assert_allclose(list(result.values.values()), [0.8, 1.1], rtol=2e-3)
+
+
+relaxation = jax.jit(against_scipy.relaxation)
 
 
 def test_a_point_whose_run_fails_is_rejected_whatever_predict_returns():
