@@ -169,21 +169,13 @@ def _gradient_descent(
 
 
 def _with_noise(
+    minimize: Callable[[Optimum], Optimum],
     forward: Forward,
     datasets: Datasets,
     z: Point,
     noises: Noises,
-    optimizer: "GradientTransformation | None",
-    max_steps: int,
-    report: Report,
 ) -> Optimum:
     """Minimise over the parameters and estimate the noise in turn, until both have settled."""
-
-    def minimize(start: Optimum) -> Optimum:
-        if optimizer is None:
-            return levenberg_marquardt(forward, datasets, start, max_steps, report)
-        return _gradient_descent(optimizer, forward, datasets, start, max_steps, report)
-
     at = forward.linearize(z)
     xp = namespace(at, datasets, noises)
     zero, no = xp.zeros((), int), xp.zeros((), bool)
@@ -233,9 +225,14 @@ def optimize(
     """The optimum that a search from `z` and `noises` finds, at a second try if it gets lost."""
     coordinates = forward.coordinates
 
+    def minimize(start: Optimum) -> Optimum:
+        if optimizer is None:
+            return levenberg_marquardt(forward, datasets, start, max_steps, report)
+        return _gradient_descent(optimizer, forward, datasets, start, max_steps, report)
+
     def attempt(state: tuple[Optimum, Point, Flag, Count]) -> tuple[Optimum, Point, Flag, Count]:
         best, start, _, tries = state
-        found = _with_noise(forward, datasets, start, noises, optimizer, max_steps, report)
+        found = _with_noise(minimize, forward, datasets, start, noises)
         local = localize(datasets, found.noises, found.at, coordinates, found.z)
         start, lost = step.second_start(z, found.z, local, coordinates.chart)
         best = step.choose(tries == 0, found, better(best, found, FAIRLY_NEAR**2))

@@ -21,7 +21,8 @@ Tree = TypeVar("Tree")
 
 # The longest step in a logarithm or logit. A longer one may land where the gradient vanishes.
 _LONGEST_STEP = 2.0
-_FIRST_RADIUS = 0.5
+# Short of one, at which a first step could end on zero.
+_FIRST_RADIUS = 0.9
 # How near the minimum is near enough, in standard errors. With large residuals Gauss-Newton only
 # creeps up on it, so the distance grows tenfold in `_PATIENCE` steps, up to `FAIRLY_NEAR`.
 NEAR, FAIRLY_NEAR = 1e-3, 0.1
