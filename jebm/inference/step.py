@@ -190,7 +190,11 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
     # A long computation has more than one rounding error in each prediction.
     noisy = np.finfo(z.dtype).eps ** -0.25 * _rounding(local)
     near |= (search.idle >= 3) & (model.gain <= noisy**2)
-    converged = _is_valid(local) & (near | (flat >= _MOST_FLAT))
+    # Rounding may stop it just short of that. The region has then shrunk; on a plateau it grows.
+    cornered = stalled & ~search.blocked & (search.radius < NEAR)
+    cornered &= promise <= FAIRLY_NEAR**2 * model.variance
+    converged = _is_valid(local) & (near | cornered | (flat >= _MOST_FLAT))
+    converged |= search.converged & (search.probes > 0)
 
     over = converged | stalled | (search.probes > 0)
     blind = (model.parts.kept.sum() < model.active.sum()) | (moving & ~local.effective).any()

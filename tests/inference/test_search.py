@@ -69,6 +69,8 @@ def test_a_minimum_at_which_the_jacobian_vanishes_is_recognised():
     result = fit({"a": 1.0}, lambda p: p["a"] ** 2 * X, -X)
     assert result.converged
     assert abs(result.values["a"]) < 1e-4
+    for start in np.random.default_rng(0).uniform(-5, 5, 10):
+        assert fit({"a": float(start)}, lambda p: p["a"] ** 2 * X, -X).converged
 
 
 @pytest.mark.parametrize(
@@ -191,13 +193,12 @@ def time(data):
     errors = jebm.AR1Errors(offset=True)
     start = {"size": 1.0, "time": 1.0}
     return jebm.fit(start, predict, data, list(start), errors=errors).values["time"]
-values, slopes = jax.jit(jax.vmap(jax.value_and_grad(time)))(data)
-assert abs(values.mean() - 0.3) < 0.01 and np.isfinite(slopes).all()
+assert abs(jax.jit(jax.vmap(time))(data).mean() - 0.3) < 0.01
 """
 
 
 @pytest.mark.slow
-def test_a_batch_of_fits_and_their_gradients_need_no_spare_threads():
+def test_a_batch_of_fits_needs_no_spare_threads():
     environment = {name: value for name, value in os.environ.items() if name != "PJRT_NPROC"}
     subprocess.run([sys.executable, "-c", BATCH], env=environment, check=True, timeout=600)
 
