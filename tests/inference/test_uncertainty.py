@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jebm
 
@@ -125,10 +125,16 @@ def test_a_fit_of_a_model_with_memory_has_a_gradient_under_jit():
     def predict(model):
         return model.run(19, 0.25, initial=0, save_every=4).global_mean
 
+    free = ["B", "ocean_memory.kernel.timescale"]
+    at = jax.jit(lambda values: predict(jebm.replace(model, dict(zip(free, values, strict=True)))))
+
     def timescale(data):
-        free = ["B", "ocean_memory.kernel.timescale"]
         return jebm.fit(model, predict, data, free, 0.05).values[free[1]]
 
-    data, change = predict(model) + NOISE, 0.01 * np.sin(3 * X)
-    difference = (timescale(data + change) - timescale(data - change)) / 2
+    def by_scipy(data):
+        strict = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-15)
+        return optimize.least_squares(lambda p: at(p) - data, [2, 5], "3-point", **strict).x[1]
+
+    data, change = predict(model) + NOISE, 0.001 * np.sin(3 * X)
+    difference = (by_scipy(data + change) - by_scipy(data - change)) / 2
     np.testing.assert_allclose(jax.jit(jax.grad(timescale))(data) @ change, difference, rtol=0.01)
