@@ -42,6 +42,7 @@ def traced(function, *arguments):
     "differentiate",
     [
         lambda: jebm.sensitivity(zonal(albedo=step_albedo), final),
+        lambda: jebm.fit(zonal(albedo=step_albedo), final, 12.0, ["S0"], sigma=1),
         traced(jax.grad(final), zonal(albedo=step_albedo)),
         traced(jax.grad(final), zonal(forcing=Onset(0.45))),
         traced(lambda rate: jax.jacfwd(jax.jit(lambda r: thermostat(r)))(rate), 1.0),

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
 from jebm.inference.linear import one_at_a_time
-from jebm.jacobian import FORWARD_ONLY, value_and_jacobian
+from jebm.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
 from jebm.parameters import Scalar
 from jebm.paths import replace
 from jebm.tracing import capture
@@ -134,7 +134,7 @@ class Forward(eqx.Module):
             found = Linearization(tuple(predictions), priors)
             return jax.tree.map(lambda a: a[:, None] + spoiled, found)
 
-        with FORWARD_ONLY(True):
+        with FORWARD_ONLY(True), expecting_derivatives():
             streaming = capture(evaluate, z)
         return cls(capture(evaluate, z), streaming, coordinates)
 
