@@ -18,8 +18,8 @@ from report import begin, data_folder, table
 from scipy.optimize import least_squares
 
 import jebm
-from jebm.jacobian import value_and_jacobian
-from jebm.paths import parameter
+from jebm.core.jacobian import value_and_jacobian
+from jebm.core.paths import parameter
 
 Series = Float[np.ndarray, " time"]
 YEARS, STEPS = 150, 4

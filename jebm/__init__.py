@@ -30,6 +30,7 @@ from jebm.climate.sphere import SphereEBM
 from jebm.climate.sphere_run import SphereRun
 from jebm.climate.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patched
 from jebm.climate.zonal import ZonalEBM
+from jebm.core.paths import replace
 from jebm.ensembles import ensemble
 from jebm.equation import Equation, Field, History, State
 from jebm.inference.errors import AR1Errors, WhiteErrors
@@ -43,7 +44,6 @@ from jebm.methods.implicit_euler import ImplicitEuler
 from jebm.methods.richardson import Richardson
 from jebm.methods.space_time import SpaceTime
 from jebm.methods.two_step import BDF2, Theta
-from jebm.paths import replace
 from jebm.solution import Solution
 from jebm.solve import solve
 from jebm.spaces.fourier_like import FourierLike

@@ -12,11 +12,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from jebm.parameters import as_array, as_count, as_function, as_tree, in_domain, is_traced
-from jebm.paths import replace
-from jebm.progress import progress_bar
-from jebm.tracing import capture
-from jebm.watching import watch
+from jebm.core.parameters import as_array, as_count, as_function, as_tree, in_domain, is_traced
+from jebm.core.paths import replace
+from jebm.core.progress import progress_bar
+from jebm.core.tracing import capture
+from jebm.core.watching import watch
 
 
 class Ensemble(NamedTuple):

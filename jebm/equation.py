@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jebm.memory.kernels import AbstractKernel, check_kernel
-from jebm.memory.tracker import Kernels
-from jebm.parameters import (
+from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     Domain,
@@ -23,6 +21,8 @@ from jebm.parameters import (
     as_tree,
     calling,
 )
+from jebm.memory.kernels import AbstractKernel, check_kernel
+from jebm.memory.tracker import Kernels
 from jebm.spaces.base import Gradients, Space, Values, Vector, Weight
 
 # The key of a kernel that was not given in a dict.

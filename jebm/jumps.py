@@ -13,12 +13,12 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jebm.core.jacobian import derivatives_are_expected
+from jebm.core.parameters import Scalar, is_traced
+from jebm.core.tracing import Captured, capture, compiled, holds_user_code
+from jebm.core.warn import warn
 from jebm.equation import Equation, State, value
-from jebm.jacobian import derivatives_are_expected
-from jebm.parameters import Scalar, is_traced
 from jebm.spaces.base import Space, Vector
-from jebm.tracing import Captured, capture, compiled, holds_user_code
-from jebm.warn import warn
 
 Terms = Float[Array, " terms"]
 

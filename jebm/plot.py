@@ -14,6 +14,7 @@ from jebm.climate.equilibrium import Equilibrium
 from jebm.climate.run import Run
 from jebm.climate.sphere_run import SphereRun
 from jebm.climate.surface import embedded_land
+from jebm.core.parameters import POSITIVE, as_static
 from jebm.inference.sensitivity import Sensitivity
 from jebm.memory.kernels import (
     AbstractKernel,
@@ -23,7 +24,6 @@ from jebm.memory.kernels import (
     HeavyTail,
     check_kernel,
 )
-from jebm.parameters import POSITIVE, as_static
 from jebm.spaces.icosphere import unit_vectors
 
 __all__ = ["bifurcation", "kernel", "profile", "section", "sensitivity", "world"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jebm.core.parameters import Domain, Record, Scalar, is_traced, require
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Values
-from jebm.parameters import Domain, Record, Scalar, is_traced, require
 from jebm.spaces.base import Space, Vector
 from jebm.time_grid import TimeGrid, saved_steps
 

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jebm.core.parameters import FINITE, Domain, Scalar, as_array, as_count, in_domain, require
+from jebm.core.tracing import compiled
+from jebm.core.warn import warn
+from jebm.core.watching import report
 from jebm.equation import Equation, Field, fixed_value
 from jebm.jumps import guarded
 from jebm.methods.adi import ADICrankNicolson
@@ -15,14 +19,10 @@ from jebm.methods.alikhanov import Alikhanov
 from jebm.methods.base import Method, Problem, Trajectory
 from jebm.methods.space_time import SpaceTime
 from jebm.methods.two_step import Theta
-from jebm.parameters import FINITE, Domain, Scalar, as_array, as_count, in_domain, require
 from jebm.solution import Solution
 from jebm.spaces.base import Space
 from jebm.start import Initial, start_from
 from jebm.time_grid import TimeGrid
-from jebm.tracing import compiled
-from jebm.warn import warn
-from jebm.watching import report
 
 
 @functools.cache

@@ -10,15 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jebm.core.parameters import (
+    FINITE,
+    ScalarLike,
+    as_scalar,
+    calling,
+    is_number,
+    is_traced,
+    require,
+)
+from jebm.core.warn import warn
 from jebm.equation import Equation, History, at_points
 from jebm.memory.convolution import Rows
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Averages, Kernels, Past, is_recursive, lags_needed
-from jebm.parameters import FINITE, ScalarLike, as_scalar, calling, is_number, is_traced, require
 from jebm.solution import Solution, Trend
 from jebm.spaces.base import Space, Weight
 from jebm.time_grid import TimeGrid
-from jebm.warn import warn
 
 
 class Start(NamedTuple):

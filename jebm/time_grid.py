@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jebm.parameters import Domain, Module, as_count, as_static
+from jebm.core.parameters import Domain, Module, as_count, as_static
 
 
 class TimeGrid(Module):

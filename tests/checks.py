@@ -18,7 +18,7 @@ def assert_order(errors, expected, tolerance=0.1, ratio=2):
 
 def assert_gradients_agree(model, output, paths, rtol=1e-6, step=1e-5):
     """Reverse mode, forward mode and central differences give one non-zero derivative per path."""
-    start = jnp.array([jebm.paths.parameter(model, path)[0] for path in paths])
+    start = jnp.array([jebm.core.paths.parameter(model, path)[0] for path in paths])
 
     def f(values):
         return output(jebm.replace(model, dict(zip(paths, values, strict=True))))

@@ -8,7 +8,7 @@ import pytest
 from checks import CompileCounter
 
 import jebm
-from jebm.jacobian import value_and_jacobian
+from jebm.core.jacobian import value_and_jacobian
 
 # JAX's callbacks, and the other ways for a program to talk to the host.
 HOST = re.compile(r"callback|infeed|outfeed|stablehlo\.(send|recv)")
@@ -28,7 +28,9 @@ def megabytes(function, *arguments):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_new_values_of_every_parameter_reuse_the_program(wrap):
     model = remembering(0.2, ocean_memory=jebm.OceanMemory(jebm.Exponential(5.0), 0.7))
-    changed = jebm.replace(model, {p: 0.9 * v for p, v in jebm.paths.parameters(model).items()})
+    changed = jebm.replace(
+        model, {p: 0.9 * v for p, v in jebm.core.paths.parameters(model).items()}
+    )
     run = wrap(lambda m: m.run(0.5).global_mean)
     with CompileCounter() as cold:
         first = run(model)

@@ -96,7 +96,7 @@ def test_gradients_reach_a_modules_numbers_through_a_nonlinear_diffusivity():
     def output(equation):
         return jnp.sum(jebm.solve(equation, SPACE, jnp.exp, jebm.TimeGrid(1, 1000)).evaluate(0.7))
 
-    assert_gradients_agree(equation, output, list(jebm.paths.parameters(equation)))
+    assert_gradients_agree(equation, output, list(jebm.core.paths.parameters(equation)))
 
 
 def test_a_source_may_build_its_own_load():

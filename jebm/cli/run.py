@@ -14,10 +14,10 @@ import jebm
 from jebm.cli.common import keep_compiled_programs, results_folder
 from jebm.climate.model import EnergyBalance
 from jebm.climate.run import ClimateRun
+from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
 from jebm.data.files import reading, replacing
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most
 from jebm.data.serialize import CLASSES
-from jebm.parameters import POSITIVE, as_static, steps_to_cover
 
 
 def _value(node: ast.expr) -> PyTree:

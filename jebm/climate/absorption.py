@@ -11,7 +11,7 @@ from jebm.climate.albedo import IceAlbedo, P2Albedo, StepAlbedo, ice_cover
 from jebm.climate.insolation import AnnualInsolation, SeasonalInsolation
 from jebm.climate.model import albedo_at
 from jebm.climate.surface import CoAlbedo, Mask, Surface, surface_of
-from jebm.parameters import Scalar
+from jebm.core.parameters import Scalar
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.icosphere import Icosphere
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.climate.insolation import p2
-from jebm.parameters import FRACTION, POSITIVE, Domain, Module, Scalar, ScalarLike, as_scalar
+from jebm.core.parameters import FRACTION, POSITIVE, Domain, Module, Scalar, ScalarLike, as_scalar
 
 Points = Float[Array, "*points"]
 PointsLike = Float[ArrayLike, "*points"]

@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool, Float
 from jebm.climate.equilibrium import Equilibrium, held
 from jebm.climate.insolation import is_seasonal
 from jebm.climate.run import ice_cover_of, warn_of_belts
-from jebm.parameters import POSITIVE, Domain, Scalar, as_count, as_static, is_traced, require
-from jebm.paths import parameter, replace
-from jebm.progress import progress_bar
+from jebm.core.parameters import POSITIVE, Domain, Scalar, as_count, as_static, is_traced, require
+from jebm.core.paths import parameter, replace
+from jebm.core.progress import progress_bar
+from jebm.core.tracing import capture, compiled
+from jebm.core.warn import warn
 from jebm.steady.arclength import Node, System, follow, locate_fold, on_plane
 from jebm.steady.balance import imbalance
-from jebm.tracing import capture, compiled
-from jebm.warn import warn
 
 # A change of this many kelvin is as long as the parameter's whole range.
 _KELVINS = 50.0

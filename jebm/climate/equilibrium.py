@@ -15,13 +15,8 @@ from jebm.climate.insolation import is_seasonal, varies
 from jebm.climate.model import Restartable
 from jebm.climate.run import Run, ice_cover_of, sine_of, warn_of_belts
 from jebm.climate.slips import warn_of_albedo
-from jebm.equation import Equation
-from jebm.jumps import guarded
-from jebm.memory.kernels import Exponential
-from jebm.memory.tracker import Past
-from jebm.methods.two_step import BDF2
-from jebm.newton import find_root
-from jebm.parameters import (
+from jebm.core.newton import find_root
+from jebm.core.parameters import (
     Domain,
     Record,
     Scalar,
@@ -33,6 +28,14 @@ from jebm.parameters import (
     is_traced,
     steps_to_cover,
 )
+from jebm.core.tracing import compiled, holds_user_code
+from jebm.core.warn import warn
+from jebm.core.watching import report
+from jebm.equation import Equation
+from jebm.jumps import guarded
+from jebm.memory.kernels import Exponential
+from jebm.memory.tracker import Past
+from jebm.methods.two_step import BDF2
 from jebm.solve import solve
 from jebm.spaces.base import Vector
 from jebm.start import Start, start_from
@@ -40,9 +43,6 @@ from jebm.steady.balance import imbalance, repeats, terms
 from jebm.steady.periodic import periodic_start
 from jebm.steady.roots import leading_roots
 from jebm.time_grid import TimeGrid
-from jebm.tracing import compiled, holds_user_code
-from jebm.warn import warn
-from jebm.watching import report
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93

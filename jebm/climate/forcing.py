@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.climate.dates import is_dated, mid_periods, years_of_dates
-from jebm.equation import Field, Schedule, as_coefficient
-from jebm.parameters import (
+from jebm.core.parameters import (
     FINITE,
     POSITIVE,
     Domain,
@@ -30,7 +29,8 @@ from jebm.parameters import (
     require,
     was_given,
 )
-from jebm.warn import warn
+from jebm.core.warn import warn
+from jebm.equation import Field, Schedule, as_coefficient
 
 Series = Float[Array, " time"]
 

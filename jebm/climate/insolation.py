@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.parameters import Domain, Module, Scalar, ScalarLike, as_scalar, is_traced
-from jebm.warn import warn
+from jebm.core.parameters import Domain, Module, Scalar, ScalarLike, as_scalar, is_traced
+from jebm.core.warn import warn
 
 # In years after the start of 1 January.
 _VERNAL_EQUINOX = 80 / 365.2422

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.memory.kernels import AbstractKernel, check_kernel
-from jebm.parameters import (
+from jebm.core.parameters import (
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
@@ -15,6 +14,7 @@ from jebm.parameters import (
     ScalarLike,
     as_scalar,
 )
+from jebm.memory.kernels import AbstractKernel, check_kernel
 
 
 def _normalized(kernel: AbstractKernel) -> AbstractKernel:

@@ -16,6 +16,23 @@ from jebm.climate.memories import IceMemory, OceanMemory
 from jebm.climate.noise import Noise
 from jebm.climate.physics import BudykoTransport
 from jebm.climate.slips import warn_of_albedo, warn_of_slips
+from jebm.core.parameters import (
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_function,
+    as_key,
+    as_scalar,
+    as_static,
+    calling,
+    steps_to_cover,
+    was_given,
+)
+from jebm.core.warn import warn
 from jebm.equation import (
     Equation,
     Field,
@@ -32,27 +49,10 @@ from jebm.methods.base import Method
 from jebm.methods.richardson import Richardson
 from jebm.methods.space_time import SpaceTime
 from jebm.methods.two_step import BDF2
-from jebm.parameters import (
-    FRACTION,
-    NON_NEGATIVE,
-    POSITIVE,
-    Domain,
-    Module,
-    Scalar,
-    ScalarLike,
-    as_function,
-    as_key,
-    as_scalar,
-    as_static,
-    calling,
-    steps_to_cover,
-    was_given,
-)
 from jebm.solution import Solution
 from jebm.solve import solve
 from jebm.spaces.base import Matrix, Space, Values, Vector, Weight
 from jebm.time_grid import TimeGrid
-from jebm.warn import warn
 
 # Nonlinear radiation is implicit with its slope here, which few places exceed by much.
 _WARM = 30.0

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jebm.equation import Schedule
-from jebm.parameters import (
+from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     Domain,
@@ -22,6 +21,7 @@ from jebm.parameters import (
     as_function,
     as_scalar,
 )
+from jebm.equation import Schedule
 
 Draws = Float[Array, "steps patterns"]
 Indices = UInt32[Array, " steps"]

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.climate.albedo import ice_cover
-from jebm.equation import State
-from jebm.parameters import (
+from jebm.core.parameters import (
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
@@ -15,6 +14,7 @@ from jebm.parameters import (
     ScalarLike,
     as_scalar,
 )
+from jebm.equation import State
 from jebm.spaces.base import Values
 
 _STEFAN_BOLTZMANN = 5.670374419e-8

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.climate.model import Restartable
+from jebm.core.parameters import Domain, Record, is_traced, require
+from jebm.core.tracing import compiled
+from jebm.core.warn import warn
 from jebm.equation import State
-from jebm.parameters import Domain, Record, is_traced, require
 from jebm.solution import Solution
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
-from jebm.tracing import compiled
-from jebm.warn import warn
 
 if TYPE_CHECKING:
     import xarray

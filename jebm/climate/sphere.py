@@ -24,8 +24,8 @@ from jebm.climate.surface import (
     SurfaceCoefficient,
     surface_of,
 )
+from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
 from jebm.equation import Field, Schedule, State, as_coefficient, at_points
-from jebm.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
 from jebm.solution import Solution
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.gridded import Gridded

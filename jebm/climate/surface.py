@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.climate.insolation import p2
-from jebm.parameters import (
+from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     Domain,

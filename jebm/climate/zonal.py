@@ -13,8 +13,8 @@ from jebm.climate.memories import IceMemory, OceanMemory
 from jebm.climate.model import EnergyBalance, albedo_at, unless_replaced
 from jebm.climate.noise import Noise
 from jebm.climate.run import Run
+from jebm.core.parameters import ScalarLike, as_function, as_scalar, default
 from jebm.equation import State, as_coefficient, at_points
-from jebm.parameters import ScalarLike, as_function, as_scalar, default
 from jebm.solution import Solution
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.legendre import Legendre

@@ -11,6 +11,7 @@ from jebm.climate.dataset import ANOMALY, CELSIUS
 from jebm.climate.model import EnergyBalance
 from jebm.climate.run import ClimateRun, Run
 from jebm.climate.sphere_run import SphereRun
+from jebm.core.parameters import NON_NEGATIVE, as_count, as_static
 from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
 from jebm.data.limits import (
     MOST_ENTRIES,
@@ -22,7 +23,6 @@ from jebm.data.limits import (
 from jebm.data.netcdf import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
 from jebm.memory.tracker import is_recursive
-from jebm.parameters import NON_NEGATIVE, as_count, as_static
 from jebm.solution import Restart, Solution
 from jebm.time_grid import TimeGrid
 

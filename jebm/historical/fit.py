@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jebm.climate.equilibrium import climate_sensitivity, transient_response
 from jebm.climate.forcing import Forcing
 from jebm.climate.zonal import ZonalEBM
+from jebm.core.parameters import as_static
 from jebm.data.embedded import embedded_forcing, embedded_temperature
 from jebm.data.files import PathLike
 from jebm.data.forcing import read_forcing
@@ -24,7 +25,6 @@ from jebm.inference.coordinates import PriorLike
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.fit import Starts, fit
 from jebm.inference.result import Estimate, FitResult, completed
-from jebm.parameters import as_static
 
 # What the readers take.
 Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame

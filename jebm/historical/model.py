@@ -14,10 +14,10 @@ from jebm.climate.forcing import Forcing
 from jebm.climate.memories import OceanMemory
 from jebm.climate.run import Run
 from jebm.climate.zonal import ZonalEBM
+from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
-from jebm.newton import find_root
 from jebm.spaces.base import Vector
 from jebm.steady.balance import imbalance
 

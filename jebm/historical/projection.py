@@ -16,6 +16,10 @@ from matplotlib.figure import Figure
 from jebm.climate.dataset import ANOMALY, LATITUDE, finished, time_coordinates
 from jebm.climate.forcing import Forcing
 from jebm.climate.zonal import ZonalEBM
+from jebm.core.jacobian import value_and_jacobian
+from jebm.core.parameters import Domain, as_count, require
+from jebm.core.paths import parameter, replace
+from jebm.core.text import table
 from jebm.data.bands import GLOBE, STANDARD_EDGES, band_name
 from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.files import PathLike, replacing
@@ -28,10 +32,6 @@ from jebm.historical.scenario import joined
 from jebm.historical.store import load_posterior, posterior_of
 from jebm.inference.laplace import quantile
 from jebm.inference.result import require_convergence
-from jebm.jacobian import value_and_jacobian
-from jebm.parameters import Domain, as_count, require
-from jebm.paths import parameter, replace
-from jebm.text import table
 
 FORMAT_VERSION = 1
 _EDGES = np.arange(-90.0, 91.0, 5.0)

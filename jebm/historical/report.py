@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jebm.core.text import table
 from jebm.historical.model import UNITS
 from jebm.historical.periods import area_mean, band_bounds
 from jebm.inference.diagnosis import HEADER, NOT_CONVERGED, parameter_rows, row
-from jebm.text import table
 
 if TYPE_CHECKING:
     from jebm.historical.fit import RecordFit

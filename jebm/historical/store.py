@@ -13,14 +13,14 @@ from jaxtyping import Float
 from jebm.climate.dataset import ANOMALY, finished, time_coordinates
 from jebm.climate.forcing import Forcing
 from jebm.climate.zonal import ZonalEBM
+from jebm.core.parameters import Domain, as_static
+from jebm.core.paths import parameter
 from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
 from jebm.data.netcdf import write_netcdf
 from jebm.data.serialize import decode, encode, require_version
 from jebm.historical.model import UNITS
 from jebm.historical.report import fit_figure
-from jebm.parameters import Domain, as_static
-from jebm.paths import parameter
 
 if TYPE_CHECKING:
     from jebm.historical.fit import RecordFit

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jebm.core.parameters import Domain, Scalar, as_array, require
+from jebm.core.paths import element_path, integers_under, numbers_under, parameter, split_index
 from jebm.inference.linear import namespace
 from jebm.inference.priors import Elements, Prior, Uniform, log_density, residuals
-from jebm.parameters import Domain, Scalar, as_array, require
-from jebm.paths import element_path, integers_under, numbers_under, parameter, split_index
 
 Point = Float[Array, " coordinates"]
 Mask = Bool[Array, " coordinates"]

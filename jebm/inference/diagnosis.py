@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jebm.core.paths import element_path, left_out_note, split_index
 from jebm.inference.coordinates import Coordinates
 from jebm.inference.laplace import Laplace
 from jebm.inference.optimize import Optimum
-from jebm.paths import element_path, left_out_note, split_index
 
 HEADER = ("parameter", "value", "std. error")
 NOT_CONVERGED = "THE FIT DID NOT CONVERGE: do not use these values or their errors."

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jebm.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
+from jebm.core.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
 
 Table = Float[Array, "time bands"]
 Columns = Float[Array, "time bands columns"]

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jebm.core.parameters import as_count, as_function, is_traced
+from jebm.core.paths import warn_of_integers
+from jebm.core.progress import progress_bar
 from jebm.inference.coordinates import Coordinates, Free, Point
 from jebm.inference.errors import Errors
 from jebm.inference.implicit import differentiable
@@ -16,9 +19,6 @@ from jebm.inference.noise import first_guesses
 from jebm.inference.objective import Data, Datasets, Forward, Noises, datasets_of
 from jebm.inference.optimize import Optimum, better, optimize
 from jebm.inference.result import FitResult, result_of
-from jebm.parameters import as_count, as_function, is_traced
-from jebm.paths import warn_of_integers
-from jebm.progress import progress_bar
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

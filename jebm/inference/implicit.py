@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jebm.core.parameters import Scalar, is_traced
 from jebm.inference.coordinates import Point
 from jebm.inference.linear import Square, decompose, one_at_a_time
 from jebm.inference.noise import noise_condition
 from jebm.inference.objective import Datasets, Forward, Linearization, joined, localize, whiten
 from jebm.inference.optimize import Optimum
-from jebm.parameters import Scalar, is_traced
 
 # The coordinates, and then the noise's.
 Unknowns = Float[Array, " unknowns"]

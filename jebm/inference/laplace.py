@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
+from jebm.core.parameters import Domain, Scalar, as_static
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.linear import Square, covariance_of, one_at_a_time
 from jebm.inference.objective import Datasets, local_of, whiten
 from jebm.inference.optimize import Optimum
-from jebm.parameters import Domain, Scalar, as_static
 
 Draws = Float[Array, " draws"]
 Points = Float[Array, "draws coordinates"]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.parameters import is_traced
+from jebm.core.parameters import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool
 
+from jebm.core.parameters import Scalar
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.linear import covariance_of, one_at_a_time
 from jebm.inference.objective import Datasets, Linearization, Noises, noise_penalty, whiten
-from jebm.parameters import Scalar
 
 
 @eqx.filter_jit

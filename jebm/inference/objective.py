@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
+from jebm.core.parameters import Scalar
+from jebm.core.paths import replace
+from jebm.core.tracing import capture
+from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
 from jebm.inference.linear import one_at_a_time
-from jebm.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
-from jebm.parameters import Scalar
-from jebm.paths import replace
-from jebm.tracing import capture
-from jebm.watching import watch
 
 Datasets = tuple[Dataset, ...]
 Noises = tuple[Noise, ...]

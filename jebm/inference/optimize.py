@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jebm.core.parameters import Scalar, is_traced
+from jebm.core.tracing import capture
 from jebm.inference import step
 from jebm.inference.coordinates import Mask, Point
 from jebm.inference.linear import namespace
 from jebm.inference.noise import estimate_noise
 from jebm.inference.objective import Datasets, Forward, Linearization, Noises, localize, whiten
 from jebm.inference.step import FAIRLY_NEAR, NEAR, Count, Flag, Search
-from jebm.parameters import Scalar, is_traced
-from jebm.tracing import capture
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

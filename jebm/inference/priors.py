@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.parameters import POSITIVE, Domain, Module, as_array
+from jebm.core.parameters import POSITIVE, Domain, Module, as_array
 
 # The numbers of one parameter, flattened.
 Elements = Float[Array, " elements"]

@@ -10,6 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from jebm.core.jacobian import FORWARD_ONLY, value_and_jacobian
+from jebm.core.parameters import as_count, as_function, as_key, is_traced
+from jebm.core.paths import replace
+from jebm.core.text import table
+from jebm.core.tracing import capture
+from jebm.core.watching import watch
 from jebm.inference import diagnosis
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import noise_values
@@ -25,12 +31,6 @@ from jebm.inference.laplace import (
 from jebm.inference.objective import Datasets, Forward, model_at
 from jebm.inference.optimize import Optimum
 from jebm.inference.profile import Profile, profile
-from jebm.jacobian import FORWARD_ONLY, value_and_jacobian
-from jebm.parameters import as_count, as_function, as_key, is_traced
-from jebm.paths import replace
-from jebm.text import table
-from jebm.tracing import capture
-from jebm.watching import watch
 
 if TYPE_CHECKING:
     from arviz import InferenceData

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jebm.jacobian import FORWARD_ONLY, expecting_derivatives
-from jebm.memory.kernels import check_kernel
-from jebm.memory.perturbed import Perturbed
-from jebm.parameters import Domain, as_count, as_function, as_static, is_traced
-from jebm.paths import (
+from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
+from jebm.core.parameters import Domain, as_count, as_function, as_static, is_traced
+from jebm.core.paths import (
     integers_under,
     numbers_under,
     parameter,
@@ -22,9 +20,11 @@ from jebm.paths import (
     replace,
     warn_of_integers,
 )
-from jebm.text import table
-from jebm.tracing import Captured, capture, compiled
-from jebm.watching import watch
+from jebm.core.text import table
+from jebm.core.tracing import Captured, capture, compiled
+from jebm.core.watching import watch
+from jebm.memory.kernels import check_kernel
+from jebm.memory.perturbed import Perturbed
 
 ByPath = dict[str, Array]
 

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jebm.core.parameters import Scalar
 from jebm.inference.coordinates import Chart, Mask, Point
 from jebm.inference.linear import Decomposition, decompose, namespace, numpy_or_compiled
 from jebm.inference.objective import Local
-from jebm.parameters import Scalar
 
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jebm.core.parameters import Scalar, ScalarLike
 from jebm.memory.moments import decay_moments
-from jebm.parameters import Scalar, ScalarLike
 
 Column = Float[Array, "terms 1"]
 

@@ -12,9 +12,7 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jebm.memory import moments
-from jebm.memory.moments import Cells, Moments, Rule, Times
-from jebm.parameters import (
+from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     Domain,
@@ -27,6 +25,8 @@ from jebm.parameters import (
     as_static,
     steps_to_cover,
 )
+from jebm.memory import moments
+from jebm.memory.moments import Cells, Moments, Rule, Times
 
 
 class AbstractKernel(Module):

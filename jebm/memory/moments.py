@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jebm.parameters import steps_to_cover
+from jebm.core.parameters import steps_to_cover
 
 Rule = Literal["trapezoid", "rectangle"]
 Cells = Float[np.ndarray | Array, " cells"]

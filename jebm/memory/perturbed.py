@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jebm.core.parameters import Scalar
 from jebm.memory import moments
 from jebm.memory.kernels import AbstractKernel
 from jebm.memory.moments import Cells, Moments, Rule, Times
-from jebm.parameters import Scalar
 
 
 class Perturbed(AbstractKernel):

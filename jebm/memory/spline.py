@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jebm.core.parameters import POSITIVE, Scalar, ScalarLike, as_array, as_static
 from jebm.memory import moments
 from jebm.memory.kernels import AbstractKernel
 from jebm.memory.moments import Cells, Moments
-from jebm.parameters import POSITIVE, Scalar, ScalarLike, as_array, as_static
 
 
 class SplineKernel(AbstractKernel):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jebm.core.parameters import steps_to_cover
 from jebm.memory import moments
 from jebm.memory.convolution import Convolution, Rows
 from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.moments import Rule
-from jebm.parameters import steps_to_cover
 
 Kernels = dict[str, AbstractKernel]
 Vector = Float[Array, " size"]

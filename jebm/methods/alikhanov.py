@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PyTree
 
+from jebm.core.parameters import Domain, Scalar, as_static
 from jebm.equation import Equation, Schedule, State
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
@@ -18,7 +19,6 @@ from jebm.memory.tracker import Averages, Kernels, Tracker, Values
 from jebm.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.methods.linear_step import Explicit, is_light, repeated_step, single_step
 from jebm.methods.march import Plan, march, march_graded, stack, unstack
-from jebm.parameters import Domain, Scalar, as_static
 from jebm.solution import Restart, Trend
 from jebm.spaces.base import Space, Vector
 from jebm.time_grid import TimeGrid

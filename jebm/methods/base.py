@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from jebm.core.parameters import Module, Scalar
 from jebm.equation import Equation
 from jebm.memory.tracker import Past
-from jebm.parameters import Module, Scalar
 from jebm.solution import Restart, Trend
 from jebm.spaces.base import Space
 from jebm.time_grid import TimeGrid

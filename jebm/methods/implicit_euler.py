@@ -9,10 +9,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
+from jebm.core.tracing import explicit
 from jebm.memory.moments import Rule
 from jebm.methods.two_step import Carry, TwoStep
-from jebm.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
-from jebm.tracing import explicit
 
 Flat = Float[Array, " n"]
 

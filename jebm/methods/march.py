@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jebm.jacobian import FORWARD_ONLY
+from jebm.core.jacobian import FORWARD_ONLY
+from jebm.core.tracing import compiled, explicit, is_capturing
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
 from jebm.memory.convolution import Convolution, Rows
 from jebm.methods.linearized import States, state_changes
 from jebm.time_grid import saved_steps
-from jebm.tracing import compiled, explicit, is_capturing
 
 
 class Plan(NamedTuple):

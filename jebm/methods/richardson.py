@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jebm.core.parameters import as_count
 from jebm.equation import Equation
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Past
 from jebm.methods.base import Method, Problem, Trajectory
 from jebm.methods.two_step import BDF2
-from jebm.parameters import as_count
 from jebm.solution import Restart
 from jebm.spaces.base import Space
 from jebm.time_grid import TimeGrid

@@ -16,11 +16,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PyTree
 
-from jebm import lapack
+from jebm.core.newton import find_root
+from jebm.core.parameters import Scalar, as_count
 from jebm.equation import Equation, State, value
+from jebm.linalg import lapack
 from jebm.methods.base import Method, Problem, Trajectory
-from jebm.newton import find_root
-from jebm.parameters import Scalar, as_count
 from jebm.solution import Restart
 from jebm.spaces.base import Space
 from jebm.spaces.polynomials import jacobi

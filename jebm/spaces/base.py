@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.parameters import Module, Scalar
+from jebm.core.parameters import Module, Scalar
 
 Vector = Float[Array, " size"]
 Values = Float[Array, " points"]

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jebm.parameters import FINITE, Scalar, is_traced, require
+from jebm.core.parameters import FINITE, Scalar, is_traced, require
+from jebm.linalg.sparse import Sparse
 from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
 from jebm.spaces.mesh import HAMMER_POINTS, HAMMER_WEIGHTS, Mesh
-from jebm.spaces.sparse import Sparse
 
 AtCorners = Float[Array, "3 triangles"]
 Each = Float[Array, " triangles"]

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jebm.parameters import as_count
+from jebm.core.parameters import as_count
+from jebm.linalg.matrices import Diagonal
 from jebm.spaces.base import Matrix, Weight
-from jebm.spaces.matrices import Diagonal
 from jebm.spaces.polynomials import jacobi
 from jebm.spaces.tensor import Axis, Bounds, TensorSpace, as_bounds
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.parameters import Module, as_array, is_traced
+from jebm.core.parameters import Module, as_array, is_traced
 
 
 class Gridded(Module):

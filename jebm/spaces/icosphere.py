@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.parameters import Domain, as_count, is_traced, require
+from jebm.core.parameters import Domain, as_count, is_traced, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.mesh import Mesh, edges_of

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
-from jebm.parameters import Domain, as_count, require
+from jebm.core.parameters import Domain, as_count, require
+from jebm.linalg.matrices import Dense, Diagonal
 from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
-from jebm.spaces.matrices import Dense, Diagonal
 from jebm.spaces.polynomials import jacobi
 
 _SINES = Domain(-1.0, 1.0, advice="x is the sine of latitude")

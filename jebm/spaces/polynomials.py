@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jebm.parameters import ScalarLike
+from jebm.core.parameters import ScalarLike
 
 
 def jacobi(

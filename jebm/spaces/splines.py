@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.parameters import as_count
+from jebm.core.parameters import as_count
 from jebm.spaces.base import Vector, Weight
 from jebm.spaces.tensor import Axis, Bounds, TensorSpace, as_bounds
 

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.parameters import FINITE, Domain, require
-from jebm.spaces import banded
+from jebm.core.parameters import FINITE, Domain, require
+from jebm.linalg import banded
+from jebm.linalg.matrices import conjugate_gradients
 from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
-from jebm.spaces.matrices import conjugate_gradients
 
 Bounds = tuple[tuple[float, float], ...]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.parameters import FINITE, as_count, require
+from jebm.core.parameters import FINITE, as_count, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.mesh import Mesh, edges_of
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jebm.newton import find_root
-from jebm.tracing import compiled
+from jebm.core.newton import find_root
+from jebm.core.tracing import compiled
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
 Point = Float[np.ndarray, " n+1"]

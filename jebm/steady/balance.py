@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jebm.core.parameters import Scalar, ScalarLike
+from jebm.core.tracing import compiled
 from jebm.equation import Equation, State, value
-from jebm.parameters import Scalar, ScalarLike
 from jebm.spaces.base import Space, Vector
-from jebm.tracing import compiled
 
 
 def steady_state(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> State:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jebm import lapack
+from jebm.core.newton import find_root
 from jebm.equation import Equation, State, value
+from jebm.linalg import lapack
 from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.tracker import Past, Recursion, is_recursive, lags_needed
-from jebm.newton import find_root
 from jebm.spaces.base import Space, Vector
 from jebm.start import Start
 from jebm.steady.balance import steady_state

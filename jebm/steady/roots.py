@@ -16,12 +16,12 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 
+from jebm.core.parameters import ScalarLike
+from jebm.core.tracing import compiled
 from jebm.equation import Equation, State, value
 from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
-from jebm.parameters import ScalarLike
 from jebm.spaces.base import Space, Vector
 from jebm.steady.balance import steady_state
-from jebm.tracing import compiled
 
 Square = Float[np.ndarray, "n n"]
 

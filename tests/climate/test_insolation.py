@@ -47,7 +47,7 @@ def test_the_series_has_its_seasons_on_the_calendar_of_the_orbit():
 @pytest.mark.slow
 def test_gradients_in_the_orbit_survive_the_polar_night(insolation):
     model = jebm.ZonalEBM(insolation=insolation(), albedo=jebm.SmoothAlbedo(), modes=8)
-    paths = jebm.paths.numbers_under(model, "insolation")
+    paths = jebm.core.paths.numbers_under(model, "insolation")
     assert_gradients_agree(
         model, lambda m: m.run(10).temperature(80.0)[-50:].mean(), paths, step=1e-6
     )

@@ -71,7 +71,7 @@ def test_gradients_in_every_albedo_and_memory_parameter(albedo):
         ice_memory=jebm.IceMemory(jebm.Gaussian(1.0, 0.4, horizon=2.5), weight=0.7),
         ocean_memory=jebm.OceanMemory(jebm.Exponential(20.0), 0.7),
     )
-    paths = [path for path in jebm.paths.parameters(model) if "amplitude" not in path]
+    paths = [path for path in jebm.core.paths.parameters(model) if "amplitude" not in path]
     assert_gradients_agree(model, lambda m: m.run(10).global_mean[::100].mean(), paths, step=1e-6)
 
 

@@ -112,7 +112,7 @@ def test_normalised_kernels_keep_mass_one_as_parameters_change():
         jebm.Exponential([0.1, 1.0], [1, 3], HORIZON),
     ):
         for _ in range(5):
-            numbers = jebm.paths.parameters(kernel).items()
+            numbers = jebm.core.paths.parameters(kernel).items()
             changes = {path: value * rng.uniform(0.2, 1.9, value.shape) for path, value in numbers}
             weights = jebm.replace(kernel.normalized(), changes)._weights(H, 14, "trapezoid")
             assert weights.min() >= 0

@@ -106,7 +106,7 @@ def test_gradients_in_every_kernel_parameter(build):
         solution = jebm.solve(equation, jebm.Legendre(3), jnp.exp, jebm.TimeGrid(2, 1000))
         return jnp.mean(solution.coefficients**2)
 
-    paths = [path for path in jebm.paths.parameters(equation) if path.startswith("memory")]
+    paths = [path for path in jebm.core.paths.parameters(equation) if path.startswith("memory")]
     assert_gradients_agree(equation, output, paths)
 
 

@@ -135,7 +135,7 @@ def test_gradients_in_the_kernels_parameters(kernel, method, grading):
             ** 2
         )
 
-    assert_gradients_agree(kernel, output, list(jebm.paths.parameters(kernel)))
+    assert_gradients_agree(kernel, output, list(jebm.core.paths.parameters(kernel)))
 
 
 def test_a_kernel_narrower_than_a_step_is_warned_of_and_the_product_rule_takes_it():

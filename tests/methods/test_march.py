@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jebm.jacobian import FORWARD_ONLY
+from jebm.core.jacobian import FORWARD_ONLY
 from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
 from jebm.methods.march import Plan, march

@@ -6,7 +6,7 @@ from checks import assert_gradients_agree, assert_order
 from scipy.spatial import Delaunay
 
 import jebm
-from jebm.spaces import sparse
+from jebm.linalg import sparse
 
 
 def harmonic(x):
@@ -128,7 +128,7 @@ def test_implicit_euler_is_differentiated_at_its_converged_step():
         )
         return jnp.mean(solution.coefficients**2)
 
-    assert_gradients_agree(equation, output, list(jebm.paths.parameters(equation)))
+    assert_gradients_agree(equation, output, list(jebm.core.paths.parameters(equation)))
 
 
 def test_implicit_euler_solves_its_equation_and_reports_an_iteration_that_cycles():

@@ -20,9 +20,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jebm.fingerprint import OWN, fingerprint
-from jebm.parameters import Function
-from jebm.watching import range_checks
+from jebm.core.fingerprint import OWN, fingerprint
+from jebm.core.parameters import Function
+from jebm.core.watching import range_checks
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -13,7 +13,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 # keeps one trace of each, so the trace's identity is its key.
 OWN = "jebm_"
 
-_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
+_LIBRARIES = tuple(
+    os.path.dirname(file) + os.sep for file in (jax.__file__, os.path.dirname(__file__))
+)
 _KNOWN: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 

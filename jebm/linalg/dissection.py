@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jebm.linalg.matrices import invert
 from jebm.spaces.base import Vector
-from jebm.spaces.matrices import invert
 
 Columns = Int[np.ndarray, "width size"]
 

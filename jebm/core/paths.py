@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
+from jebm.core.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
 
 Tree = TypeVar("Tree")
 Index = tuple[int, ...]

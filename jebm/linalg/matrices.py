@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jebm import lapack
+from jebm.linalg import lapack
 from jebm.spaces.base import Matrix, Vector
 
 

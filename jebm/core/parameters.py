@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.watching import report_check
+from jebm.core.watching import report_check
 
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jebm.spaces import dissection
+from jebm.linalg import dissection
+from jebm.linalg.matrices import conjugate_gradients
 from jebm.spaces.base import Matrix, Vector
-from jebm.spaces.matrices import conjugate_gradients
 
 # The direct solver is used while its factor has at most this many numbers.
 _MOST_STORED = 2**24

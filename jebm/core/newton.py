@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jebm import lapack
-from jebm.parameters import Scalar
-from jebm.tracing import compiled, explicit
+from jebm.core.parameters import Scalar
+from jebm.core.tracing import compiled, explicit
+from jebm.linalg import lapack
 
 Unknowns = Float[Array, "*shape"]
 Residual = Callable[[Unknowns], Unknowns]

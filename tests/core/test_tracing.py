@@ -8,8 +8,8 @@ import pytest
 from checks import CompileCounter
 
 import jebm
-from jebm.tracing import capture, holds_user_code
-from jebm.watching import watch
+from jebm.core.tracing import capture, holds_user_code
+from jebm.core.watching import watch
 
 BOX = {"S0": 0, "A": 0, "B": 2, "albedo": 0, "modes": 1, "heat_capacity": 0.1}
 GRID = jebm.TimeGrid(20, 40)

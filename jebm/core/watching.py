@@ -16,7 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, Bool
 
-from jebm.fingerprint import alone, is_own_program
+from jebm.core.fingerprint import alone, is_own_program
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""Checked numbers, dotted paths, traced programs, roots and text."""
