@@ -32,26 +32,26 @@ from jebm.climate.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patch
 from jebm.climate.zonal import ZonalEBM
 from jebm.core.paths import replace
 from jebm.ensembles import ensemble
-from jebm.equation import Equation, Field, History, State
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.priors import LogNormal, Normal, Uniform
 from jebm.inference.sensitivity import kernel_sensitivity, sensitivity
 from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
 from jebm.memory.spline import SplineKernel
-from jebm.methods.adi import ADIBDF2, ADICrankNicolson
-from jebm.methods.alikhanov import Alikhanov
-from jebm.methods.implicit_euler import ImplicitEuler
-from jebm.methods.richardson import Richardson
-from jebm.methods.space_time import SpaceTime
-from jebm.methods.two_step import BDF2, Theta
-from jebm.solution import Solution
-from jebm.solve import solve
+from jebm.solver.equation import Equation, Field, History, State
+from jebm.solver.methods.adi import ADIBDF2, ADICrankNicolson
+from jebm.solver.methods.alikhanov import Alikhanov
+from jebm.solver.methods.implicit_euler import ImplicitEuler
+from jebm.solver.methods.richardson import Richardson
+from jebm.solver.methods.space_time import SpaceTime
+from jebm.solver.methods.two_step import BDF2, Theta
+from jebm.solver.solution import Solution
+from jebm.solver.solve import solve
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.fourier_like import FourierLike
 from jebm.spaces.icosphere import Icosphere
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.splines import Splines
 from jebm.spaces.triangulation import Triangulation
-from jebm.time_grid import TimeGrid
 
 if TYPE_CHECKING:
     from jebm import plot

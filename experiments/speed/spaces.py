@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 import jebm
-from jebm.start import start_from
+from jebm.solver.start import start_from
 from speed.rows import Row, Rows, cost, duration, speed
 from speed.timing import Compiled, race
 

@@ -20,8 +20,8 @@ from jebm.core.paths import parameter, replace
 from jebm.core.progress import progress_bar
 from jebm.core.tracing import capture, compiled
 from jebm.core.warn import warn
-from jebm.steady.arclength import Node, System, follow, locate_fold, on_plane
-from jebm.steady.balance import imbalance
+from jebm.solver.steady.arclength import Node, System, follow, locate_fold, on_plane
+from jebm.solver.steady.balance import imbalance
 
 # A change of this many kelvin is as long as the parameter's whole range.
 _KELVINS = 50.0

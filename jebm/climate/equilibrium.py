@@ -31,18 +31,18 @@ from jebm.core.parameters import (
 from jebm.core.tracing import compiled, holds_user_code
 from jebm.core.warn import warn
 from jebm.core.watching import report
-from jebm.equation import Equation
-from jebm.jumps import guarded
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
-from jebm.methods.two_step import BDF2
-from jebm.solve import solve
+from jebm.solver.equation import Equation
+from jebm.solver.jumps import guarded
+from jebm.solver.methods.two_step import BDF2
+from jebm.solver.solve import solve
+from jebm.solver.start import Start, start_from
+from jebm.solver.steady.balance import imbalance, repeats, terms
+from jebm.solver.steady.periodic import periodic_start
+from jebm.solver.steady.roots import leading_roots
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Vector
-from jebm.start import Start, start_from
-from jebm.steady.balance import imbalance, repeats, terms
-from jebm.steady.periodic import periodic_start
-from jebm.steady.roots import leading_roots
-from jebm.time_grid import TimeGrid
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93

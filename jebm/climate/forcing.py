@@ -30,7 +30,7 @@ from jebm.core.parameters import (
     was_given,
 )
 from jebm.core.warn import warn
-from jebm.equation import Field, Schedule, as_coefficient
+from jebm.solver.equation import Field, Schedule, as_coefficient
 
 Series = Float[Array, " time"]
 

@@ -33,7 +33,8 @@ from jebm.core.parameters import (
     was_given,
 )
 from jebm.core.warn import warn
-from jebm.equation import (
+from jebm.memory.tracker import Kernels
+from jebm.solver.equation import (
     Equation,
     Field,
     PreparedSource,
@@ -44,15 +45,14 @@ from jebm.equation import (
     fixed_value,
     is_fixed,
 )
-from jebm.memory.tracker import Kernels
-from jebm.methods.base import Method
-from jebm.methods.richardson import Richardson
-from jebm.methods.space_time import SpaceTime
-from jebm.methods.two_step import BDF2
-from jebm.solution import Solution
-from jebm.solve import solve
+from jebm.solver.methods.base import Method
+from jebm.solver.methods.richardson import Richardson
+from jebm.solver.methods.space_time import SpaceTime
+from jebm.solver.methods.two_step import BDF2
+from jebm.solver.solution import Solution
+from jebm.solver.solve import solve
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Matrix, Space, Values, Vector, Weight
-from jebm.time_grid import TimeGrid
 
 # Nonlinear radiation is implicit with its slope here, which few places exceed by much.
 _WARM = 30.0

@@ -21,7 +21,7 @@ from jebm.core.parameters import (
     as_function,
     as_scalar,
 )
-from jebm.equation import Schedule
+from jebm.solver.equation import Schedule
 
 Draws = Float[Array, "steps patterns"]
 Indices = UInt32[Array, " steps"]

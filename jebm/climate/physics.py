@@ -14,7 +14,7 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
-from jebm.equation import State
+from jebm.solver.equation import State
 from jebm.spaces.base import Values
 
 _STEFAN_BOLTZMANN = 5.670374419e-8

@@ -14,8 +14,8 @@ from jebm.climate.model import Restartable
 from jebm.core.parameters import Domain, Record, is_traced, require
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
-from jebm.equation import State
-from jebm.solution import Solution
+from jebm.solver.equation import State
+from jebm.solver.solution import Solution
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
 

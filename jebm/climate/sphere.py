@@ -25,8 +25,8 @@ from jebm.climate.surface import (
     surface_of,
 )
 from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
-from jebm.equation import Field, Schedule, State, as_coefficient, at_points
-from jebm.solution import Solution
+from jebm.solver.equation import Field, Schedule, State, as_coefficient, at_points
+from jebm.solver.solution import Solution
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.icosphere import Icosphere

@@ -14,8 +14,8 @@ from jebm.climate.model import EnergyBalance, albedo_at, unless_replaced
 from jebm.climate.noise import Noise
 from jebm.climate.run import Run
 from jebm.core.parameters import ScalarLike, as_function, as_scalar, default
-from jebm.equation import State, as_coefficient, at_points
-from jebm.solution import Solution
+from jebm.solver.equation import State, as_coefficient, at_points
+from jebm.solver.solution import Solution
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import negative_share, panels

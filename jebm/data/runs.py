@@ -23,8 +23,8 @@ from jebm.data.limits import (
 from jebm.data.netcdf import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
 from jebm.memory.tracker import is_recursive
-from jebm.solution import Restart, Solution
-from jebm.time_grid import TimeGrid
+from jebm.solver.solution import Restart, Solution
+from jebm.solver.time_grid import TimeGrid
 
 FORMAT_VERSION = 1
 _LARGEST_FILE = 16384 * MB

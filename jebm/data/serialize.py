@@ -22,8 +22,8 @@ from jebm.climate import (
     surface,
     zonal,
 )
-from jebm.equation import Field
 from jebm.memory import kernels, spline
+from jebm.solver.equation import Field
 from jebm.spaces.gridded import Gridded
 
 Json: TypeAlias = "dict[str, Any] | list[Any] | tuple[Any, ...] | str | float | None"

@@ -18,8 +18,8 @@ from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
+from jebm.solver.steady.balance import imbalance
 from jebm.spaces.base import Vector
-from jebm.steady.balance import imbalance
 
 # The pre-industrial global mean in °C.
 PREINDUSTRIAL = 13.8

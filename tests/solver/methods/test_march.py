@@ -8,8 +8,8 @@ import pytest
 from jebm.core.jacobian import FORWARD_ONLY
 from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
-from jebm.methods.march import Plan, march
-from jebm.time_grid import saved_steps
+from jebm.solver.methods.march import Plan, march
+from jebm.solver.time_grid import saved_steps
 
 
 def random_problem(steps, lags, known, kernels=2, size=3):

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import jebm
-from jebm.methods.base import Method
+from jebm.solver.methods.base import Method
 from jebm.spaces.base import Space
 
-PAGE = (Path(__file__).parents[2] / "docs/equation.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/equation.md").read_text(encoding="utf-8")
 SPACES = {
     "Legendre": jebm.Legendre(3),
     "Icosphere": jebm.Icosphere(0),

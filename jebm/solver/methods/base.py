@@ -7,11 +7,11 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from jebm.core.parameters import Module, Scalar
-from jebm.equation import Equation
 from jebm.memory.tracker import Past
-from jebm.solution import Restart, Trend
+from jebm.solver.equation import Equation
+from jebm.solver.solution import Restart, Trend
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-from jebm.time_grid import TimeGrid
 
 SYSTEM = "a system of fields"
 

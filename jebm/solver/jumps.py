@@ -17,7 +17,7 @@ from jebm.core.jacobian import derivatives_are_expected
 from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import Captured, capture, compiled, holds_user_code
 from jebm.core.warn import warn
-from jebm.equation import Equation, State, value
+from jebm.solver.equation import Equation, State, value
 from jebm.spaces.base import Space, Vector
 
 Terms = Float[Array, " terms"]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
 from jebm.core.tracing import explicit
 from jebm.memory.moments import Rule
-from jebm.methods.two_step import Carry, TwoStep
+from jebm.solver.methods.two_step import Carry, TwoStep
 
 Flat = Float[Array, " n"]
 

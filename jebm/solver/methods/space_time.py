@@ -18,13 +18,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_count
-from jebm.equation import Equation, State, value
 from jebm.linalg import lapack
-from jebm.methods.base import Method, Problem, Trajectory
-from jebm.solution import Restart
+from jebm.solver.equation import Equation, State, value
+from jebm.solver.methods.base import Method, Problem, Trajectory
+from jebm.solver.solution import Restart
+from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 from jebm.spaces.polynomials import jacobi
-from jebm.time_grid import TimeGrid, saved_steps
 
 _COARSEST = 4
 

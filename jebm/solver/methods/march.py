@@ -15,8 +15,8 @@ from jebm.core.jacobian import FORWARD_ONLY
 from jebm.core.tracing import compiled, explicit, is_capturing
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
 from jebm.memory.convolution import Convolution, Rows
-from jebm.methods.linearized import States, state_changes
-from jebm.time_grid import saved_steps
+from jebm.solver.methods.linearized import States, state_changes
+from jebm.solver.time_grid import saved_steps
 
 
 class Plan(NamedTuple):

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from jebm.core.parameters import Scalar, ScalarLike
 from jebm.core.tracing import compiled
-from jebm.equation import Equation, State, value
+from jebm.solver.equation import Equation, State, value
 from jebm.spaces.base import Space, Vector
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.newton import find_root
-from jebm.equation import Equation, State, value
 from jebm.linalg import lapack
 from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.tracker import Past, Recursion, is_recursive, lags_needed
+from jebm.solver.equation import Equation, State, value
+from jebm.solver.start import Start
+from jebm.solver.steady.balance import steady_state
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Vector
-from jebm.start import Start
-from jebm.steady.balance import steady_state
-from jebm.time_grid import TimeGrid
 
 Cycle = Float[Array, "steps size"]
 Response = Complex[Array, "*terms frequencies"]

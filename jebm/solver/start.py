@@ -20,13 +20,13 @@ from jebm.core.parameters import (
     require,
 )
 from jebm.core.warn import warn
-from jebm.equation import Equation, History, at_points
 from jebm.memory.convolution import Rows
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Averages, Kernels, Past, is_recursive, lags_needed
-from jebm.solution import Solution, Trend
+from jebm.solver.equation import Equation, History, at_points
+from jebm.solver.solution import Solution, Trend
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Weight
-from jebm.time_grid import TimeGrid
 
 
 class Start(NamedTuple):

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jebm.core.parameters import ScalarLike
-from jebm.equation import Equation, State, fixed_value, is_fixed, value
+from jebm.solver.equation import Equation, State, fixed_value, is_fixed, value
 from jebm.spaces.base import Space, Vector
 
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")

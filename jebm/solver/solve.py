@@ -12,17 +12,17 @@ from jebm.core.parameters import FINITE, Domain, Scalar, as_array, as_count, in_
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
 from jebm.core.watching import report
-from jebm.equation import Equation, Field, fixed_value
-from jebm.jumps import guarded
-from jebm.methods.adi import ADICrankNicolson
-from jebm.methods.alikhanov import Alikhanov
-from jebm.methods.base import Method, Problem, Trajectory
-from jebm.methods.space_time import SpaceTime
-from jebm.methods.two_step import Theta
-from jebm.solution import Solution
+from jebm.solver.equation import Equation, Field, fixed_value
+from jebm.solver.jumps import guarded
+from jebm.solver.methods.adi import ADICrankNicolson
+from jebm.solver.methods.alikhanov import Alikhanov
+from jebm.solver.methods.base import Method, Problem, Trajectory
+from jebm.solver.methods.space_time import SpaceTime
+from jebm.solver.methods.two_step import Theta
+from jebm.solver.solution import Solution
+from jebm.solver.start import Initial, start_from
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-from jebm.start import Initial, start_from
-from jebm.time_grid import TimeGrid
 
 
 @functools.cache

@@ -11,17 +11,17 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import Domain, Scalar, as_static
-from jebm.equation import Equation, Schedule, State
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.caputo import ExponentialSum, Forgetting
 from jebm.memory.tracker import Averages, Kernels, Tracker, Values
-from jebm.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.methods.linear_step import Explicit, is_light, repeated_step, single_step
-from jebm.methods.march import Plan, march, march_graded, stack, unstack
-from jebm.solution import Restart, Trend
+from jebm.solver.equation import Equation, Schedule, State
+from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step, single_step
+from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
+from jebm.solver.solution import Restart, Trend
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Vector
-from jebm.time_grid import TimeGrid
 
 # The key of flux memory among the kernels. It sorts after any name that a user can type.
 _FLUX = "\U0010ffff"

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jebm.core.parameters import as_count
-from jebm.equation import Equation
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Past
-from jebm.methods.base import Method, Problem, Trajectory
-from jebm.methods.two_step import BDF2
-from jebm.solution import Restart
+from jebm.solver.equation import Equation
+from jebm.solver.methods.base import Method, Problem, Trajectory
+from jebm.solver.methods.two_step import BDF2
+from jebm.solver.solution import Restart
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-from jebm.time_grid import TimeGrid
 
 _MOST_LEVELS = 4
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jebm.core.parameters import Domain, Record, Scalar, is_traced, require
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Values
+from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space, Vector
-from jebm.time_grid import TimeGrid, saved_steps
 
 # The change over one step in u, and in each Ju.
 Trend = tuple[Vector, Values]

@@ -14,20 +14,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import Scalar, is_traced
-from jebm.equation import Equation, State
 from jebm.linalg import banded
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
 from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
 from jebm.memory.tracker import is_recursive, lags_needed
-from jebm.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.methods.march import Plan, march, march_graded
-from jebm.solution import Restart
+from jebm.solver.equation import Equation, State
+from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.march import Plan, march, march_graded
+from jebm.solver.solution import Restart
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Vector
 from jebm.spaces.splines import Splines
 from jebm.spaces.tensor import along_each
-from jebm.time_grid import TimeGrid
 
 
 class _Scheme(NamedTuple):

@@ -19,17 +19,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import FRACTION, Domain, Scalar, ScalarLike, as_scalar
-from jebm.equation import Equation, Schedule, State
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
 from jebm.memory.moments import Rule
 from jebm.memory.tracker import Averages, Tracker, Values
-from jebm.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.methods.linear_step import Explicit, is_light, repeated_step
-from jebm.methods.march import Plan, march, stack, unstack
-from jebm.solution import Restart, Trend
+from jebm.solver.equation import Equation, Schedule, State
+from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step
+from jebm.solver.methods.march import Plan, march, stack, unstack
+from jebm.solver.solution import Restart, Trend
+from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Vector
-from jebm.time_grid import TimeGrid
 
 
 class Carry(NamedTuple):

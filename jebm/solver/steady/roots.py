@@ -18,10 +18,10 @@ from numpy.polynomial import legendre
 
 from jebm.core.parameters import ScalarLike
 from jebm.core.tracing import compiled
-from jebm.equation import Equation, State, value
 from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
+from jebm.solver.equation import Equation, State, value
+from jebm.solver.steady.balance import steady_state
 from jebm.spaces.base import Space, Vector
-from jebm.steady.balance import steady_state
 
 Square = Float[np.ndarray, "n n"]
 

@@ -1,0 +1,1 @@
+"""The equation with memory, its methods in time, and its steady states."""
