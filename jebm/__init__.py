@@ -6,37 +6,34 @@ The names in `__all__` are the public interface. The modules behind them are not
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jebm.climate.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
-from jebm.climate.continuation import continuation
-from jebm.climate.equilibrium import Equilibrium, climate_sensitivity, transient_response
-from jebm.climate.forcing import CO2Forcing, Forcing
-from jebm.climate.insolation import (
+from jebm.core.paths import replace
+from jebm.inference.errors import AR1Errors, WhiteErrors
+from jebm.inference.priors import LogNormal, Normal, Uniform
+from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
+from jebm.memory.spline import SplineKernel
+from jebm.models.equilibrium import Equilibrium, climate_sensitivity, transient_response
+from jebm.models.run import Run
+from jebm.models.sphere import SphereEBM
+from jebm.models.sphere_run import SphereRun
+from jebm.models.zonal import ZonalEBM
+from jebm.physics.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
+from jebm.physics.forcing import CO2Forcing, Forcing
+from jebm.physics.insolation import (
     AnnualInsolation,
     AnnualMeanInsolation,
     DailyInsolation,
     SeasonalInsolation,
 )
-from jebm.climate.memories import IceMemory, OceanMemory
-from jebm.climate.noise import RedNoise, WhiteNoise
-from jebm.climate.physics import (
+from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.noise import RedNoise, WhiteNoise
+from jebm.physics.physics import (
     BudykoTransport,
     ExponentialDiffusivity,
     IceHeatCapacity,
     StefanBoltzmann,
     StoneDiffusivity,
 )
-from jebm.climate.run import Run
-from jebm.climate.sphere import SphereEBM
-from jebm.climate.sphere_run import SphereRun
-from jebm.climate.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patched
-from jebm.climate.zonal import ZonalEBM
-from jebm.core.paths import replace
-from jebm.ensembles import ensemble
-from jebm.inference.errors import AR1Errors, WhiteErrors
-from jebm.inference.priors import LogNormal, Normal, Uniform
-from jebm.inference.sensitivity import kernel_sensitivity, sensitivity
-from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
-from jebm.memory.spline import SplineKernel
+from jebm.physics.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patched
 from jebm.solver.equation import Equation, Field, History, State
 from jebm.solver.methods.adi import ADIBDF2, ADICrankNicolson
 from jebm.solver.methods.alikhanov import Alikhanov
@@ -52,6 +49,9 @@ from jebm.spaces.icosphere import Icosphere
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.splines import Splines
 from jebm.spaces.triangulation import Triangulation
+from jebm.studies.continuation import continuation
+from jebm.studies.ensembles import ensemble
+from jebm.studies.sensitivity import kernel_sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from jebm import plot

@@ -9,13 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
-from jebm.climate.continuation import Branch
-from jebm.climate.equilibrium import Equilibrium
-from jebm.climate.run import Run
-from jebm.climate.sphere_run import SphereRun
-from jebm.climate.surface import embedded_land
 from jebm.core.parameters import POSITIVE, as_static
-from jebm.inference.sensitivity import Sensitivity
 from jebm.memory.kernels import (
     AbstractKernel,
     Delay,
@@ -24,7 +18,13 @@ from jebm.memory.kernels import (
     HeavyTail,
     check_kernel,
 )
+from jebm.models.equilibrium import Equilibrium
+from jebm.models.run import Run
+from jebm.models.sphere_run import SphereRun
+from jebm.physics.surface import embedded_land
 from jebm.spaces.icosphere import unit_vectors
+from jebm.studies.continuation import Branch
+from jebm.studies.sensitivity import Sensitivity
 
 __all__ = ["bifurcation", "kernel", "profile", "section", "sensitivity", "world"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jebm
-from jebm.climate.slips import warn_of_albedo
+from jebm.models.slips import warn_of_albedo
 
 SPACE, GRID = jebm.Legendre(2), jebm.TimeGrid(1, 2)
 

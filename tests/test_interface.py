@@ -11,12 +11,12 @@ import xarray as xr
 
 import jebm
 from jebm.cli import app
-from jebm.climate.continuation import Branch, Fold, Hopf
-from jebm.ensembles import Ensemble
 from jebm.historical.projection import Projection
 from jebm.inference.profile import Profile
 from jebm.inference.result import Estimate
-from jebm.inference.sensitivity import Sensitivity
+from jebm.studies.continuation import Branch, Fold, Hopf
+from jebm.studies.ensembles import Ensemble
+from jebm.studies.sensitivity import Sensitivity
 
 HERE = Path(__file__).parent
 # Functions return these, so their attributes are public although their names are not.

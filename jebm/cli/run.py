@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 
 import jebm
 from jebm.cli.common import keep_compiled_programs, results_folder
-from jebm.climate.model import EnergyBalance
-from jebm.climate.run import ClimateRun
 from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
 from jebm.data.files import reading, replacing
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most
 from jebm.data.serialize import CLASSES
+from jebm.models.model import EnergyBalance
+from jebm.models.run import ClimateRun
 
 
 def _value(node: ast.expr) -> PyTree:

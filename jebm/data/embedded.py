@@ -4,9 +4,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from jebm.climate.forcing import Forcing
 from jebm.data.forcing import read_forcing
 from jebm.data.temperature import read_temperature
+from jebm.physics.forcing import Forcing
 
 RECORDS = Path(__file__).parent / "records"
 SCENARIOS = ("ssp119", "ssp126", "ssp245", "ssp370", "ssp585")

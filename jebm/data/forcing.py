@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from jebm.climate.forcing import Forcing
 from jebm.data.series import choose_column, describe, timeline
 from jebm.data.sources import Source, open_table
 from jebm.data.table import Table, plain
+from jebm.physics.forcing import Forcing
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
 _TOTAL = rf"^(erf )?(total|all|net){_UNITS}"

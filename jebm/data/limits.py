@@ -5,13 +5,13 @@ Each is checked before the tables or the history that it sizes are made.
 
 import math
 
-from jebm.climate.model import EnergyBalance
-from jebm.climate.surface import Patched
 from jebm.core.parameters import modules
 from jebm.core.paths import parameters
 from jebm.data.files import SizeError
 from jebm.memory.kernels import AbstractKernel
 from jebm.memory.tracker import is_recursive, lags_needed
+from jebm.models.model import EnergyBalance
+from jebm.physics.surface import Patched
 
 # Gauss's nodes come from a square matrix of their number.
 MOST_NODES = 10_000

@@ -7,10 +7,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jebm.climate.dataset import ANOMALY, CELSIUS
-from jebm.climate.model import EnergyBalance
-from jebm.climate.run import ClimateRun, Run
-from jebm.climate.sphere_run import SphereRun
 from jebm.core.parameters import NON_NEGATIVE, as_count, as_static
 from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
 from jebm.data.limits import (
@@ -23,6 +19,10 @@ from jebm.data.limits import (
 from jebm.data.netcdf import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
 from jebm.memory.tracker import is_recursive
+from jebm.models.dataset import ANOMALY, CELSIUS
+from jebm.models.model import EnergyBalance
+from jebm.models.run import ClimateRun, Run
+from jebm.models.sphere_run import SphereRun
 from jebm.solver.solution import Restart, Solution
 from jebm.solver.time_grid import TimeGrid
 

@@ -11,18 +11,9 @@ from typing import Any, TypeAlias
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jebm.climate import (
-    albedo,
-    forcing,
-    insolation,
-    memories,
-    noise,
-    physics,
-    sphere,
-    surface,
-    zonal,
-)
 from jebm.memory import kernels, spline
+from jebm.models import sphere, zonal
+from jebm.physics import albedo, forcing, insolation, memories, noise, physics, surface
 from jebm.solver.equation import Field
 from jebm.spaces.gridded import Gridded
 

@@ -8,7 +8,6 @@ from datetime import timedelta
 import numpy as np
 from jaxtyping import Float, Int
 
-from jebm.climate.dates import mid_periods
 from jebm.data.cells import (
     DATE_FORMATS,
     DAY_FIRST,
@@ -20,6 +19,7 @@ from jebm.data.cells import (
     serial_date,
 )
 from jebm.data.table import Table, is_time_name, plain
+from jebm.physics.dates import mid_periods
 
 Years = Float[np.ndarray, " time"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from jebm.climate.forcing import Forcing
 from jebm.historical.fit import Source, fit_record, inputs
 from jebm.historical.model import require_family
 from jebm.inference.result import Numbers
+from jebm.physics.forcing import Forcing
 
 DEFAULT_KERNELS = ("none", "exponential", "two-exponentials", "heavy-tail", "fractional")
 

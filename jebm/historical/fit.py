@@ -10,9 +10,6 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jebm.climate.equilibrium import climate_sensitivity, transient_response
-from jebm.climate.forcing import Forcing
-from jebm.climate.zonal import ZonalEBM
 from jebm.core.parameters import as_static
 from jebm.data.embedded import embedded_forcing, embedded_temperature
 from jebm.data.files import PathLike
@@ -25,6 +22,9 @@ from jebm.inference.coordinates import PriorLike
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.fit import Starts, fit
 from jebm.inference.result import Estimate, FitResult, completed
+from jebm.models.equilibrium import climate_sensitivity, transient_response
+from jebm.models.zonal import ZonalEBM
+from jebm.physics.forcing import Forcing
 
 # What the readers take.
 Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jebm.climate.albedo import SmoothAlbedo
-from jebm.climate.equilibrium import Equilibrium
-from jebm.climate.forcing import Forcing
-from jebm.climate.memories import OceanMemory
-from jebm.climate.run import Run
-from jebm.climate.zonal import ZonalEBM
 from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
+from jebm.models.equilibrium import Equilibrium
+from jebm.models.run import Run
+from jebm.models.zonal import ZonalEBM
+from jebm.physics.albedo import SmoothAlbedo
+from jebm.physics.forcing import Forcing
+from jebm.physics.memories import OceanMemory
 from jebm.solver.steady.balance import imbalance
 from jebm.spaces.base import Vector
 

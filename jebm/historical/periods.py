@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jebm.climate.run import band_matrix
-from jebm.climate.zonal import ZonalEBM
 from jebm.historical.model import run_until
+from jebm.models.run import band_matrix
+from jebm.models.zonal import ZonalEBM
 
 
 class PeriodMeans(eqx.Module):

@@ -13,9 +13,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 
-from jebm.climate.dataset import ANOMALY, LATITUDE, finished, time_coordinates
-from jebm.climate.forcing import Forcing
-from jebm.climate.zonal import ZonalEBM
 from jebm.core.jacobian import value_and_jacobian
 from jebm.core.parameters import Domain, as_count, require
 from jebm.core.paths import parameter, replace
@@ -32,6 +29,9 @@ from jebm.historical.scenario import joined
 from jebm.historical.store import load_posterior, posterior_of
 from jebm.inference.laplace import quantile
 from jebm.inference.result import require_convergence
+from jebm.models.dataset import ANOMALY, LATITUDE, finished, time_coordinates
+from jebm.models.zonal import ZonalEBM
+from jebm.physics.forcing import Forcing
 
 FORMAT_VERSION = 1
 _EDGES = np.arange(-90.0, 91.0, 5.0)

@@ -10,9 +10,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.climate.dataset import ANOMALY, finished, time_coordinates
-from jebm.climate.forcing import Forcing
-from jebm.climate.zonal import ZonalEBM
 from jebm.core.parameters import Domain, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
@@ -21,6 +18,9 @@ from jebm.data.netcdf import write_netcdf
 from jebm.data.serialize import decode, encode, require_version
 from jebm.historical.model import UNITS
 from jebm.historical.report import fit_figure
+from jebm.models.dataset import ANOMALY, finished, time_coordinates
+from jebm.models.zonal import ZonalEBM
+from jebm.physics.forcing import Forcing
 
 if TYPE_CHECKING:
     from jebm.historical.fit import RecordFit

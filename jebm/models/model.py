@@ -9,13 +9,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jebm.climate.albedo import IceAlbedo, P2Albedo
-from jebm.climate.forcing import TimeSeries, as_forcing, forcing_at
-from jebm.climate.insolation import INSOLATIONS, is_seasonal
-from jebm.climate.memories import IceMemory, OceanMemory
-from jebm.climate.noise import Noise
-from jebm.climate.physics import BudykoTransport
-from jebm.climate.slips import warn_of_albedo, warn_of_slips
 from jebm.core.parameters import (
     FRACTION,
     NON_NEGATIVE,
@@ -34,6 +27,13 @@ from jebm.core.parameters import (
 )
 from jebm.core.warn import warn
 from jebm.memory.tracker import Kernels
+from jebm.models.slips import warn_of_albedo, warn_of_slips
+from jebm.physics.albedo import IceAlbedo, P2Albedo
+from jebm.physics.forcing import TimeSeries, as_forcing, forcing_at
+from jebm.physics.insolation import INSOLATIONS, is_seasonal
+from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.noise import Noise
+from jebm.physics.physics import BudykoTransport
 from jebm.solver.equation import (
     Equation,
     Field,

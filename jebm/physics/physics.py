@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.climate.albedo import ice_cover
 from jebm.core.parameters import (
     FRACTION,
     NON_NEGATIVE,
@@ -14,6 +13,7 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
+from jebm.physics.albedo import ice_cover
 from jebm.solver.equation import State
 from jebm.spaces.base import Values
 

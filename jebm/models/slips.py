@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.climate.insolation import is_seasonal
 from jebm.core.parameters import is_number, is_traced
 from jebm.core.tracing import compiled, holds_user_code
 from jebm.core.warn import warn
+from jebm.physics.insolation import is_seasonal
 
 # No surface is this hot in °C or this cold in kelvin.
 _KELVIN = 150

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.climate.dates import is_dated, mid_periods, years_of_dates
 from jebm.core.parameters import (
     FINITE,
     POSITIVE,
@@ -30,6 +29,7 @@ from jebm.core.parameters import (
     was_given,
 )
 from jebm.core.warn import warn
+from jebm.physics.dates import is_dated, mid_periods, years_of_dates
 from jebm.solver.equation import Field, Schedule, as_coefficient
 
 Series = Float[Array, " time"]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.climate.albedo import IceAlbedo, P2Albedo, StepAlbedo, ice_cover
-from jebm.climate.insolation import AnnualInsolation, SeasonalInsolation
-from jebm.climate.model import albedo_at
-from jebm.climate.surface import CoAlbedo, Mask, Surface, surface_of
 from jebm.core.parameters import Scalar
+from jebm.models.model import albedo_at
+from jebm.physics.albedo import IceAlbedo, P2Albedo, StepAlbedo, ice_cover
+from jebm.physics.insolation import AnnualInsolation, SeasonalInsolation
+from jebm.physics.surface import CoAlbedo, Mask, Surface, surface_of
 from jebm.spaces.base import Values, Vector
 from jebm.spaces.icosphere import Icosphere
 

@@ -10,11 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jebm.climate.forcing import Forcing, Held, TimeSeries
-from jebm.climate.insolation import is_seasonal, varies
-from jebm.climate.model import Restartable
-from jebm.climate.run import Run, ice_cover_of, sine_of, warn_of_belts
-from jebm.climate.slips import warn_of_albedo
 from jebm.core.newton import find_root
 from jebm.core.parameters import (
     Domain,
@@ -33,6 +28,11 @@ from jebm.core.warn import warn
 from jebm.core.watching import report
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
+from jebm.models.model import Restartable
+from jebm.models.run import Run, ice_cover_of, sine_of, warn_of_belts
+from jebm.models.slips import warn_of_albedo
+from jebm.physics.forcing import Forcing, Held, TimeSeries
+from jebm.physics.insolation import is_seasonal, varies
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2

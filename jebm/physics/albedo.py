@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.climate.insolation import p2
 from jebm.core.parameters import FRACTION, POSITIVE, Domain, Module, Scalar, ScalarLike, as_scalar
+from jebm.physics.insolation import p2
 
 Points = Float[Array, "*points"]
 PointsLike = Float[ArrayLike, "*points"]

@@ -7,8 +7,8 @@ import xarray as xr
 from jaxtyping import Array, ArrayLike, Float
 
 if TYPE_CHECKING:
-    from jebm.climate.run import ClimateRun, Run
-    from jebm.climate.sphere_run import SphereRun
+    from jebm.models.run import ClimateRun, Run
+    from jebm.models.sphere_run import SphereRun
 
 CONVENTIONS = {"Conventions": "CF-1.11", "source": "jebm"}
 CELSIUS = {"units": "degC", "units_metadata": "temperature: on_scale"}

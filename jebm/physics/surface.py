@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.climate.insolation import p2
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -24,6 +23,7 @@ from jebm.core.parameters import (
     as_scalar,
     require,
 )
+from jebm.physics.insolation import p2
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.icosphere import unit_vectors
 

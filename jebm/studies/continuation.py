@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jebm.climate.equilibrium import Equilibrium, held
-from jebm.climate.insolation import is_seasonal
-from jebm.climate.run import ice_cover_of, warn_of_belts
 from jebm.core.parameters import POSITIVE, Domain, Scalar, as_count, as_static, is_traced, require
 from jebm.core.paths import parameter, replace
 from jebm.core.progress import progress_bar
 from jebm.core.tracing import capture, compiled
 from jebm.core.warn import warn
+from jebm.models.equilibrium import Equilibrium, held
+from jebm.models.run import ice_cover_of, warn_of_belts
+from jebm.physics.insolation import is_seasonal
 from jebm.solver.steady.arclength import Node, System, follow, locate_fold, on_plane
 from jebm.solver.steady.balance import imbalance
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.climate.run import ClimateRun
+from jebm.models.run import ClimateRun
 from jebm.spaces.icosphere import unit_vectors
 
 if TYPE_CHECKING:
@@ -41,6 +41,6 @@ class SphereRun(ClimateRun):
 
         `dates` is as in `Run.to_xarray`.
         """
-        from jebm.climate.dataset import sphere_dataset
+        from jebm.models.dataset import sphere_dataset
 
         return sphere_dataset(self, latitudes, longitudes, dates)

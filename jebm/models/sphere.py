@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jebm.climate import presets
-from jebm.climate.absorption import SAMPLES, absorbed, absorbed_quadratic, is_quadratic
-from jebm.climate.forcing import CO2Forcing, TimeSeries
-from jebm.climate.insolation import SeasonalInsolation, p2
-from jebm.climate.memories import IceMemory, OceanMemory
-from jebm.climate.model import EnergyBalance
-from jebm.climate.noise import Noise
-from jebm.climate.sphere_run import SphereRun
-from jebm.climate.surface import (
+from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
+from jebm.models import presets
+from jebm.models.model import EnergyBalance
+from jebm.models.sphere_run import SphereRun
+from jebm.physics.absorption import SAMPLES, absorbed, absorbed_quadratic, is_quadratic
+from jebm.physics.forcing import CO2Forcing, TimeSeries
+from jebm.physics.insolation import SeasonalInsolation, p2
+from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.noise import Noise
+from jebm.physics.surface import (
     BySurface,
     CoAlbedo,
     LatitudeDiffusivity,
@@ -24,7 +25,6 @@ from jebm.climate.surface import (
     SurfaceCoefficient,
     surface_of,
 )
-from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
 from jebm.solver.equation import Field, Schedule, State, as_coefficient, at_points
 from jebm.solver.solution import Solution
 from jebm.spaces.base import Values, Vector

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jebm.climate.albedo import StepAlbedo
-from jebm.climate.equilibrium import Equilibrium, find_equilibrium
-from jebm.climate.insolation import AnnualInsolation, p2
-from jebm.climate.memories import IceMemory, OceanMemory
-from jebm.climate.model import EnergyBalance, albedo_at, unless_replaced
-from jebm.climate.noise import Noise
-from jebm.climate.run import Run
 from jebm.core.parameters import ScalarLike, as_function, as_scalar, default
+from jebm.models.equilibrium import Equilibrium, find_equilibrium
+from jebm.models.model import EnergyBalance, albedo_at, unless_replaced
+from jebm.models.run import Run
+from jebm.physics.albedo import StepAlbedo
+from jebm.physics.insolation import AnnualInsolation, p2
+from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.noise import Noise
 from jebm.solver.equation import State, as_coefficient, at_points
 from jebm.solver.solution import Solution
 from jebm.spaces.base import Values, Vector

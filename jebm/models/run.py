@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.climate.model import Restartable
 from jebm.core.parameters import Domain, Record, is_traced, require
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
+from jebm.models.model import Restartable
 from jebm.solver.equation import State
 from jebm.solver.solution import Solution
 from jebm.spaces.legendre import Legendre
@@ -172,7 +172,7 @@ class Run(ClimateRun):
         `time` counts days, so select by `year`. With `dates`, it holds dates of the 365-day
         calendar instead, which strings such as "2000-06" select.
         """
-        from jebm.climate.dataset import zonal_dataset
+        from jebm.models.dataset import zonal_dataset
 
         return zonal_dataset(self, latitudes, dates)
 

@@ -1,1 +1,0 @@
-"""Energy balance models, each written as one `Equation`."""

@@ -1,0 +1,1 @@
+"""The climate models, their runs and their equilibria."""

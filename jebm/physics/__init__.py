@@ -1,0 +1,1 @@
+"""What heats and cools the surface, one process to a file, and the parts of each."""

@@ -1,0 +1,1 @@
+"""Questions about a model: sensitivities, branches of equilibria and ensembles."""
