@@ -55,31 +55,31 @@ from jebm.studies.sensitivity import kernel_sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from jebm import plot
+    from jebm.calibration.comparison import compare_kernels
+    from jebm.calibration.fit import RecordFit, fit_record
+    from jebm.calibration.projection import project
     from jebm.data.embedded import embedded_forcing, embedded_temperature
-    from jebm.data.fields import read_field
-    from jebm.data.forcing import read_forcing
+    from jebm.data.netcdf.fields import read_field
     from jebm.data.runs import load_run, save_run
-    from jebm.data.temperature import read_temperature
-    from jebm.historical.comparison import compare_kernels
-    from jebm.historical.fit import RecordFit, fit_record
-    from jebm.historical.projection import project
+    from jebm.data.tables.forcing import read_forcing
+    from jebm.data.tables.temperature import read_temperature
     from jebm.inference.fit import fit
     from jebm.inference.result import FitResult
 
 # These need optimisers, pandas, xarray or matplotlib, so they are imported on first use.
 _LAZY = {
     "FitResult": "inference.result",
-    "RecordFit": "historical.fit",
-    "compare_kernels": "historical.comparison",
+    "RecordFit": "calibration.fit",
+    "compare_kernels": "calibration.comparison",
     "embedded_forcing": "data.embedded",
     "embedded_temperature": "data.embedded",
     "fit": "inference.fit",
-    "fit_record": "historical.fit",
+    "fit_record": "calibration.fit",
     "load_run": "data.runs",
-    "project": "historical.projection",
-    "read_field": "data.fields",
-    "read_forcing": "data.forcing",
-    "read_temperature": "data.temperature",
+    "project": "calibration.projection",
+    "read_field": "data.netcdf.fields",
+    "read_forcing": "data.tables.forcing",
+    "read_temperature": "data.tables.temperature",
     "save_run": "data.runs",
 }
 

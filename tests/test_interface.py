@@ -10,8 +10,8 @@ import typer
 import xarray as xr
 
 import jebm
+from jebm.calibration.projection import Projection
 from jebm.cli import app
-from jebm.historical.projection import Projection
 from jebm.inference.profile import Profile
 from jebm.inference.result import Estimate
 from jebm.studies.continuation import Branch, Fold, Hopf

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jebm
+from jebm.calibration.model import KERNELS
 from jebm.cli.common import keep_compiled_programs, results_folder, watched
-from jebm.historical.model import KERNELS
 
 if TYPE_CHECKING:
     import xarray

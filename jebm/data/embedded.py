@@ -4,8 +4,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from jebm.data.forcing import read_forcing
-from jebm.data.temperature import read_temperature
+from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.temperature import read_temperature
 from jebm.physics.forcing import Forcing
 
 RECORDS = Path(__file__).parent / "records"

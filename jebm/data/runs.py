@@ -16,7 +16,7 @@ from jebm.data.limits import (
     require_at_most,
     require_resolution,
 )
-from jebm.data.netcdf import load_netcdf, write_netcdf
+from jebm.data.netcdf.file import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
 from jebm.memory.tracker import is_recursive
 from jebm.models.dataset import ANOMALY, CELSIUS

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import jebm
-from jebm.historical.store import load_posterior
+from jebm.calibration.store import load_posterior
 
 FORMATS = Path(__file__).parents[1] / "formats"
 

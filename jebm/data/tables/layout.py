@@ -6,8 +6,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jebm.data.cells import date_words, month_number, number
-from jebm.data.table import Table, is_time_name, require_table_size
+from jebm.data.tables.cells import date_words, month_number, number
+from jebm.data.tables.table import Table, is_time_name, require_table_size
 
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average)\b", re.IGNORECASE)
 _CAPTION = re.compile(r"^\s*(columns?|fields|format|header)\s*[:=]\s*", re.IGNORECASE)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jebm.data.cells import measurement
 from jebm.data.files import SizeError
+from jebm.data.tables.cells import measurement
 
 # A cell takes some hundred bytes as text, so the size of a file alone does not bound its table.
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 300_000, 5_000, 4_000_000

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jebm.data.delimited import cleaned, marked, split_rows
 from jebm.data.files import MB, TEXT_LIMIT, SizeError, reading, require_size
-from jebm.data.layout import Row
-from jebm.data.table import require_table_size
+from jebm.data.tables.delimited import cleaned, marked, split_rows
+from jebm.data.tables.layout import Row
+from jebm.data.tables.table import require_table_size
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jebm.data.files import TEXT_LIMIT, SizeError, require_size
-from jebm.data.layout import Row, is_data, is_value, split
-from jebm.data.table import require_table_size
+from jebm.data.tables.layout import Row, is_data, is_value, split
+from jebm.data.tables.table import require_table_size
 
 _COMMENT = re.compile(r"\s*\"?(#(?!n/a|[a-z/0]+[!?])|%|!|//)+\s*", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", " ")

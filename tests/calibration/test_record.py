@@ -4,9 +4,9 @@ import pytest
 import records
 
 import jebm
-from jebm.historical.model import family_setup, preindustrial, run_until
-from jebm.historical.periods import PeriodMeans, rmse
-from jebm.historical.scenario import joined
+from jebm.calibration.model import family_setup, preindustrial, run_until
+from jebm.calibration.periods import PeriodMeans, rmse
+from jebm.calibration.scenario import joined
 
 
 def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
@@ -115,7 +115,7 @@ def test_gistemp_and_hadcrut_agree_within_their_intervals(real_data):
 
 @pytest.mark.slow
 def test_every_family_of_kernels_is_compared_in_one_table():
-    table = jebm.compare_kernels(kernels=jebm.historical.model.KERNELS, starts=1)
+    table = jebm.compare_kernels(kernels=jebm.calibration.model.KERNELS, starts=1)
     assert table.converged.all()
     assert table.attrs["until"] == 1999
     alone = jebm.fit_record(kernel="none", until=1999, starts=1).result

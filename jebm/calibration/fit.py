@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
+from jebm.calibration import report, store
+from jebm.calibration.model import family_setup, preindustrial
+from jebm.calibration.periods import PeriodMeans, band_bounds, rmse
 from jebm.core.parameters import as_static
 from jebm.data.embedded import embedded_forcing, embedded_temperature
 from jebm.data.files import PathLike
-from jebm.data.forcing import read_forcing
-from jebm.data.temperature import read_temperature
-from jebm.historical import report, store
-from jebm.historical.model import family_setup, preindustrial
-from jebm.historical.periods import PeriodMeans, band_bounds, rmse
+from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.temperature import read_temperature
 from jebm.inference.coordinates import PriorLike
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.fit import Starts, fit

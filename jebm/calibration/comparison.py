@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from jebm.historical.fit import Source, fit_record, inputs
-from jebm.historical.model import require_family
+from jebm.calibration.fit import Source, fit_record, inputs
+from jebm.calibration.model import require_family
 from jebm.inference.result import Numbers
 from jebm.physics.forcing import Forcing
 

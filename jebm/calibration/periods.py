@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jebm.historical.model import run_until
+from jebm.calibration.model import run_until
 from jebm.models.run import band_matrix
 from jebm.models.zonal import ZonalEBM
 

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.cf import times_of, unpacked, within_valid_range
 from jebm.data.files import PathLike, existing, interpreting
-from jebm.data.grids import find_axis, projection_advice, require_latitudes
-from jebm.data.netcdf import load_netcdf
-from jebm.data.table import is_time_name, plain
+from jebm.data.netcdf.cf import times_of, unpacked, within_valid_range
+from jebm.data.netcdf.file import load_netcdf
+from jebm.data.netcdf.grids import find_axis, projection_advice, require_latitudes
+from jebm.data.tables.table import is_time_name, plain
 
 _KELVIN = re.compile(r"(deg(ree)?s? ?)?k(elvin)?")
 _CELSIUS = re.compile(r"(deg(ree)?s? ?)?c(elsius)?")

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from jebm.data.series import choose_column, describe, timeline
-from jebm.data.sources import Source, open_table
-from jebm.data.table import Table, plain
+from jebm.data.tables.series import choose_column, describe, timeline
+from jebm.data.tables.sources import Source, open_table
+from jebm.data.tables.table import Table, plain
 from jebm.physics.forcing import Forcing
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"

@@ -13,20 +13,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from matplotlib.figure import Figure
 
+from jebm.calibration.fit import RecordFit
+from jebm.calibration.periods import PeriodMeans
+from jebm.calibration.scenario import joined
+from jebm.calibration.store import load_posterior, posterior_of
 from jebm.core.jacobian import value_and_jacobian
 from jebm.core.parameters import Domain, as_count, require
 from jebm.core.paths import parameter, replace
 from jebm.core.text import table
-from jebm.data.bands import GLOBE, STANDARD_EDGES, band_name
 from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.files import PathLike, replacing
-from jebm.data.forcing import read_forcing
-from jebm.data.netcdf import write_netcdf
-from jebm.data.sources import Source
-from jebm.historical.fit import RecordFit
-from jebm.historical.periods import PeriodMeans
-from jebm.historical.scenario import joined
-from jebm.historical.store import load_posterior, posterior_of
+from jebm.data.netcdf.file import write_netcdf
+from jebm.data.tables.bands import GLOBE, STANDARD_EDGES, band_name
+from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.sources import Source
 from jebm.inference.laplace import quantile
 from jebm.inference.result import require_convergence
 from jebm.models.dataset import ANOMALY, LATITUDE, finished, time_coordinates

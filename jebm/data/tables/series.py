@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 from jaxtyping import Float, Int
 
-from jebm.data.cells import (
+from jebm.data.tables.cells import (
     DATE_FORMATS,
     DAY_FIRST,
     MONTH_FIRST,
@@ -18,7 +18,7 @@ from jebm.data.cells import (
     number,
     serial_date,
 )
-from jebm.data.table import Table, is_time_name, plain
+from jebm.data.tables.table import Table, is_time_name, plain
 from jebm.physics.dates import mid_periods
 
 Years = Float[np.ndarray, " time"]

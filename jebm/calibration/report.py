@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jebm.calibration.model import UNITS
+from jebm.calibration.periods import area_mean, band_bounds
 from jebm.core.text import table
-from jebm.historical.model import UNITS
-from jebm.historical.periods import area_mean, band_bounds
 from jebm.inference.diagnosis import HEADER, NOT_CONVERGED, parameter_rows, row
 
 if TYPE_CHECKING:
-    from jebm.historical.fit import RecordFit
+    from jebm.calibration.fit import RecordFit
 
 
 def _errors(label: str, rmse: dict[str, float]) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.data.bands import GLOBE, Band, band_name, parse_band
-from jebm.data.cells import month_number
-from jebm.data.series import Timeline, Years, choose_column, describe, timeline
-from jebm.data.sources import Source, open_table
-from jebm.data.table import MOST_CELLS, Table, plain
+from jebm.data.tables.bands import GLOBE, Band, band_name, parse_band
+from jebm.data.tables.cells import month_number
+from jebm.data.tables.series import Timeline, Years, choose_column, describe, timeline
+from jebm.data.tables.sources import Source, open_table
+from jebm.data.tables.table import MOST_CELLS, Table, plain
 
 Values = Float[np.ndarray, "time band"]
 

@@ -10,20 +10,20 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jebm.calibration.model import UNITS
+from jebm.calibration.report import fit_figure
 from jebm.core.parameters import Domain, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
-from jebm.data.netcdf import write_netcdf
+from jebm.data.netcdf.file import write_netcdf
 from jebm.data.serialize import decode, encode, require_version
-from jebm.historical.model import UNITS
-from jebm.historical.report import fit_figure
 from jebm.models.dataset import ANOMALY, finished, time_coordinates
 from jebm.models.zonal import ZonalEBM
 from jebm.physics.forcing import Forcing
 
 if TYPE_CHECKING:
-    from jebm.historical.fit import RecordFit
+    from jebm.calibration.fit import RecordFit
 
 FORMAT_VERSION = 1
 _MOST_NODES, _MOST_FREE = 512, 1000

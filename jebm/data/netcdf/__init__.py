@@ -1,0 +1,1 @@
+"""netCDF files, their CF conventions, and fields on a grid."""

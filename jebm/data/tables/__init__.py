@@ -1,0 +1,1 @@
+"""Series in time, from text files, workbooks, pandas and xarray."""
