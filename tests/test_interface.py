@@ -1,4 +1,8 @@
-"""Programs and files of earlier releases keep working. `python tests/test_interface.py` repins."""
+"""Programs and files of earlier releases keep working.
+
+`interface.txt` lists what is public. Add a line for each new name, attribute or option by hand.
+`python tests/test_interface.py` renews the signatures of its lines, after an argument is added.
+"""
 
 import inspect
 import re
@@ -19,8 +23,12 @@ from jebm.studies.ensembles import Ensemble
 from jebm.studies.sensitivity import Sensitivity
 
 HERE = Path(__file__).parent
-# Functions return these, so their attributes are public although their names are not.
+PINNED = (HERE / "interface.txt").read_text().splitlines()
+# Functions return these, so their listed attributes are public although their names are not.
 RETURNED = (Branch, Ensemble, Estimate, Fold, Hopf, Profile, Projection, Sensitivity)
+NAMED = {name: getattr(jebm, name) for name in jebm.__all__ if name != "plot"}
+NAMED |= {f"plot.{name}": getattr(jebm.plot, name) for name in jebm.plot.__all__}
+NAMED |= {result.__name__: result for result in RETURNED}
 
 
 def signature(name, function):
@@ -31,41 +39,30 @@ def signature(name, function):
     return name + re.sub(r"<object object at \w+>", "...", str(bare))
 
 
-def interface():
-    named = {name: getattr(jebm, name) for name in jebm.__all__ if name != "plot"}
-    named |= {f"plot.{name}": getattr(jebm.plot, name) for name in jebm.plot.__all__}
-    named |= {result.__name__: result for result in RETURNED}
+def options():
     for name, command in typer.main.get_command(app).commands.items():
         for option in command.params:
             yield " ".join(["jebm", name, *option.opts, *option.secondary_opts])
-    for name, thing in named.items():
-        if not inspect.isclass(thing):
-            yield signature(name, thing)
-            continue
-        results = (
-            jebm.Solution,
-            jebm.Run,
-            jebm.SphereRun,
-            jebm.Equilibrium,
-            jebm.FitResult,
-            jebm.RecordFit,
-            jebm.State,
-            *RETURNED,
-        )
-        yield name if thing in results else signature(name, thing.__init__)
-        builtin = next((dir(kind) for kind in (dict, tuple) if issubclass(thing, kind)), ())
-        for member in sorted({*dir(thing), *getattr(thing, "__dataclass_fields__", ())}):
-            if not (member.startswith("_") or member in builtin):
-                value = getattr(thing, member, None)
-                yield (
-                    signature(f"{name}.{member}", value)
-                    if inspect.isroutine(value) and callable(value)
-                    else f"{name}.{member}"
-                )
+
+
+def present_form(line):
+    """How the thing that a line pins would be pinned today, or `None` if it is gone."""
+    name, called, _ = line.partition("(")
+    if name in NAMED:
+        thing = NAMED[name].__init__ if inspect.isclass(NAMED[name]) else NAMED[name]
+    else:
+        owner, _, member = name.rpartition(".")
+        if member not in {*dir(NAMED[owner]), *getattr(NAMED[owner], "__dataclass_fields__", ())}:
+            return None
+        thing = getattr(NAMED[owner], member, None)
+    return signature(name, thing) if called else name
 
 
 def test_the_public_names_and_signatures_are_the_pinned_ones():
-    assert list(interface()) == (HERE / "interface.txt").read_text().splitlines()
+    assert sorted(options()) == sorted(line for line in PINNED if line.startswith("jebm "))
+    lines = [line for line in PINNED if not line.startswith("jebm ")]
+    assert list(map(present_form, lines)) == lines
+    assert set(NAMED) <= {line.partition("(")[0] for line in lines}
 
 
 def test_a_stored_run_of_format_one_is_continued():
@@ -92,4 +89,5 @@ def test_the_stored_series_of_a_fit_open_as_a_record():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
+    renewed = [*options(), *(present_form(p) or p for p in PINNED if not p.startswith("jebm "))]
+    (HERE / "interface.txt").write_text("".join(f"{line}\n" for line in renewed))

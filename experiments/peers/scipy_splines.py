@@ -13,7 +13,7 @@ def final_state(
 ) -> Float[np.ndarray, " size"]:
     """Only the one-dimensional matrices come from jebm."""
     (mx, kx), (my, ky) = (
-        (sparse.csr_array(a.mass), sparse.csr_array(a.stiffness)) for a in space._axes
+        (sparse.csr_array(a.mass), sparse.csr_array(a.stiffness)) for a in space.axes
     )
     stiffness, k = (sparse.kron(kx, my) + sparse.kron(mx, ky)).tocsr(), t1 / steps
     matrix = (sparse.kron(mx, my) + k**2 / 4 * stiffness).tocsc()

@@ -45,7 +45,7 @@ def fractional() -> Rows:
         equation = jebm.Equation(diffusivity, 1, order=order)
         grid = jebm.TimeGrid(1, steps, grading=2 / order)
         return jebm.solve(
-            equation, space, lambda x: space._basis(space.x).sum(axis=0), grid, save_every=steps
+            equation, space, lambda x: space.basis(space.x).sum(axis=0), grid, save_every=steps
         ).coefficients[-1]
 
     started = perf_counter()

@@ -180,7 +180,7 @@ def fit_record(
     time = observed.time.values
     step = (time[-1] - time[0]) / (len(time) - 1)
     edges = np.append(time - step / 2, time[-1] + step / 2)
-    forcing._require_cover(edges[0], edges[-1], "The temperature record")
+    forcing.require_cover(edges[0], edges[-1], "The temperature record")
     until = None if until is None else as_static("until", until)
     rows = _fitted_rows(observed, until)
     if until is not None and rows.all():

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
+from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
 from jebm.models.equilibrium import Equilibrium
@@ -19,7 +20,6 @@ from jebm.physics.albedo import SmoothAlbedo
 from jebm.physics.forcing import Forcing
 from jebm.physics.memories import OceanMemory
 from jebm.solver.steady.balance import imbalance
-from jebm.spaces.base import Vector
 
 # The pre-industrial global mean in °C.
 PREINDUSTRIAL = 13.8
@@ -98,7 +98,7 @@ def family_setup(family: str, forcing: Forcing, banded: bool) -> Setup:
     if forcing.aerosol is not None:
         priors["forcing.aerosol_scale"] = Normal(1, 0.3, low=0)
         if banded:
-            forcing = forcing._with(aerosol_asymmetry=jnp.ones(()))
+            forcing = forcing.changed(aerosol_asymmetry=jnp.ones(()))
             priors["forcing.aerosol_asymmetry"] = Normal(1, 0.25)
     if forcing.volcanic is not None:
         priors["forcing.volcanic_scale"] = Normal(1, 0.3, low=0)
@@ -121,21 +121,21 @@ def preindustrial(model: ZonalEBM) -> tuple[ZonalEBM, Equilibrium]:
     Anomalies say nothing of the absolute temperature, which would otherwise drift with B and the
     albedo and take the ice with it.
     """
-    space, unforced = model.space, model._with(forcing=jnp.zeros(()))
+    space, unforced = model.space, model.changed(forcing=jnp.zeros(()))
 
     def residual(unknowns: Vector) -> Vector:
-        equation = unforced._with(A=unknowns[0]).equation
+        equation = unforced.changed(A=unknowns[0]).equation
         return imbalance(equation, space, 0.0, unknowns.at[0].set(PREINDUSTRIAL))
 
     # A enters linearly, so its guess does not matter.
-    guess = space._project(model._default_initial(jnp.asarray(space.x))).at[0].set(0.0)
+    guess = space.project(model.default_initial(jnp.asarray(space.x))).at[0].set(0.0)
     unknowns, ok, _ = find_root(residual, guess)
     A, u = unknowns[0], unknowns.at[0].set(PREINDUSTRIAL)
-    return model._with(A=A), Equilibrium(unforced._with(A=A), u, ok, None, 0.0)
+    return model.changed(A=A), Equilibrium(unforced.changed(A=A), u, ok, None, 0.0)
 
 
 def run_until(model: ZonalEBM, end: float, dt: float) -> Run:
     """From the pre-industrial equilibrium at the forcing's start."""
     model, equilibrium = preindustrial(model)
-    years = min(end, model.forcing.span[1]) - model.forcing._first_year
+    years = min(end, model.forcing.span[1]) - model.forcing.first_year
     return model.run(years, dt, initial=equilibrium)

@@ -34,7 +34,7 @@ class PeriodMeans(eqx.Module):
         warming = (u - u[:1]) @ self.bands
         # The exact integral of the broken line through the steps, up to each edge.
         integral = jnp.cumsum(warming, axis=0) - (warming + warming[:1]) / 2
-        position = (self.edges - grid.t0) / grid._step
+        position = (self.edges - grid.t0) / grid.step
         index = jnp.clip(position.astype(int), 0, grid.steps - 1)
         rest = (position - index)[:, None]
         slope = warming[index + 1] - warming[index]

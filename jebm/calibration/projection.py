@@ -176,7 +176,7 @@ def project(
     forcing = joined(
         model.forcing, scenario if isinstance(scenario, Forcing) else read_forcing(scenario), end
     )
-    first, last = math.ceil(forcing._first_year), math.floor(forcing.span[1] + 0.01) - 1
+    first, last = math.ceil(forcing.first_year), math.floor(forcing.span[1] + 0.01) - 1
     if until is None:
         until = min(2100, last) if end < 2100 else last
     require(
@@ -184,7 +184,7 @@ def project(
     )
 
     edges = np.arange(first, as_count("until", until) + 2.0)
-    model = model._with(forcing=forcing)
+    model = model.changed(forcing=forcing)
     linear = np.asarray(_linearized(model, tuple(paths), PeriodMeans.over(model, edges, _BOUNDS)))
     if not np.isfinite(linear).all():
         raise ValueError("The model blows up under this scenario; check that it is in W m-2.")

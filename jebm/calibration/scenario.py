@@ -50,4 +50,4 @@ def joined(history: Forcing, scenario: Forcing, end: float) -> Forcing:
     series = {
         n: jnp.asarray(np.append(getattr(history, n)[: len(past)], v)) for n, v in later.items()
     }
-    return history._with(time=tuple(np.append(past, future).tolist()), **series)
+    return history.changed(time=tuple(np.append(past, future).tolist()), **series)

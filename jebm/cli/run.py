@@ -70,8 +70,8 @@ def _require_history(model: EnergyBalance, earlier: ClimateRun, file: Path, step
     with reading(file):
         require_at_most(
             f"numbers of history at --dt {step:g}",
-            history_entries(model, step, solution._age),
-            8 * MOST_ENTRIES + 4 * solution._restart.rows.size,
+            history_entries(model, step, solution.age),
+            8 * MOST_ENTRIES + 4 * solution.restart.rows.size,
         )
 
 

@@ -212,12 +212,12 @@ class Record(eqx.Module):
 class Module(Record):
     """A record whose numbers are parameters, checked against their domains."""
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         """The domain of each field that must be more than finite."""
         return {}
 
     def _numbers(self) -> Iterator[tuple[str, Float[Array, "..."], Domain]]:
-        domains = self._domains()
+        domains = self.ranges()
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             for part in value.values() if isinstance(value, dict) else [value]:
@@ -228,7 +228,7 @@ class Module(Record):
         for name, value, domain in self._numbers():
             require(f"{type(self).__name__}'s {name}", value, domain)
 
-    def _with(self, **changes: Any) -> Self:
+    def changed(self, **changes: Any) -> Self:
         """A checked copy with some fields changed, static ones included."""
         copy = object.__new__(type(self))
         for field in dataclasses.fields(self):

@@ -41,7 +41,7 @@ def _children(node: PyTree) -> tuple[dict[str, PyTree], Callable[[PyTree], PyTre
 def _walk(
     node: PyTree, prefix: str = "", domain: Domain = FINITE
 ) -> Iterator[tuple[str, PyTree, Domain]]:
-    domains = node._domains() if isinstance(node, Module) else {}
+    domains = node.ranges() if isinstance(node, Module) else {}
     for name, child in _children(node)[0].items():
         own = domain if isinstance(node, dict) else domains.get(name, FINITE)
         yield prefix + name, child, own
@@ -175,7 +175,7 @@ def _rebuilt(node: PyTree, changes: Mapping[str, PyTree]) -> PyTree:
             child = changes.get(name, child)
             changed[name] = _rebuilt(child, below) if below else child
     if isinstance(node, Module):
-        return node._with(**changed)
+        return node.changed(**changed)
     return rebuild({**children, **changed}.values())
 
 

@@ -39,7 +39,7 @@ def _units(name: str) -> dict[str, str]:
 
 
 def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
-    restart = solution._restart
+    restart = solution.restart
     variables = {
         "coefficients": (
             ("time", "mode"),
@@ -92,7 +92,7 @@ def save_run(run: ClimateRun, path: PathLike) -> None:
         "format_version": FORMAT_VERSION,
         "jebm_model": json.dumps(encode(run.model)),
         "jebm_run": json.dumps(
-            {"grid": settings, "save_every": solution.save_every, "age": solution._age}
+            {"grid": settings, "save_every": solution.save_every, "age": solution.age}
         ),
     }
     with replacing(path) as (draft,):
@@ -140,14 +140,14 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
         coefficients=array("coefficients", "time", "mode"),
         memory_coefficients={name: array(f"memory_{name}", "time", "mode") for name in memories},
         ok=jnp.asarray(np.isnan(dataset["failure_time"].item())),
-        _reached=jnp.asarray(np.nan_to_num(dataset["failure_time"].item()), dtype=float),
+        reached=jnp.asarray(np.nan_to_num(dataset["failure_time"].item()), dtype=float),
         space=model.space,
         grid=grid,
         save_every=save_every,
-        _restart=restart,
-        _age=age,
+        restart=restart,
+        age=age,
     )
-    if not np.allclose(solution._times, dataset["year"], rtol=1e-6, atol=1e-6):
+    if not np.allclose(solution.times, dataset["year"], rtol=1e-6, atol=1e-6):
         raise ValueError("its years are not those of its time grid")
     return solution
 
@@ -211,4 +211,4 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
         raise ValueError(
             f"{subject} must have the resolution and the memories of the run in {file}."
         )
-    return model._result(solution)
+    return model.result(solution)

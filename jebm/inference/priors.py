@@ -54,7 +54,7 @@ class Normal(Prior):
         self.mean, self.std = as_array("mean", mean), as_array("std", std)
         self.low, self.high = float(low), float(high)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"std": POSITIVE}
 
     def _residuals(self, values: Elements) -> Elements:
@@ -75,7 +75,7 @@ class LogNormal(Prior):
         self.median, self.log_std = as_array("median", median), as_array("log_std", log_std)
         self.low, self.high = max(float(low), 0.0), float(high)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"median": POSITIVE, "log_std": POSITIVE}
 
     def _residuals(self, values: Elements) -> Elements:

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jebm.linalg.matrices import invert
-from jebm.spaces.base import Vector
+from jebm.linalg.matrices import Vector, invert
 
 Columns = Int[np.ndarray, "width size"]
 

@@ -1,14 +1,32 @@
 """Diagonal and dense matrices."""
 
+import abc
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jebm.linalg import lapack
-from jebm.spaces.base import Matrix, Vector
+
+Vector = Float[Array, " size"]
+
+
+class Matrix(eqx.Module):
+    """A symmetric matrix in whatever storage suits its space."""
+
+    @abc.abstractmethod
+    def __matmul__(self, vector: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def solve(self, load: Vector) -> Vector:
+        """Solve one positive definite system."""
+
+    @abc.abstractmethod
+    def factorize(self) -> Callable[[Vector], Vector]:
+        """A solver for a positive definite matrix that serves many right-hand sides."""
 
 
 @jax.custom_jvp

@@ -10,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jebm.linalg import dissection
-from jebm.linalg.matrices import conjugate_gradients
-from jebm.spaces.base import Matrix, Vector
+from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
 
 # The direct solver is used while its factor has at most this many numbers.
 _MOST_STORED = 2**24

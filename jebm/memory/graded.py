@@ -24,8 +24,8 @@ def hat_weights(
     kernel: AbstractKernel, times: Times, from_start: bool
 ) -> Float[Array, "steps steps+1"]:
     """The weight of each state in Ju at each later time, for u linear between the times."""
-    weights = _each_row(lambda n: kernel._graded_weights(times, n), len(times) - 1)
-    if from_start or (kernel.horizon is None and not kernel._has_mass):
+    weights = _each_row(lambda n: kernel.graded_weights(times, n), len(times) - 1)
+    if from_start or (kernel.horizon is None and not kernel.has_mass):
         return weights
     return weights.at[:, 0].add(kernel.mass - weights.sum(axis=1))
 
@@ -50,8 +50,8 @@ def mean_weights(kernel: AbstractKernel, times: Times) -> Float[Array, "steps st
         # The first two cells start at lag zero, so each leads a call of its own.
         mass, first = jnp.hstack(
             [
-                kernel._cut_moments(starts[:1], spans[:1], jnp.ones(1, bool)),
-                kernel._cut_moments(starts[1:], spans[1:], jnp.tile(used, 3)),
+                kernel.cut_moments(starts[:1], spans[:1], jnp.ones(1, bool)),
+                kernel.cut_moments(starts[1:], spans[1:], jnp.tile(used, 3)),
             ]
         )
         (_, level, falling), (rising, _, fallen) = (m[1:].reshape(3, -1) for m in (mass, first))

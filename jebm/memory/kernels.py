@@ -37,14 +37,14 @@ class AbstractKernel(Module):
     is_normalized: eqx.AbstractVar[bool]
 
     # Without a horizon, a kernel of known mass sees a constant past. Others start at t0.
-    _has_mass: ClassVar[bool] = True
+    has_mass: ClassVar[bool] = True
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         """False for a kernel with a point mass, which has weights but no moments."""
         return True
 
-    def _set_common(self, amplitude: Any, horizon: float | None) -> None:
+    def set_common(self, amplitude: Any, horizon: float | None) -> None:
         self.amplitude = as_scalar("amplitude", amplitude)
         self._set_horizon(horizon)
 
@@ -53,79 +53,77 @@ class AbstractKernel(Module):
         self.is_normalized = False
 
     @abc.abstractmethod
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """K before scaling by `_factor`, at positive lags."""
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """K before scaling by `factor`, at positive lags."""
 
     @abc.abstractmethod
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        """The moments of `_density` over cells. Only the first may start at lag zero."""
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        """The moments of `density` over cells. Only the first may start at lag zero."""
 
-    def _whole_mass(self) -> Scalar:
-        """The integral of `_density` over all lags."""
+    def whole_mass(self) -> Scalar:
+        """The integral of `density` over all lags."""
         return jnp.ones(())
 
-    def _factor(self, mass: Scalar) -> Scalar:
-        """What multiplies a `_density` of this mass."""
+    def factor(self, mass: Scalar) -> Scalar:
+        """What multiplies a `density` of this mass."""
         return 1 / mass if self.is_normalized else self.amplitude
 
-    def _unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
+    def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
         starts, widths = moments.cells(reach, step)
-        return moments.product_weights(self._moments(starts, widths), widths / step, rule)
+        return moments.product_weights(self.moments(starts, widths), widths / step, rule)
 
     def _unscaled_mass(self) -> Scalar:
         if self.horizon is None:
-            return self._whole_mass()
-        return self._unscaled_weights(self.horizon / 64, self.horizon, "trapezoid").sum()
+            return self.whole_mass()
+        return self.unscaled_weights(self.horizon / 64, self.horizon, "trapezoid").sum()
 
-    def _weights(self, step: float, lags: int, rule: Rule) -> Float[Array, " lags+1"]:
+    def weights(self, step: float, lags: int, rule: Rule) -> Float[Array, " lags+1"]:
         """The weights of uⁿ, uⁿ⁻¹, …, up to the horizon or, without one, `lags` steps back."""
         if self.horizon is None:
-            return self._unscaled_weights(step, lags * step, rule) * self._factor(
-                self._whole_mass()
-            )
-        weights = self._unscaled_weights(step, self.horizon, rule)
-        return jnp.pad(weights * self._factor(weights.sum()), (0, lags + 1 - len(weights)))
+            return self.unscaled_weights(step, lags * step, rule) * self.factor(self.whole_mass())
+        weights = self.unscaled_weights(step, self.horizon, rule)
+        return jnp.pad(weights * self.factor(weights.sum()), (0, lags + 1 - len(weights)))
 
-    def _cut_moments(self, starts: Array, widths: Array, used: Array) -> Moments:
+    def cut_moments(self, starts: Array, widths: Array, used: Array) -> Moments:
         """The kernel's own moments over the `used` cells, as far as they lie inside its horizon."""
-        return moments.within(self._moments, self.horizon, starts, widths, used) * self._scale
+        return moments.within(self.moments, self.horizon, starts, widths, used) * self.scale
 
-    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+    def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
         """The weight of the state at each of the `times` in Ju at the n-th of them."""
-        return moments.graded_weights(self._cut_moments, times, n)
+        return moments.graded_weights(self.cut_moments, times, n)
 
     @property
-    def _scale(self) -> Scalar:
-        """What multiplies `_density` and `_moments`."""
-        return self._factor(self._unscaled_mass())
+    def scale(self) -> Scalar:
+        """What multiplies `density` and `moments`."""
+        return self.factor(self._unscaled_mass())
 
     def _lag_domain(self) -> Domain:
         if self.horizon is None:
             return NON_NEGATIVE
         return Domain(0.0, self.horizon, advice="the kernel must lie inside its horizon")
 
-    def _require_mass(self, purpose: str) -> None:
-        if self.horizon is None and not self._has_mass:
+    def require_mass(self, purpose: str) -> None:
+        if self.horizon is None and not self.has_mass:
             raise ValueError(f"{type(self).__name__} needs a horizon {purpose}; pass horizon=...")
 
     @property
     def mass(self) -> Scalar:
         """The integral of the kernel up to its horizon."""
-        self._require_mass("to have a known mass")
+        self.require_mass("to have a known mass")
         mass = self._unscaled_mass()
-        return mass * self._factor(mass)
+        return mass * self.factor(mass)
 
     def normalized(self) -> Self:
         """The kernel scaled to mass one. It stays so when its parameters change."""
-        self._require_mass("to be normalised")
-        return self._with(is_normalized=True)
+        self.require_mass("to be normalised")
+        return self.changed(is_normalized=True)
 
     def __call__(self, lag: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """K at the given lags: zero at negative ones and beyond the horizon."""
         lag = jnp.asarray(lag, dtype=float)
         inside = (lag >= 0) & (lag <= (self.horizon or math.inf))
-        density = self._density(jnp.where(inside, lag, self.horizon or 1.0))
-        return jnp.where(inside, density * self._scale, 0.0)
+        density = self.density(jnp.where(inside, lag, self.horizon or 1.0))
+        return jnp.where(inside, density * self.scale, 0.0)
 
 
 class Gaussian(AbstractKernel):
@@ -146,32 +144,32 @@ class Gaussian(AbstractKernel):
     ) -> None:
         self.center = as_scalar("center", center)
         self.width = as_scalar("width", width)
-        self._set_common(amplitude, horizon)
+        self.set_common(amplitude, horizon)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"center": self._lag_domain(), "width": POSITIVE}
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-0.5 * ((lag - self.center) / self.width) ** 2)
 
     def _mass_beyond(self, distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return math.sqrt(math.pi / 2) * self.width * erfc(distance / (math.sqrt(2) * self.width))
 
-    def _whole_mass(self) -> Scalar:
+    def whole_mass(self) -> Scalar:
         return self._mass_beyond(-self.center)
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
         ends = (jnp.asarray(starts), jnp.asarray(starts + widths))
         # Each cell is measured in its own tail, where the masses are small and do not cancel.
         side = jnp.where(starts < self.center, -1.0, 1.0)
         near, far = (self._mass_beyond(side * (e - self.center)) for e in ends)
         mass = side * (near - far)
         first = (self.center - starts) * mass - self.width**2 * (
-            self._density(ends[1]) - self._density(ends[0])
+            self.density(ends[1]) - self.density(ends[0])
         )
         smooth = self.width > widths
         exact = jnp.stack([mass, first / widths])
-        return moments.gauss_or_exact(self._density, starts, widths, smooth, exact)
+        return moments.gauss_or_exact(self.density, starts, widths, smooth, exact)
 
 
 class PowerLaw(AbstractKernel):
@@ -181,21 +179,21 @@ class PowerLaw(AbstractKernel):
     amplitude: Scalar
     horizon: float | None = eqx.field(static=True)
     is_normalized: bool = eqx.field(static=True)
-    _has_mass: ClassVar[bool] = False
+    has_mass: ClassVar[bool] = False
 
     def __init__(
         self, order: ScalarLike, amplitude: ScalarLike = 1, horizon: float | None = None
     ) -> None:
         self.order = as_scalar("order", order)
-        self._set_common(amplitude, horizon)
+        self.set_common(amplitude, horizon)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"order": POSITIVE}
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return lag ** (self.order - 1) * jnp.exp(-gammaln(self.order))
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
         def primitive(lag: Array, order: Array) -> Array:
             logarithm = jnp.log(jnp.where(lag > 0, lag, 1.0))
             return jnp.where(lag > 0, jnp.exp(order * logarithm - gammaln(order + 1)), 0.0)
@@ -205,7 +203,7 @@ class PowerLaw(AbstractKernel):
         exact = jnp.stack(
             [primitive(far, order) - primitive(near, order), primitive(far, order) - rise]
         )
-        return moments.gauss_or_exact(self._density, starts, widths, near >= widths, exact)
+        return moments.gauss_or_exact(self.density, starts, widths, near >= widths, exact)
 
 
 class Exponential(AbstractKernel):
@@ -230,26 +228,26 @@ class Exponential(AbstractKernel):
                 f"but their shapes are {shape} and {self.amplitude.shape}."
             )
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         shares = {"amplitude": NON_NEGATIVE} if self.is_normalized else {}
         return {"timescale": POSITIVE, **shares}
 
-    def _terms(self) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+    def terms(self) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
         timescale = jnp.atleast_1d(self.timescale)
         return timescale, jnp.broadcast_to(self.amplitude, timescale.shape)
 
-    def _factor(self, mass: Scalar) -> Scalar:
+    def factor(self, mass: Scalar) -> Scalar:
         return 1 / mass if self.is_normalized else jnp.ones(())
 
-    def _whole_mass(self) -> Scalar:
-        return self._terms()[1].sum()
+    def whole_mass(self) -> Scalar:
+        return self.terms()[1].sum()
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        timescale, amplitude = self._terms()
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        timescale, amplitude = self.terms()
         return jnp.exp(-jnp.tensordot(lag, 1 / timescale, 0)) @ (amplitude / timescale)
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        timescale, amplitude = self._terms()
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        timescale, amplitude = self.terms()
         remaining = jnp.exp(-jnp.outer(starts, 1 / timescale))
         return (
             moments.decay_moments(jnp.outer(widths, 1 / timescale)) * remaining[None]
@@ -274,16 +272,16 @@ class HeavyTail(AbstractKernel):
     ) -> None:
         self.timescale = as_scalar("timescale", timescale)
         self.exponent = as_scalar("exponent", exponent)
-        self._set_common(amplitude, horizon)
+        self.set_common(amplitude, horizon)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"timescale": POSITIVE, "exponent": POSITIVE}
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         decay = jnp.exp(-(1 + self.exponent) * jnp.log1p(lag / self.timescale))
         return self.exponent / self.timescale * decay
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
         a, origin = self.exponent, self.timescale + starts
         remaining = jnp.exp(-a * jnp.log1p(starts / self.timescale))
         span = jnp.log1p(widths / origin)
@@ -296,7 +294,7 @@ class HeavyTail(AbstractKernel):
         first = remaining * (origin * span * growth / widths - jnp.exp(-a * span))
         smooth = (1 + a) * span < 0.5
         return moments.gauss_or_exact(
-            self._density, starts, widths, smooth, jnp.stack([mass, first])
+            self.density, starts, widths, smooth, jnp.stack([mass, first])
         )
 
 
@@ -317,19 +315,19 @@ class Delay(AbstractKernel):
         if horizon is None:
             raise ValueError("Delay needs a horizon, the longest lag it may take; pass horizon=...")
         self.lag = as_scalar("lag", lag)
-        self._set_common(amplitude, horizon)
+        self.set_common(amplitude, horizon)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"lag": self._lag_domain()}
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         raise ValueError("A Delay is a point mass at its lag, so it has no density to evaluate.")
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
         raise NotImplementedError("A Delay gives its weights directly.")
 
     @property
-    def _has_density(self) -> bool:
+    def has_density(self) -> bool:
         return False
 
     def _curved(self, interpolation: Callable[[Scalar], Array], step: ScalarLike) -> Array:
@@ -344,7 +342,7 @@ class Delay(AbstractKernel):
         before, middle, after = (interpolation(center + k * step) for k in (-1, 0, 1))
         return interpolation(self.lag) + (shift / step) ** 2 / 2 * (before - 2 * middle + after)
 
-    def _unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
+    def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
         index = np.arange(steps_to_cover(reach, step))
         low, high = np.where(index > 0, 0, -np.inf), np.where(index < index[-1], 1, np.inf)
 
@@ -360,7 +358,7 @@ class Delay(AbstractKernel):
 
         return self._curved(interpolation, step)
 
-    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+    def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
         t, widths = jnp.asarray(times), jnp.asarray(np.diff(times))
 
         def interpolation(lag: Scalar) -> Float[Array, " steps+1"]:
@@ -382,7 +380,7 @@ class Kernel(AbstractKernel):
     amplitude: Scalar
     horizon: float | None = eqx.field(static=True)
     is_normalized: bool = eqx.field(static=True)
-    _has_mass: ClassVar[bool] = False
+    has_mass: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -391,13 +389,13 @@ class Kernel(AbstractKernel):
         horizon: float | None = None,
     ) -> None:
         self.function = as_function("function", function)
-        self._set_common(amplitude, horizon)
+        self.set_common(amplitude, horizon)
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.asarray(jax.vmap(self.function)(lag.ravel()), float).reshape(lag.shape)
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        return moments.of_any_density(self._density, starts, widths)
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        return moments.of_any_density(self.density, starts, widths)
 
 
 def check_kernel(name: str, kernel: Any) -> None:

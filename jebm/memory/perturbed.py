@@ -26,12 +26,12 @@ class Perturbed(AbstractKernel):
     reach: float = eqx.field(static=True)
     horizon: float | None = eqx.field(static=True)
     is_normalized: bool = eqx.field(static=True)
-    _has_mass: ClassVar[bool] = True
+    has_mass: ClassVar[bool] = True
 
     def __init__(self, kernel: AbstractKernel, reach: float, points: int) -> None:
-        kernel._require_mass("for a derivative at each lag")
+        kernel.require_mass("for a derivative at each lag")
         self.kernel, self.reach, self.heights = kernel, reach, jnp.zeros(points)
-        self._set_common(1, kernel.horizon)
+        self.set_common(1, kernel.horizon)
         self.is_normalized = kernel.is_normalized
 
     @property
@@ -41,11 +41,11 @@ class Perturbed(AbstractKernel):
     def _line(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.interp(lag, jnp.asarray(self.lags), self.heights, right=0.0)
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self.kernel(lag) + self._line(lag)
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        return self._line_moments(starts, widths) + self.kernel._scale * self.kernel._moments(
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        return self._line_moments(starts, widths) + self.kernel.scale * self.kernel.moments(
             starts, widths
         )
 
@@ -53,19 +53,19 @@ class Perturbed(AbstractKernel):
         return moments.of_any_density(self._line, starts, widths)
 
     @property
-    def _has_density(self) -> bool:
-        return self.kernel._has_density
+    def has_density(self) -> bool:
+        return self.kernel.has_density
 
-    def _whole_mass(self) -> Scalar:
+    def whole_mass(self) -> Scalar:
         return self.kernel.mass + jnp.trapezoid(self.heights, jnp.asarray(self.lags))
 
     # The kernel may be a delay, which has only weights. So the two parts' weights are added.
-    def _unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
+    def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
         starts, widths = moments.cells(reach, step)
         line = moments.product_weights(self._line_moments(starts, widths), widths / step, rule)
-        return line + self.kernel._weights(step, len(line) - 1, rule)
+        return line + self.kernel.weights(step, len(line) - 1, rule)
 
-    def _graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+    def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
         cut = functools.partial(moments.within, self._line_moments, self.horizon)
         line = moments.graded_weights(cut, times, n)
-        return (line + self.kernel._graded_weights(times, n)) * self._scale
+        return (line + self.kernel.graded_weights(times, n)) * self.scale

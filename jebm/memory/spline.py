@@ -32,7 +32,7 @@ class SplineKernel(AbstractKernel):
     horizon: float | None = eqx.field(static=True)
     resolution: float | None = eqx.field(static=True)
     is_normalized: bool = eqx.field(static=True)
-    _has_mass: ClassVar[bool] = False
+    has_mass: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -44,8 +44,8 @@ class SplineKernel(AbstractKernel):
         self.coefficients = as_array("coefficients", coefficients)
         if self.coefficients.ndim != 1 or len(self.coefficients) < 4:
             raise ValueError("coefficients must be a list of four or more numbers.")
-        self._set_common(amplitude, horizon)
-        self._require_mass("to place its knots")
+        self.set_common(amplitude, horizon)
+        self.require_mass("to place its knots")
         self.resolution = (
             None if resolution is None else as_static("resolution", resolution, POSITIVE)
         )
@@ -54,7 +54,7 @@ class SplineKernel(AbstractKernel):
         """The second differences of the coefficients."""
         return jnp.diff(self.coefficients, 2)
 
-    def _density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         assert self.horizon is not None
         if self.resolution is None:
             share = lag / self.horizon
@@ -66,5 +66,5 @@ class SplineKernel(AbstractKernel):
         basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
         return jnp.exp(basis @ self.coefficients).reshape(lag.shape)
 
-    def _moments(self, starts: Cells, widths: Cells) -> Moments:
-        return moments.of_any_density(self._density, starts, widths)
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        return moments.of_any_density(self.density, starts, widths)

@@ -53,9 +53,9 @@ class Recursion(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Exponential, step: float, rule: Rule) -> "Recursion":
-        timescale, amplitude = kernel._terms()
+        timescale, amplitude = kernel.terms()
         mass, first = moments.decay_moments(step / timescale[:, None])
-        amplitude = amplitude * kernel._factor(kernel._whole_mass())
+        amplitude = amplitude * kernel.factor(kernel.whole_mass())
         return cls(mass, mass - first if rule == "trapezoid" else mass, amplitude[:, None])
 
     def advance(
@@ -104,7 +104,7 @@ class Tracker:
         lags = max(
             (lags_needed(k, step, past.age + steps + 1) for k in convolved.values()), default=0
         )
-        weights = [kernel._weights(step, lags, rule) for kernel in convolved.values()]
+        weights = [kernel.weights(step, lags, rule) for kernel in convolved.values()]
         seen = [
             _seen_mass(kernel, w, step, past.age, steps + 2, name == from_start)
             for (name, kernel), w in zip(convolved.items(), weights, strict=True)
@@ -142,10 +142,10 @@ def _seen_mass(
     """The mass of `kernel` that falls on a defined past, at each of the next `count` steps."""
     if kernel.horizon is not None and not from_start:
         return jnp.full(count, weights.sum())
-    if kernel._has_mass and not from_start:
+    if kernel.has_mass and not from_start:
         return jnp.full(count, kernel.mass)
     whole = math.floor(age)
     lags = max(whole + count, lags_needed(kernel, step, 0))
-    mass = kernel._weights(step, lags, "rectangle")[: whole + count]
+    mass = kernel.weights(step, lags, "rectangle")[: whole + count]
     before = jnp.pad(jnp.cumsum(mass), (1, 0))[whole : whole + count]
     return before + (age - whole) * mass[whole:]

@@ -78,7 +78,7 @@ def _run_dataset(
         "ok": (members, np.asarray(run.ok), {"long_name": "whether the run succeeded"}),
     }
     coordinates = {name: xr.Variable(name, values, _AXES[name]) for name, values in axes.items()}
-    return xr.Dataset(variables, time_coordinates(run.solution._times) | coordinates)
+    return xr.Dataset(variables, time_coordinates(run.solution.times) | coordinates)
 
 
 def _axis(

@@ -26,6 +26,7 @@ from jebm.core.parameters import (
 from jebm.core.tracing import compiled, holds_user_code
 from jebm.core.warn import warn
 from jebm.core.watching import report
+from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
 from jebm.models.model import Restartable
@@ -42,7 +43,6 @@ from jebm.solver.steady.balance import imbalance, repeats, terms
 from jebm.solver.steady.periodic import periodic_start
 from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Vector
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93
@@ -51,7 +51,7 @@ _SPIN_UP_YEARS = 120
 
 def held(model: Any, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None) -> Any:
     """The model without noise, and with its forcing held at the value of that time."""
-    return model._with(forcing=Held(model.forcing, time, added, rate), noise=None)
+    return model.changed(forcing=Held(model.forcing, time, added, rate), noise=None)
 
 
 class Equilibrium(Record, Restartable):
@@ -73,9 +73,9 @@ class Equilibrium(Record, Restartable):
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
         """The temperature at the sines of latitude `x`."""
-        return self.model.space._evaluate(self.coefficients, x, gradient=False)
+        return self.model.space.evaluate(self.coefficients, x, gradient=False)
 
-    def _initial(self, start: float) -> Any:
+    def as_initial(self, start: float) -> Any:
         if self.cycle is None:
             return lambda x: jnp.where(self.ok, self(x), jnp.nan)
         if not math.isclose(start - self.time, round(start - self.time), abs_tol=1e-9):
@@ -83,7 +83,7 @@ class Equilibrium(Record, Restartable):
                 f"This periodic state is for the season of t = {self.time:g}, and the run starts "
                 f"at {start:g}; use equilibrium(time={start:g})."
             )
-        return self.cycle._initial(start)
+        return self.cycle.as_initial(start)
 
     @property
     def global_mean(self) -> Scalar:
@@ -166,7 +166,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
 
     def later(push: Vector) -> Float[Array, "years size"]:
         pushed = eqx.tree_at(
-            lambda s: s._restart.rows, solution, replace_fn=lambda r: r.at[-1].add(push)
+            lambda s: s.restart.rows, solution, replace_fn=lambda r: r.at[-1].add(push)
         )
         return model.run(200, 1 / steps, initial=pushed, save_every=steps).solution.coefficients
 
@@ -188,12 +188,12 @@ def _settled(
     """The end of a spin-up without memory, in which a steady model's capacity is one."""
     equation = jax.lax.stop_gradient(eqx.filter(model.equation, eqx.is_array))
     equation = eqx.combine(equation, model.equation)
-    instant = {name: Exponential(1e-9) for name in equation._kernels}
-    equation = equation._with(memory=instant, order=None)
+    instant = {name: Exponential(1e-9) for name in equation.kernels}
+    equation = equation.changed(memory=instant, order=None)
     if seasonal:
         spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS)
     else:
-        equation = equation._with(capacity=jnp.ones(()))
+        equation = equation.changed(capacity=jnp.ones(()))
         spin_up = TimeGrid(grid.t0 + 200, 2000, grid.t0)
     start = Start(Past(jax.lax.stop_gradient(initial)[None], {}))
     return solve(equation, model.space, start, spin_up, BDF2()).coefficients[-grid.steps :]
@@ -224,10 +224,10 @@ def _first_guess(model: Any, guess: Any, grid: TimeGrid) -> Float[Array, "steps 
             if grid.steps > 1
             else [solution.grid.t1]
         )
-        nearest = np.abs(np.subtract.outer(phases, solution._times)).argmin(axis=1)
+        nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
         rows = solution.coefficients[nearest, : model.modes]
         return jnp.pad(rows, ((0, 0), (0, model.modes - rows.shape[1])))
-    guess = model._default_initial if guess is None else guess
+    guess = model.default_initial if guess is None else guess
     return start_from(guess, Equation(), model.space, grid).past.rows
 
 
@@ -255,9 +255,9 @@ def _suits_its_period(model: Any, grid: TimeGrid, u: Vector) -> Bool[Array, ""] 
 def find_equilibrium(
     model: Any, guess: Any, time: float | None, dt: float, settle: bool, added: ScalarLike = 0
 ) -> Equilibrium:
-    time = model._first_time(time, "time")
+    time = model.first_time(time, "time")
     if isinstance(model.forcing, TimeSeries):
-        model.forcing._require_cover(time, time, "The equilibrium")
+        model.forcing.require_cover(time, time, "The equilibrium")
     dt = as_static("dt", dt, Domain(0.0, 0.25, strict=True))
     grid = TimeGrid(time + 1, steps_to_cover(1, dt) if is_seasonal(model.insolation) else 1, time)
     if grid.steps > 1 and model.order is not None:
@@ -286,7 +286,7 @@ def _base_state(model: Any, equilibrium: Equilibrium | None) -> tuple[Any, Equil
         return model, equilibrium
     if isinstance(model.forcing, Forcing):
         # A record is measured from the unforced climate, and its first value may hold a volcano.
-        model = model._with(forcing=jnp.zeros(()))
+        model = model.changed(forcing=jnp.zeros(()))
     return model, model.equilibrium()
 
 
@@ -300,7 +300,7 @@ def climate_sensitivity(
     if an equilibrium is not found.
     """
     model, base = _base_state(model, equilibrium)
-    dt = 0.01 if base.cycle is None else base.cycle.solution.grid._step
+    dt = 0.01 if base.cycle is None else base.cycle.solution.grid.step
     warm = find_equilibrium(model, base, base.time, dt, settle=True, added=forcing)
     return jnp.where(base.ok & warm.ok, warm.global_mean - base.global_mean, jnp.nan)
 

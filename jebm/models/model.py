@@ -21,13 +21,14 @@ from jebm.core.parameters import (
     as_key,
     as_scalar,
     as_static,
-    calling,
     steps_to_cover,
     was_given,
 )
 from jebm.core.warn import warn
+from jebm.linalg.matrices import Matrix, Vector
 from jebm.memory.tracker import Kernels
 from jebm.models.slips import warn_of_albedo, warn_of_slips
+from jebm.physics.absorption import albedo_at
 from jebm.physics.albedo import IceAlbedo, P2Albedo
 from jebm.physics.forcing import TimeSeries, as_forcing, forcing_at
 from jebm.physics.insolation import INSOLATIONS, is_seasonal
@@ -52,7 +53,7 @@ from jebm.solver.methods.two_step import BDF2
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Matrix, Space, Values, Vector, Weight
+from jebm.spaces.base import Space, Values, Weight
 
 # Nonlinear radiation is implicit with its slope here, which few places exceed by much.
 _WARM = 30.0
@@ -67,21 +68,15 @@ def unless_replaced(name: str, value: Any, usual: float, part: Any) -> Any:
     return None if value is None else as_coefficient(name, value)
 
 
-def albedo_at(albedo: Any, x: Array, space: Space, seen: Vector) -> Values:
-    with calling("albedo", "f(x, T)"):
-        values = albedo(x) if isinstance(albedo, Field) else albedo(x, space.values(seen))
-    return at_points("albedo", values, space)
-
-
 class Restartable(eqx.Module):
     """A result that `run` can start from."""
 
     @abc.abstractmethod
-    def _initial(self, start: float) -> Any:
+    def as_initial(self, start: float) -> Any:
         """What `solve` takes as `initial` for a run from `start`."""
 
     @property
-    def _end(self) -> float | None:
+    def end(self) -> float | None:
         """The time at which a run from here starts by default, if this result sets it."""
         return None
 
@@ -104,7 +99,7 @@ class EnergyBalance(Module):
     noise: Noise | None
     order: Scalar | None
 
-    def _set_optional_parts(
+    def set_optional_parts(
         self,
         forcing: Any,
         ice_memory: IceMemory | None,
@@ -143,7 +138,7 @@ class EnergyBalance(Module):
                     f"and None for the rest."
                 )
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {
             **dict.fromkeys(("S0", "B", "D"), NON_NEGATIVE),
             "heat_capacity": POSITIVE,
@@ -156,7 +151,7 @@ class EnergyBalance(Module):
     def space(self) -> Any: ...
 
     @abc.abstractmethod
-    def _sine(self, x: Array) -> Values:
+    def sine(self, x: Array) -> Values:
         """The sine of latitude at points of the space."""
 
     @abc.abstractmethod
@@ -168,10 +163,10 @@ class EnergyBalance(Module):
         """The load of sunlight × (1 − albedo)."""
 
     @abc.abstractmethod
-    def _result(self, solution: Solution) -> Any: ...
+    def result(self, solution: Solution) -> Any: ...
 
     @abc.abstractmethod
-    def _default_initial(self, x: Array) -> Values: ...
+    def default_initial(self, x: Array) -> Values: ...
 
     def _coefficient(self, name: str) -> Any:
         """A, B, D or the heat capacity in a form that `Equation` takes."""
@@ -181,10 +176,10 @@ class EnergyBalance(Module):
         """What `_absorbed` wants to find in each step's row."""
         return {}
 
-    def _albedo_values(self, seen: Vector) -> Values:
+    def albedo_values(self, seen: Vector) -> Values:
         return albedo_at(self.albedo, jnp.asarray(self.space.x), self.space, seen)
 
-    def _as_initial(self, initial: Any) -> Any:
+    def converted_initial(self, initial: Any) -> Any:
         return initial
 
     @property
@@ -209,7 +204,7 @@ class EnergyBalance(Module):
             order=self.order,
         )
 
-    def _seen(self, coefficients: Float[Array, "*t size"], memory: PyTree) -> Array:
+    def ice_temperature(self, coefficients: Float[Array, "*t size"], memory: PyTree) -> Array:
         """The temperature that the albedo sees."""
         if self.ice_memory is None:
             return coefficients
@@ -229,16 +224,16 @@ class EnergyBalance(Module):
 
     def _ocean_damping(self, x: Array) -> Weight:
         ocean = self.ocean_memory
-        return 0.0 if ocean is None else ocean.efficacy * ocean._coupling_at(self._sine(x))
+        return 0.0 if ocean is None else ocean.efficacy * ocean.coupling_at(self.sine(x))
 
     def _damping(self, x: Array) -> Weight:
         B = 0.0 if self.B is None else fixed_value("B", self._coefficient("B"), self.space)
         return B + self._implicit_slope(x) + self._ocean_damping(x)
 
-    def _first_time(self, time: float | None, name: str = "start") -> float:
+    def first_time(self, time: float | None, name: str = "start") -> float:
         if time is not None:
             return as_static(name, time)
-        return max((series._first_year for series in self._series if series.time), default=0.0)
+        return max((series.first_year for series in self._series if series.time), default=0.0)
 
     def run(
         self,
@@ -276,12 +271,12 @@ class EnergyBalance(Module):
                 f"steps; use jebm.BDF2()."
             )
         if isinstance(initial, Solution):
-            initial = self._result(initial)
+            initial = self.result(initial)
         if start is None and isinstance(initial, Restartable):
-            start = initial._end
-        start = self._first_time(start)
+            start = initial.end
+        start = self.first_time(start)
         for series in self._series:
-            series._require_cover(start, start + years)
+            series.require_cover(start, start + years)
             if isinstance(method, SpaceTime):
                 knots = sum(start < time < start + years for time in series.time)
                 if knots > method.degree:
@@ -290,19 +285,19 @@ class EnergyBalance(Module):
                         f"forcing in this run, and may miss some; use a method that takes steps."
                     )
         if isinstance(initial, Restartable):
-            initial = initial._initial(start)
+            initial = initial.as_initial(start)
         grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
-        warn_of_slips(self, initial, grid._step)
+        warn_of_slips(self, initial, grid.step)
         solution = solve(
             self._equation(key),
             self.space,
-            self._default_initial if initial is None else self._as_initial(initial),
+            self.default_initial if initial is None else self.converted_initial(initial),
             grid,
             BDF2() if method is None and self.order is None else method,
             save_every,
         )
         warn_of_albedo(self, solution.coefficients)
-        return self._result(solution)
+        return self.result(solution)
 
 
 class Heating(PreparedSource):
@@ -310,7 +305,7 @@ class Heating(PreparedSource):
 
     model: EnergyBalance
     key: PRNGKeyArray | None = None
-    # What `_prepare` lifts out of the time loop.
+    # What `prepare` lifts out of the time loop.
     sunlight: Values | None = None
     exchange: Matrix | None = None
     constant: Vector | None = None
@@ -320,29 +315,29 @@ class Heating(PreparedSource):
         return self.model.S0 / 4 * self.model.insolation(self.model._sunlit_sines(space), t)
 
     def _exchange(self, space: Space) -> Matrix:
-        return space._matrix(self.model._ocean_damping(jnp.asarray(space.x)), 0.0)
+        return space.matrix(self.model._ocean_damping(jnp.asarray(space.x)), 0.0)
 
     def _constant(self, space: Space) -> Vector:
         return -space.load(
             0.0 if self.model.A is None else fixed_value("A", self.model._coefficient("A"), space)
         )
 
-    def _prepare(self, space: Space, schedule: Schedule) -> tuple["Heating", PyTree]:
+    def prepare(self, space: Space, schedule: Schedule) -> tuple["Heating", PyTree]:
         """Forcing series and noise become fixed loads, each with an amplitude at every step."""
         model, x = self.model, jnp.asarray(space.x)
         loads, amplitudes = [], []
         if isinstance(model.forcing, TimeSeries):
-            series = model.forcing._over_steps(schedule)
-            shapes: tuple[Weight, ...] = (1.0, model._sine(x))
+            series = model.forcing.over_steps(schedule)
+            shapes: tuple[Weight, ...] = (1.0, model.sine(x))
             for shape, amplitude in zip(shapes, series, strict=True):
                 if amplitude is not None:
                     loads.append(space.load(shape))
                     amplitudes.append(amplitude)
         if model.noise is not None and self.key is not None:
-            patterns = model.noise._patterns(x, len(space.weights))
+            patterns = model.noise.patterns(x, len(space.weights))
             loads.append(jax.vmap(space.load)(patterns))
-            amplitudes.append(model.noise._draws(self.key, schedule, len(patterns)))
-        prepared = self._with(
+            amplitudes.append(model.noise.draws(self.key, schedule, len(patterns)))
+        prepared = self.changed(
             key=None,
             sunlight=None
             if is_seasonal(model.insolation)
@@ -360,9 +355,9 @@ class Heating(PreparedSource):
         load = model._absorbed(space, s, sunlight)
         load += self._constant(space) if self.constant is None else self.constant
         if self.patterns is not None:
-            load += (s._row["amplitudes"][:, None] * self.patterns).sum(axis=0)
+            load += (s.row["amplitudes"][:, None] * self.patterns).sum(axis=0)
         if self.patterns is None or not isinstance(model.forcing, TimeSeries):
-            x = model._sine(s.x) if isinstance(model.forcing, TimeSeries) else s.x
+            x = model.sine(s.x) if isinstance(model.forcing, TimeSeries) else s.x
             load += space.load(at_points("forcing", forcing_at(model.forcing, x, s.t), space))
         if model.ocean_memory is not None:
             exchange = self._exchange(space) if self.exchange is None else self.exchange

@@ -38,7 +38,7 @@ def band_matrix(space: Legendre, bounds: Any) -> Float[np.ndarray, "size bands"]
     if bounds.ndim != 2 or bounds.shape[1] != 2 or (bounds[:, 0] == bounds[:, 1]).any():
         raise ValueError("bounds must be a list of (south, north) pairs of different latitudes.")
     south, north = np.sin(np.deg2rad(bounds.T))
-    return (space._basis(north, -1) - space._basis(south, -1)) / (north - south)
+    return (space.basis(north, -1) - space.basis(south, -1)) / (north - south)
 
 
 @compiled
@@ -92,11 +92,11 @@ class ClimateRun(Record, Restartable):
     model: Any
     solution: Solution
 
-    def _initial(self, start: float) -> Solution:
-        return self.solution._ending_at(start)
+    def as_initial(self, start: float) -> Solution:
+        return self.solution.ending_at(start)
 
     @property
-    def _end(self) -> float:
+    def end(self) -> float:
         return self.solution.grid.t1
 
     @property
@@ -186,7 +186,7 @@ def _each_member(function: Callable[[Any], PyTree], run: ClimateRun) -> PyTree:
 def _ice_cover(run: Run) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
     solution = run.solution
     return ice_cover_of(
-        run.model, run.model._seen(solution.coefficients, solution.memory_coefficients)
+        run.model, run.model.ice_temperature(solution.coefficients, solution.memory_coefficients)
     )
 
 
@@ -196,14 +196,14 @@ def _net_flux(run: ClimateRun) -> Float[Array, " saved"]:
     model, solution, space = run.model, run.solution, run.model.space
     equation, ocean = model.equation, model.ocean_memory
 
-    uniform = space._project(1.0)
+    uniform = space.project(1.0)
 
     def flux(point: tuple[Array, Array, Any]) -> Array:
         s = State(space, *point)
-        heating = uniform @ equation._tendency(s) / (uniform @ space.load(1.0))
+        heating = uniform @ equation.tendency(s) / (uniform @ space.load(1.0))
         if ocean is None:
             return heating
-        return heating + s.mean(ocean._coupling_at(model._sine(s.x)) * (s.u - s.memory["ocean"]))
+        return heating + s.mean(ocean.coupling_at(model.sine(s.x)) * (s.u - s.memory["ocean"]))
 
     points = (solution.t, solution.coefficients, solution.memory_coefficients)
     return jax.lax.map(flux, points, batch_size=max(1, 2**14 // space.size))

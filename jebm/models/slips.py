@@ -44,7 +44,7 @@ def warn_of_slips(model: Any, initial: Any, step: float) -> None:
 @compiled
 def _albedos(model: Any, rows: Float[Array, "saved size"]) -> Float[Array, "8 *points"]:
     some = rows[np.linspace(0, len(rows) - 1, 8).astype(int)]
-    return jax.vmap(model._albedo_values)(some)
+    return jax.vmap(model.albedo_values)(some)
 
 
 def warn_of_albedo(model: Any, rows: Float[Array, "saved size"]) -> None:
@@ -53,8 +53,8 @@ def warn_of_albedo(model: Any, rows: Float[Array, "saved size"]) -> None:
         return
     if holds_user_code(model.albedo):
         values = np.asarray(_albedos(model, rows))
-    elif hasattr(model.albedo, "_extremes"):
-        values = model.albedo._extremes()
+    elif hasattr(model.albedo, "extremes"):
+        values = model.albedo.extremes()
     else:
         return
     if (outside := values[np.abs(values - 0.5) > 0.5 + 1e-6]).size:

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
+from jebm.linalg.matrices import Vector
 from jebm.models import presets
 from jebm.models.model import EnergyBalance
 from jebm.models.sphere_run import SphereRun
@@ -27,7 +28,7 @@ from jebm.physics.surface import (
 )
 from jebm.solver.equation import Field, Schedule, State, as_coefficient, at_points
 from jebm.solver.solution import Solution
-from jebm.spaces.base import Values, Vector
+from jebm.spaces.base import Values
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.icosphere import Icosphere
 
@@ -44,7 +45,7 @@ def _given(name: str, value: Any, default: Any, part: Any = None) -> Any:
 
 
 def _on_surface(coefficient: SurfaceCoefficient, model: "SphereEBM", x: Array) -> Values:
-    return coefficient._on(model._surface)
+    return coefficient.on(model._surface)
 
 
 class SphereEBM(EnergyBalance):
@@ -107,7 +108,7 @@ class SphereEBM(EnergyBalance):
         self.insolation = as_function("insolation", insolation)
         self.albedo = _given("albedo", CoAlbedo() if albedo is None else albedo, None)
         self.co2 = co2 if isinstance(co2, CO2Forcing) else as_scalar("co2", co2)
-        self._set_optional_parts(
+        self.set_optional_parts(
             forcing, ice_memory, ocean_memory, radiation, transport, noise, order
         )
 
@@ -120,8 +121,8 @@ class SphereEBM(EnergyBalance):
         """
         return cls(refinements, **(presets.coefficients(name) | parts))
 
-    def _domains(self) -> dict[str, Domain]:
-        return super()._domains() | {"co2": POSITIVE}
+    def ranges(self) -> dict[str, Domain]:
+        return super().ranges() | {"co2": POSITIVE}
 
     @property
     def space(self) -> Icosphere:
@@ -143,28 +144,28 @@ class SphereEBM(EnergyBalance):
             else value
         )
 
-    def _sine(self, x: Array) -> Values:
+    def sine(self, x: Array) -> Values:
         return x[2]
 
     def _sunlit_sines(self, space: Icosphere) -> Values:
         return jnp.asarray(space.x[2])
 
-    def _default_initial(self, x: Array) -> Values:
+    def default_initial(self, x: Array) -> Values:
         return 13 - 30 * p2(x[2])
 
-    def _as_initial(self, initial: Any) -> Any:
+    def converted_initial(self, initial: Any) -> Any:
         return Gridded.of("initial", initial) if hasattr(initial, "dims") else initial
 
     def _light_over_steps(self, schedule: Schedule) -> dict[str, Array]:
-        return {"co2": self.co2._over_steps(schedule)[0]} if callable(self.co2) else {}
+        return {"co2": self.co2.over_steps(schedule)[0]} if callable(self.co2) else {}
 
-    def _result(self, solution: Solution) -> SphereRun:
+    def result(self, solution: Solution) -> SphereRun:
         return SphereRun(self, solution)
 
     def _absorbed(self, space: Icosphere, s: State, sunlight: Values) -> Vector:
-        seen = self._seen(s.coefficients, s.memory_coefficients)
+        seen = self.ice_temperature(s.coefficients, s.memory_coefficients)
         co2 = self.co2(s.t) if callable(self.co2) else 5.35 * jnp.log(self.co2 / 300)
-        co2 = (s._row or {}).get("co2", co2)
+        co2 = (s.row or {}).get("co2", co2)
         if is_quadratic(self.insolation, self.albedo):
             light = self.S0 / 4 * self.insolation(jnp.asarray(SAMPLES), s.t) + co2
             return absorbed_quadratic(self.albedo, space, self.land, self.ice, s.t, light, seen)

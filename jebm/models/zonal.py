@@ -7,16 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jebm.core.parameters import ScalarLike, as_function, as_scalar, default
+from jebm.linalg.matrices import Vector
 from jebm.models.equilibrium import Equilibrium, find_equilibrium
-from jebm.models.model import EnergyBalance, albedo_at, unless_replaced
+from jebm.models.model import EnergyBalance, unless_replaced
 from jebm.models.run import Run
+from jebm.physics.absorption import albedo_at
 from jebm.physics.albedo import StepAlbedo
 from jebm.physics.insolation import AnnualInsolation, p2
 from jebm.physics.memories import IceMemory, OceanMemory
 from jebm.physics.noise import Noise
 from jebm.solver.equation import State, as_coefficient, at_points
 from jebm.solver.solution import Solution
-from jebm.spaces.base import Values, Vector
+from jebm.spaces.base import Values
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import negative_share, panels
 
@@ -79,7 +81,7 @@ class ZonalEBM(EnergyBalance):
         insolation = AnnualInsolation() if insolation is None else insolation
         self.insolation = as_function("insolation", insolation)
         self.albedo = as_coefficient("albedo", StepAlbedo() if albedo is None else albedo)
-        self._set_optional_parts(
+        self.set_optional_parts(
             forcing, ice_memory, ocean_memory, radiation, transport, noise, order
         )
         space = Legendre(modes, nodes=nodes)
@@ -89,13 +91,13 @@ class ZonalEBM(EnergyBalance):
     def space(self) -> Legendre:
         return Legendre(self.modes, nodes=self.nodes)
 
-    def _sine(self, x: Array) -> Values:
+    def sine(self, x: Array) -> Values:
         return x
 
-    def _default_initial(self, x: Array) -> Values:
+    def default_initial(self, x: Array) -> Values:
         return 12 - 40 * p2(x)
 
-    def _result(self, solution: Solution) -> Run:
+    def result(self, solution: Solution) -> Run:
         return Run(self, solution)
 
     def _sunlit_sines(self, space: Legendre) -> Values:
@@ -104,11 +106,11 @@ class ZonalEBM(EnergyBalance):
         )
 
     def _absorbed(self, space: Legendre, s: State, sunlight: Values) -> Vector:
-        albedo, seen = self.albedo, self._seen(s.coefficients, s.memory_coefficients)
+        albedo, seen = self.albedo, self.ice_temperature(s.coefficients, s.memory_coefficients)
         if isinstance(albedo, StepAlbedo):
             rule = panels(space)
             ice = negative_share(rule.cubics(seen - space.load(albedo.Tf)))
-            return rule.load(sunlight * (1 - albedo._blend(rule.x, ice)).ravel())
+            return rule.load(sunlight * (1 - albedo.blend(rule.x, ice)).ravel())
         if callable(albedo):
             albedo = albedo_at(albedo, s.x, space, seen)
         return space.load(at_points("insolation", sunlight, space) * (1 - albedo))

@@ -7,16 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.core.parameters import Scalar
-from jebm.models.model import albedo_at
+from jebm.core.parameters import Scalar, calling
+from jebm.linalg.matrices import Vector
 from jebm.physics.albedo import IceAlbedo, P2Albedo, StepAlbedo, ice_cover
 from jebm.physics.insolation import AnnualInsolation, SeasonalInsolation
 from jebm.physics.surface import CoAlbedo, Mask, Surface, surface_of
-from jebm.spaces.base import Values, Vector
+from jebm.solver.equation import Field, at_points
+from jebm.spaces.base import Space, Values
 from jebm.spaces.icosphere import Icosphere
 
 # The sines of latitude at which a quadratic is given.
 SAMPLES = np.array([-1.0, 0.0, 1.0])
+
+
+def albedo_at(albedo: Any, x: Array, space: Space, seen: Vector) -> Values:
+    with calling("albedo", "f(x, T)"):
+        values = albedo(x) if isinstance(albedo, Field) else albedo(x, space.values(seen))
+    return at_points("albedo", values, space)
 
 
 def absorbed(
@@ -25,16 +32,16 @@ def absorbed(
     """For any albedo and any `light`, which is given at the quadrature points."""
     steps = []
     if isinstance(albedo, CoAlbedo):
-        terms = zip(albedo._amplitudes(t), surface.shapes, strict=True)
+        terms = zip(albedo.amplitudes(t), surface.shapes, strict=True)
         share = sum(amplitude * shape for amplitude, shape in terms)
-        pairs = zip(albedo._steps, surface.regions, strict=True)
+        pairs = zip(albedo.drops, surface.regions, strict=True)
         steps = [(threshold, jump * region) for (threshold, jump), region in pairs]
         if albedo.width is not None:
             T = space.values(seen)
             share += sum(ice_cover(T - Tf, albedo.width) * jump for Tf, jump in steps)
             steps = []
     elif isinstance(albedo, StepAlbedo):
-        bare = albedo._blend(surface.sine, jnp.zeros(()))
+        bare = albedo.blend(surface.sine, jnp.zeros(()))
         share, steps = 1 - bare, [(albedo.Tf, bare - albedo.ai)]
     elif callable(albedo):
         x = surface.sine if isinstance(albedo, IceAlbedo | P2Albedo) else surface.x
@@ -42,8 +49,8 @@ def absorbed(
     else:
         share = 1 - albedo
     load = space.load(light * share)
-    gains = [(threshold, space._per_triangle(light * jump)) for threshold, jump in steps]
-    return load + space._load_below(seen, gains) if gains else load
+    gains = [(threshold, space.per_triangle(light * jump)) for threshold, jump in steps]
+    return load + space.load_below(seen, gains) if gains else load
 
 
 def is_quadratic(insolation: Any, albedo: Any) -> bool:
@@ -59,7 +66,7 @@ def _tables(
     """For the quadratic of each sample: its load on each shape, and integral in each region."""
     surface = surface_of(space, land, ice)
     quadratics = (np.vander(surface.sine, 3) @ np.linalg.inv(np.vander(SAMPLES))).T
-    loads = [space._fixed_load(shape * light) for shape in surface.shapes for light in quadratics]
+    loads = [space.fixed_load(shape * light) for shape in surface.shapes for light in quadratics]
     weighted = surface.regions[:, None] * quadratics * space.weights
     return np.array(loads), weighted.reshape(2, 3, -1, len(space.triangles)).sum(axis=2)
 
@@ -78,6 +85,6 @@ def absorbed_quadratic(
     The quadrature is then done once, and not at every step, where it would take a quarter of it.
     """
     loads, integrals = _tables(space, land, ice)
-    pairs = zip(albedo._steps, integrals, strict=True)
+    pairs = zip(albedo.drops, integrals, strict=True)
     gains = [(threshold, jump * light @ table) for (threshold, jump), table in pairs]
-    return jnp.outer(albedo._amplitudes(t), light).ravel() @ loads + space._load_below(seen, gains)
+    return jnp.outer(albedo.amplitudes(t), light).ravel() @ loads + space.load_below(seen, gains)

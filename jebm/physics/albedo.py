@@ -32,10 +32,10 @@ class P2Albedo(Module):
     def __init__(self, a0: ScalarLike = 0.33, a2: ScalarLike = 0.25) -> None:
         self.a0, self.a2 = as_scalar("a0", a0), as_scalar("a2", a2)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"a0": FRACTION}
 
-    def _extremes(self) -> Float[np.ndarray, " 2"]:
+    def extremes(self) -> Float[np.ndarray, " 2"]:
         return _p2_extremes(self.a0, self.a2)
 
     def __call__(self, x: PointsLike, T: PointsLike) -> Points:
@@ -62,23 +62,23 @@ class IceAlbedo(Module):
         self.ai = as_scalar("ai", ai)
         self.Tf = as_scalar("Tf", Tf)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"a0": FRACTION, "ai": FRACTION, "width": POSITIVE}
 
     @abc.abstractmethod
     def _ice_cover(self, warmth: Points) -> Points:
         """The share of the area under ice, `warmth` degrees above `Tf`."""
 
-    def _extremes(self) -> Float[np.ndarray, " 2"]:
+    def extremes(self) -> Float[np.ndarray, " 2"]:
         return _p2_extremes(self.a0, self.a2)
 
-    def _blend(self, x: PointsLike, ice: Points) -> Points:
+    def blend(self, x: PointsLike, ice: Points) -> Points:
         open_ground = self.a0 + self.a2 * p2(x)
         return open_ground + ice * (self.ai - open_ground)
 
     def __call__(self, x: PointsLike, T: PointsLike) -> Points:
         """The albedo at the sine of latitude `x` and the temperature `T` in °C."""
-        return self._blend(x, self._ice_cover(jnp.asarray(T) - self.Tf))
+        return self.blend(x, self._ice_cover(jnp.asarray(T) - self.Tf))
 
 
 class StepAlbedo(IceAlbedo):

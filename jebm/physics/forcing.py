@@ -97,11 +97,11 @@ class TimeSeries(Module):
         return t[0] - (t[1] - t[0]) / 2, t[-1] + (t[-1] - t[-2]) / 2
 
     @property
-    def _first_year(self) -> float:
+    def first_year(self) -> float:
         year = math.floor(self.time[0]) if self.time else 0
         return year if year >= self.span[0] - 0.01 else self.span[0]
 
-    def _require_cover(self, first: float, last: float, subject: str = "The run") -> None:
+    def require_cover(self, first: float, last: float, subject: str = "The run") -> None:
         # Months are not equally long, so their ends miss the year's by a few days.
         if first < self.span[0] - 0.01 or last > self.span[1] + 0.01:
             raise ValueError(
@@ -113,22 +113,22 @@ class TimeSeries(Module):
         return jnp.interp(jnp.asarray(t, dtype=float), jnp.asarray(self.time), series)
 
     @abc.abstractmethod
-    def _mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
         """The forcing is mean + tilt · x."""
 
-    def _over_steps(self, schedule: Schedule) -> tuple[Array, Array | None]:
+    def over_steps(self, schedule: Schedule) -> tuple[Array, Array | None]:
         """The mean and the tilt that each step must be given to receive the whole energy."""
         if not self.time:
-            return self._mean_and_tilt(schedule.times)
+            return self.mean_and_tilt(schedule.times)
         knots = np.array(self.time)
         values = [
-            self._mean_and_tilt(t) for t in (jnp.asarray(knots), schedule.edges, schedule.times)
+            self.mean_and_tilt(t) for t in (jnp.asarray(knots), schedule.edges, schedule.times)
         ]
         return jax.tree.map(lambda *at: _whole_energy(schedule, knots, *at), *values)
 
     def __call__(self, t: Float[ArrayLike, "*t"]) -> Float[Array, "*t"]:
         """The global mean forcing at the times `t`."""
-        return self._mean_and_tilt(t)[0]
+        return self.mean_and_tilt(t)[0]
 
     def __repr__(self) -> str:
         years = " over {:g} to {:g}".format(*self.span) if self.time else ""
@@ -197,7 +197,7 @@ class Forcing(TimeSeries):
             if any((factor is None) != (getattr(self, part) is None) for factor in factors):
                 raise ValueError(f"The {part} part of a forcing and its factors go together.")
 
-    def _mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
         mean, tilt = self.values, None
         if self.volcanic is not None:
             mean = mean - self.volcanic + self.volcanic * self.volcanic_scale
@@ -240,10 +240,10 @@ class CO2Forcing(TimeSeries):
         self.reference = as_scalar("reference", reference)
         self.coefficient = as_scalar("coefficient", coefficient)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"concentration": POSITIVE, "reference": POSITIVE}
 
-    def _mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
         if self.time:
             ppm = self._interpolate(t, self.concentration)
         elif callable(self.concentration):
@@ -285,7 +285,7 @@ def as_forcing(forcing: Any) -> Any:
 def forcing_at(forcing: Any, x: Float[Array, " points"], t: ScalarLike) -> Array:
     """Any kind of forcing at the sines of latitude `x`."""
     if isinstance(forcing, TimeSeries):
-        mean, tilt = forcing._mean_and_tilt(t)
+        mean, tilt = forcing.mean_and_tilt(t)
         return mean if tilt is None else mean + tilt * x
     if isinstance(forcing, Field):
         return jnp.asarray(forcing(x))

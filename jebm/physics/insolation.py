@@ -30,7 +30,7 @@ class AnnualInsolation(Module):
     def __init__(self, s2: ScalarLike = -0.48) -> None:
         self.s2 = as_scalar("s2", s2)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"s2": Domain(-1.0, 2.0, advice="sunlight cannot be negative")}
 
     def __call__(
@@ -69,7 +69,7 @@ class SeasonalInsolation(Module):
         self.eccentricity = as_scalar("eccentricity", eccentricity)
         self.perihelion = as_scalar("perihelion", perihelion)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"eccentricity": _ECCENTRICITIES}
 
     def __call__(self, x: Float[ArrayLike, "*points"], t: ScalarLike) -> Float[Array, "*points"]:
@@ -110,7 +110,7 @@ class _Orbital(Module):
         if not is_traced(self.obliquity) and 0 < (tilt := float(self.obliquity)) <= np.pi / 2:
             warn(f"obliquity is {tilt:g}, which looks like radians; angles are in degrees.")
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"eccentricity": _ECCENTRICITIES, "obliquity": Domain(0.0, 90.0)}
 
 

@@ -35,7 +35,7 @@ class IceMemory(Module):
     def __check_init__(self) -> None:
         _normalized(self.kernel)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"weight": FRACTION}
 
 
@@ -75,10 +75,10 @@ class OceanMemory(Module):
     def __check_init__(self) -> None:
         _normalized(self.kernel)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"coupling": NON_NEGATIVE, "efficacy": POSITIVE}
 
-    def _coupling_at(self, x: Float[Array, " points"]) -> Float[Array, " *#points"]:
+    def coupling_at(self, x: Float[Array, " points"]) -> Float[Array, " *#points"]:
         if self.asymmetry is None:
             return self.coupling
         nodes, weights = np.polynomial.legendre.leggauss(24)

@@ -38,18 +38,18 @@ class Noise(Module):
     std: Scalar
     pattern: Callable[[Array], Array] | None
 
-    def _set_common(self, std: ScalarLike, pattern: Any) -> None:
+    def set_common(self, std: ScalarLike, pattern: Any) -> None:
         self.std = as_scalar("std", std)
         self.pattern = None if pattern is None else as_function("pattern", pattern)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"std": NON_NEGATIVE, "timescale": POSITIVE}
 
     @abc.abstractmethod
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
         """The forcing over the steps with these numbers, for a `std` of one."""
 
-    def _patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
+    def patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
         patterns = jnp.atleast_2d(1.0 if self.pattern is None else jnp.asarray(self.pattern(x)))
         if patterns.ndim != 2 or patterns.shape[1] not in (1, points):
             raise ValueError(
@@ -57,7 +57,7 @@ class Noise(Module):
             )
         return jnp.broadcast_to(patterns, (len(patterns), points)).astype(float)
 
-    def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Draws:
+    def draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Draws:
         first = jnp.round(schedule.start / schedule.step).astype(int).astype(jnp.uint32)
         indices = first + jnp.arange(len(schedule.times) + 1, dtype=jnp.uint32)
         draws = self.std * self._unit_draws(key, indices, schedule.step, patterns)
@@ -77,7 +77,7 @@ class WhiteNoise(Noise):
     """
 
     def __init__(self, std: ScalarLike, pattern: Callable[[Array], Array] | None = None) -> None:
-        self._set_common(std, pattern)
+        self.set_common(std, pattern)
 
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
         return _normals(key, indices, patterns) / step**0.5
@@ -97,7 +97,7 @@ class RedNoise(Noise):
         timescale: ScalarLike,
         pattern: Callable[[Array], Array] | None = None,
     ) -> None:
-        self._set_common(std, pattern)
+        self.set_common(std, pattern)
         self.timescale = as_scalar("timescale", timescale)
 
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:

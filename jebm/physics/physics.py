@@ -29,7 +29,7 @@ class StefanBoltzmann(Module):
     def __init__(self, emissivity: ScalarLike = 0.612) -> None:
         self.emissivity = as_scalar("emissivity", emissivity)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"emissivity": FRACTION}
 
     def __call__(self, x: Float[ArrayLike, "*points"], T: Float[ArrayLike, "*points"]) -> Array:
@@ -44,7 +44,7 @@ class BudykoTransport(Module):
     def __init__(self, rate: ScalarLike = 3.81) -> None:
         self.rate = as_scalar("rate", rate)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"rate": NON_NEGATIVE}
 
     def __call__(self, s: State) -> Values:
@@ -60,7 +60,7 @@ class ExponentialDiffusivity(Module):
     def __init__(self, D0: ScalarLike = 0.555, rate: ScalarLike = 0.01) -> None:
         self.D0, self.rate = as_scalar("D0", D0), as_scalar("rate", rate)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"D0": NON_NEGATIVE}
 
     def __call__(self, s: State) -> Values:
@@ -84,7 +84,7 @@ class StoneDiffusivity(Module):
         self.D0, self.gradient = as_scalar("D0", D0), as_scalar("gradient", gradient)
         self.exponent = as_scalar("exponent", exponent)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"D0": NON_NEGATIVE, "gradient": POSITIVE, "exponent": NON_NEGATIVE}
 
     def __call__(self, s: State) -> Values:
@@ -114,7 +114,7 @@ class IceHeatCapacity(Module):
         self.water, self.ice = as_scalar("water", water), as_scalar("ice", ice)
         self.Tf, self.width = as_scalar("Tf", Tf), as_scalar("width", width)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return dict.fromkeys(("water", "ice", "width"), POSITIVE)
 
     def __call__(self, s: State) -> Values:

@@ -113,7 +113,7 @@ class SurfaceCoefficient(Module):
     """A coefficient that `SphereEBM` evaluates on its surface."""
 
     @abc.abstractmethod
-    def _on(self, surface: Surface) -> Points: ...
+    def on(self, surface: Surface) -> Points: ...
 
 
 def _blend(surface: Surface, water: Any, land: Any, ice: Any) -> Points:
@@ -132,10 +132,10 @@ class BySurface(SurfaceCoefficient):
         self.water, self.land = as_scalar("water", water), as_scalar("land", land)
         self.ice = as_scalar("ice", ice)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return dict.fromkeys(("water", "land", "ice"), NON_NEGATIVE)
 
-    def _on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Points:
         return _blend(surface, self.water, self.land, self.ice)
 
 
@@ -162,10 +162,10 @@ class LatitudeDiffusivity(SurfaceCoefficient):
         self.tilt = as_scalar("tilt", tilt)
         self.land, self.ice = as_scalar("land", land), as_scalar("ice", ice)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return dict.fromkeys(("k0", "land", "ice"), NON_NEGATIVE)
 
-    def _on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Points:
         x = surface.sine
         zonal = self.k0 * (1 + self.k1 * x**2 + self.k2 * x**4) * jnp.exp(self.tilt * x)
         return zonal * _blend(surface, 1.0, self.land, self.ice)
@@ -194,11 +194,11 @@ class Patched(SurfaceCoefficient):
         self.places = tuple(tuple(map(float, place)) for place in places)
         require("Each radius", np.array(self.places)[:, 2], POSITIVE)
 
-    def _on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Points:
         latitudes, longitudes, radii = np.transpose(self.places)
         cosines = np.clip(unit_vectors(latitudes, longitudes).T @ surface.x, -1, 1)
         shapes = np.exp(-0.5 * (np.degrees(np.arccos(cosines)) / radii[:, None]) ** 2)
-        return self.base._on(surface) * jnp.exp(self.changes @ shapes)
+        return self.base.on(surface) * jnp.exp(self.changes @ shapes)
 
 
 class CoAlbedo(Module):
@@ -252,18 +252,18 @@ class CoAlbedo(Module):
         self.land, self.ice = as_scalar("land", land), as_scalar("ice", ice)
         self.width = None if width is None else as_scalar("width", width)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         jumps = dict.fromkeys(("land_ice", "sea_ice"), Domain(-1.0, 1.0))
         return {"a0": Domain(0.0, 1.0), "width": POSITIVE, **jumps}
 
-    def _extremes(self) -> Float[np.ndarray, " n"]:
+    def extremes(self) -> Float[np.ndarray, " n"]:
         """The albedo of warm and cold land and sea, at some latitudes in each month."""
         own, x = jax.tree.map(np.asarray, self), np.linspace(-1, 1, 41)[:, None]
         zonal = own.a0 + own.a1 * x + own.a2 * p2(x)
         added = (0.0, own.sea_ice, own.land, own.land + own.land_ice, own.ice + own.land_ice)
         return 1 - np.add.outer(zonal, added).ravel()
 
-    def _amplitudes(self, t: Scalar) -> Float[Array, " 5"]:
+    def amplitudes(self, t: Scalar) -> Float[Array, " 5"]:
         """The factor of each of the surface's `shapes`, where it is warm."""
         middles = (jnp.arange(12.0) + 0.5) / 12
         zonal = [
@@ -273,6 +273,6 @@ class CoAlbedo(Module):
         return jnp.stack([*zonal, self.land, self.ice])
 
     @property
-    def _steps(self) -> tuple[tuple[Scalar, Scalar], ...]:
+    def drops(self) -> tuple[tuple[Scalar, Scalar], ...]:
         """The threshold and what is added below it, for each of the surface's `regions`."""
         return (self.land_Tf, self.land_ice), (self.sea_Tf, self.sea_ice)

@@ -199,7 +199,7 @@ def bifurcation(branch: Branch, quantity: str = "global_mean", ax: Axes | None =
 def sensitivity(result: Sensitivity, count: int = 12, ax: Axes | None = None) -> Axes:
     """Bars for the `count` parameters whose growth by 1% changes the output most."""
     _require_single(result, Sensitivity)
-    paths, changes = zip(*result._ranked()[:count][::-1], strict=True)
+    paths, changes = zip(*result.ranked()[:count][::-1], strict=True)
     ax = _axes(ax)
     ax.barh(range(len(paths)), changes, color=["C3" if change > 0 else "C0" for change in changes])
     ax.set_yticks(range(len(paths)), paths, parse_math=False)

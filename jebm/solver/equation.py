@@ -21,9 +21,10 @@ from jebm.core.parameters import (
     as_tree,
     calling,
 )
+from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import AbstractKernel, check_kernel
 from jebm.memory.tracker import Kernels
-from jebm.spaces.base import Gradients, Space, Values, Vector, Weight
+from jebm.spaces.base import Gradients, Space, Values, Weight
 
 # The key of a kernel that was not given in a dict.
 _SOLE_KERNEL = ""
@@ -45,20 +46,20 @@ class State:
         self.t = t
         self.coefficients = coefficients
         self.memory_coefficients = memory
-        self._space = space
-        self._row = row
+        self.space = space
+        self.row = row
 
     @property
     def x(self) -> Float[Array, "*dimension points"]:
-        return jnp.asarray(self._space.x)
+        return jnp.asarray(self.space.x)
 
     @functools.cached_property
     def u(self) -> Values:
-        return jax.tree.map(self._space.values, self.coefficients)
+        return jax.tree.map(self.space.values, self.coefficients)
 
     @functools.cached_property
     def grad(self) -> Gradients:
-        return jax.tree.map(self._space.gradients, self.coefficients)
+        return jax.tree.map(self.space.gradients, self.coefficients)
 
     @functools.cached_property
     def memory(self) -> Any:
@@ -67,19 +68,19 @@ class State:
         if memory is None:
             raise ValueError("s.memory needs a kernel; pass Equation(memory=...).")
         if isinstance(memory, dict):
-            return {name: self._space.values(vector) for name, vector in memory.items()}
-        return self._space.values(memory)
+            return {name: self.space.values(vector) for name, vector in memory.items()}
+        return self.space.values(memory)
 
     def integrate(self, values: Weight) -> Scalar:
         """The integral over the whole domain: both hemispheres, even when symmetric."""
-        return self._space.integrate(values)
+        return self.space.integrate(values)
 
     def mean(self, values: Weight) -> Scalar:
         """The mean over the whole domain."""
-        return self._space.mean(values)
+        return self.space.mean(values)
 
     def __repr__(self) -> str:
-        return f"State(x, t, u, grad and memory at {len(self._space.weights)} points)"
+        return f"State(x, t, u, grad and memory at {len(self.space.weights)} points)"
 
 
 class _Watched(State):
@@ -134,8 +135,8 @@ class PreparedSource(Module):
     """A source that does before the time loop what does not depend on the state."""
 
     @abc.abstractmethod
-    def _prepare(self, space: Space, schedule: Schedule) -> tuple[Any, PyTree]:
-        """The source to use, and arrays with a row to a step. Its `load` finds `s._row`."""
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[Any, PyTree]:
+        """The source to use, and arrays with a row to a step. Its `load` finds `s.row`."""
 
 
 Coefficient = ScalarLike | Field | Callable[[State], Weight]
@@ -182,9 +183,9 @@ def fixed_value(name: str, coefficient: Any, space: Space) -> Float[Array, " *#p
 def value(name: str, coefficient: Any, s: State) -> Float[Array, " *#points"]:
     """Any kind of coefficient in the state `s`."""
     if is_fixed(coefficient):
-        return fixed_value(name, coefficient, s._space)
+        return fixed_value(name, coefficient, s.space)
     with calling(name, "f(s), with s.x, s.t, s.u and s.memory; for f(x), use jebm.Field(f)"):
-        return at_points(name, coefficient(s), s._space)
+        return at_points(name, coefficient(s), s.space)
 
 
 def _of_field(name: str, term: Any, key: str) -> Any:
@@ -246,32 +247,32 @@ class Equation(Module):
         self.order = None if order is None else as_scalar("order", order)
 
     def __check_init__(self) -> None:
-        for name, kernel in self._kernels.items():
+        for name, kernel in self.kernels.items():
             check_kernel(f"memory[{name!r}]" if name else "memory", kernel)
         if self.flux_memory is not None:
             check_kernel("flux_memory", self.flux_memory)
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         order = Domain(0.0, 1.0, strict=True)
         return {"diffusivity": NON_NEGATIVE, "capacity": POSITIVE, "order": order}
 
     @property
-    def _kernels(self) -> Kernels:
+    def kernels(self) -> Kernels:
         if self.memory is None:
             return {}
         return self.memory if isinstance(self.memory, dict) else {_SOLE_KERNEL: self.memory}
 
-    def _like_memory(self, values: dict[str, Array]) -> PyTree:
-        """One array for each of `_kernels`, in the form in which `memory` was given."""
+    def like_memory(self, values: dict[str, Array]) -> PyTree:
+        """One array for each of `kernels`, in the form in which `memory` was given."""
         return values if isinstance(self.memory, dict) else values.get(_SOLE_KERNEL)
 
-    def _prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
+    def prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
         if not isinstance(self.source, PreparedSource):
             return self, None
-        source, rows = self.source._prepare(space, schedule)
-        return self._with(source=source), rows
+        source, rows = self.source.prepare(space, schedule)
+        return self.changed(source=source), rows
 
-    def _fields_of(self, u: PyTree) -> dict[str, "Equation"]:
+    def fields_of(self, u: PyTree) -> dict[str, "Equation"]:
         """The equation of each field of `u` under its key, which is "" if there is only one."""
         keys = u.keys() if isinstance(u, dict) else None
         for name in _TERMS:
@@ -282,27 +283,27 @@ class Equation(Module):
         if keys is None:
             return {"": self}
         return {
-            key: self._with(**{n: _of_field(n, getattr(self, n), key) for n in _TERMS})
+            key: self.changed(**{n: _of_field(n, getattr(self, n), key) for n in _TERMS})
             for key in keys
         }
 
-    def _source_reads_state(self, probe: State) -> bool:
+    def source_reads_state(self, probe: State) -> bool:
         """Whether the source may depend on more than x and t, judged by what it asks of `probe`."""
-        watched = _Watched(probe._space, probe.t, probe.coefficients, probe.memory_coefficients)
-        fields = self._fields_of(probe.coefficients).values()
-        jax.eval_shape(lambda: [field._load(watched) for field in fields])
+        watched = _Watched(probe.space, probe.t, probe.coefficients, probe.memory_coefficients)
+        fields = self.fields_of(probe.coefficients).values()
+        jax.eval_shape(lambda: [field.load(watched) for field in fields])
         return watched.was_read
 
-    def _tendency(self, s: State, u: Vector | None = None) -> Vector:
+    def tendency(self, s: State, u: Vector | None = None) -> Vector:
         """The load of the whole right-hand side. `u` is this equation's field, in a system."""
         damping, diffusivity = (value(n, getattr(self, n), s) for n in ("damping", "diffusivity"))
-        return self._load(s) - s._space._apply(
+        return self.load(s) - s.space.apply(
             damping, diffusivity, s.coefficients if u is None else u
         )
 
-    def _load(self, s: State) -> Vector:
+    def load(self, s: State) -> Vector:
         """The source's load vector."""
-        space = s._space
+        space = s.space
         if not hasattr(self.source, "load"):
             return space.load(value("source", self.source, s))
         load = jnp.asarray(self.source.load(space, s))

@@ -17,8 +17,9 @@ from jebm.core.jacobian import derivatives_are_expected
 from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import Captured, capture, compiled, holds_user_code
 from jebm.core.warn import warn
+from jebm.linalg.matrices import Vector
 from jebm.solver.equation import Equation, State, value
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 Terms = Float[Array, " terms"]
 
@@ -35,12 +36,12 @@ _PARTS = 16
 
 def _terms(equation: Equation, space: Space, t: float, like: PyTree, u: Vector) -> Terms:
     """Every term of the equation, where each field and each memory is u."""
-    memory = equation._like_memory(dict.fromkeys(equation._kernels, u))
+    memory = equation.like_memory(dict.fromkeys(equation.kernels, u))
     s = State(space, jnp.asarray(t), jax.tree.map(lambda _: u, like), memory)
-    fields = equation._fields_of(like).values()
-    terms = [(field._tendency(s, u), value("capacity", field.capacity, s)) for field in fields]
-    kernels = [*equation._kernels.values(), *filter(None, [equation.flux_memory])]
-    densities = [kernel._density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
+    fields = equation.fields_of(like).values()
+    terms = [(field.tendency(s, u), value("capacity", field.capacity, s)) for field in fields]
+    kernels = [*equation.kernels.values(), *filter(None, [equation.flux_memory])]
+    densities = [kernel.density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
     return ravel_pytree((terms, densities))[0]
 
 
@@ -66,7 +67,7 @@ def _jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> Bool[Arr
     """Whether the terms change along a sweep by more than their slopes explain, however near."""
     # A tilted state crosses a threshold point by point, so a jump that is located is continuous.
     place = np.atleast_2d(space.x)[-1]
-    uniform, tilt = space._project(1.0), space._project(10 * place / np.abs(place).max())
+    uniform, tilt = space.project(1.0), space.project(10 * place / np.abs(place).max())
 
     def swept(level: Scalar) -> Terms:
         growth = jnp.exp(5 * level / _RANGE)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.parameters import Domain, Record, Scalar, is_traced, require
+from jebm.linalg.matrices import Vector
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Values
 from jebm.solver.time_grid import TimeGrid, saved_steps
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 # The change over one step in u, and in each Ju.
 Trend = tuple[Vector, Values]
@@ -49,61 +50,61 @@ class Solution(Record):
     memory_coefficients: PyTree
     ok: Bool[Array, ""]
     # The time of the first failed step, or else the end. A NaN here would trip `jax_debug_nans`.
-    _reached: Scalar = eqx.field(repr=False)
+    reached: Scalar = eqx.field(repr=False)
     space: Space
     grid: TimeGrid
     save_every: int = eqx.field(static=True)
-    _restart: Restart = eqx.field(repr=False)
+    restart: Restart = eqx.field(repr=False)
     # The time since the first of the runs that this one continues began.
-    _age: float = eqx.field(static=True, repr=False)
+    age: float = eqx.field(static=True, repr=False)
     iterations: Array | None = None
-    _expansion: Any = eqx.field(default=None, repr=False)
+    expansion: Any = eqx.field(default=None, repr=False)
 
     @property
     def t(self) -> Float[Array, " saved"]:
         """The saved times, starting with t0."""
-        return jnp.asarray(self._times)
+        return jnp.asarray(self.times)
 
     @property
-    def _times(self) -> Float[np.ndarray, " saved"]:
-        return self.grid._times_at(saved_steps(self.grid.steps, self.save_every))
+    def times(self) -> Float[np.ndarray, " saved"]:
+        return self.grid.times_at(saved_steps(self.grid.steps, self.save_every))
 
-    def _ending_at(self, end: float) -> "Solution":
+    def ending_at(self, end: float) -> "Solution":
         """The same run on a shifted calendar."""
         if end == self.grid.t1:
             return self
-        grid = self.grid._with(t0=self.grid.t0 + (end - self.grid.t1), t1=end)
+        grid = self.grid.changed(t0=self.grid.t0 + (end - self.grid.t1), t1=end)
         return dataclasses.replace(self, grid=grid)
 
     @property
     def failure_time(self) -> Scalar:
         """The time of the first step that failed, or NaN if none did."""
-        if is_traced((self.ok, self._reached)):
-            return jnp.where(self.ok, jnp.nan, self._reached)
-        return jax.device_put(np.where(self.ok, np.nan, self._reached))
+        if is_traced((self.ok, self.reached)):
+            return jnp.where(self.ok, jnp.nan, self.reached)
+        return jax.device_put(np.where(self.ok, np.nan, self.reached))
 
     @property
     def message(self) -> str:
         """How the run ended, in words."""
-        if is_traced((self.ok, self._reached)):
+        if is_traced((self.ok, self.reached)):
             return "traced: read `ok` once the values are known"
-        return _describe_failure(np.where(self.ok, np.nan, self._reached), self.grid.t0)
+        return _describe_failure(np.where(self.ok, np.nan, self.reached), self.grid.t0)
 
     def __repr__(self) -> str:
         span = f"t from {self.grid.t0:g} to {self.grid.t1:g}"
-        return f"Solution({self.space}, {span}, {len(self._times)} saved steps, {self.message})"
+        return f"Solution({self.space}, {span}, {len(self.times)} saved steps, {self.message})"
 
     def _at(self, x: Any, t: Any, gradient: bool) -> Any:
         coefficients = self.coefficients
         if t is not None:
-            if self._expansion is None:
+            if self.expansion is None:
                 raise ValueError(
                     "Only SpaceTime can be evaluated at any t; other methods have solution.t."
                 )
             require("t", t, Domain(self.grid.t0, self.grid.t1))
-            rows = self._expansion(jnp.ravel(jnp.asarray(t, dtype=float)) - self.grid.t0)
+            rows = self.expansion(jnp.ravel(jnp.asarray(t, dtype=float)) - self.grid.t0)
             coefficients = jax.tree.map(lambda a: a.reshape(*np.shape(t), -1), rows)
-        return jax.tree.map(lambda a: self.space._evaluate(a, x, gradient), coefficients)
+        return jax.tree.map(lambda a: self.space.evaluate(a, x, gradient), coefficients)
 
     def evaluate(self, x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."] | None = None) -> Any:
         """u at the points `x` and the saved times, or for `SpaceTime` any times `t`.

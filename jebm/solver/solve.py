@@ -34,14 +34,14 @@ def _warn_of_float32() -> None:
 
 
 def _choose(method: Method | None, *problem: Any) -> Method:
-    if method is not None and method._unsupported(*problem) is None:
+    if method is not None and method.unsupported(*problem) is None:
         return method
     candidates = (Theta(), ADICrankNicolson(), Alikhanov(), SpaceTime(32))
-    able = [m for m in candidates if m._unsupported(*problem) is None]
+    able = [m for m in candidates if m.unsupported(*problem) is None]
     if method is None and able:
         return able[0]
     refusing = candidates[2:] if method is None else [method]
-    reasons = (f"{type(m).__name__} cannot handle {m._unsupported(*problem)}" for m in refusing)
+    reasons = (f"{type(m).__name__} cannot handle {m.unsupported(*problem)}" for m in refusing)
     remedy = f"use jebm.{able[0]}" if able else "no method in jebm can solve this"
     raise ValueError(f"{', and '.join(reasons)}; {remedy}.")
 
@@ -51,14 +51,14 @@ def _fields(equation: Equation, space: Space) -> Iterator[tuple[str, Array, Doma
         term = getattr(equation, name)
         for field in term.values() if isinstance(term, dict) else [term]:
             if isinstance(field, Field):
-                yield name, fixed_value(name, field, space), equation._domains().get(name, FINITE)
+                yield name, fixed_value(name, field, space), equation.ranges().get(name, FINITE)
 
 
 @compiled
 def _integrate(
     method: Method, problem: Problem, started_ok: Bool[Array, ""]
 ) -> tuple[Trajectory, Bool[Array, ""], Scalar]:
-    trajectory = method._integrate(problem)
+    trajectory = method.integrate(problem)
     valid = started_ok & in_domain((method, problem))
     for rows in jax.tree.leaves(problem.past.rows):
         valid &= jnp.isfinite(rows).all()
@@ -66,7 +66,7 @@ def _integrate(
         valid &= domain.contains(values)
     step, grid = jnp.where(valid, trajectory.failed_step, 0), problem.grid
     last = jnp.minimum(step, grid.steps)
-    offset = grid._step * last if grid.grading == 1 else jnp.asarray(grid.times)[last]
+    offset = grid.step * last if grid.grading == 1 else jnp.asarray(grid.times)[last]
     return trajectory, step > grid.steps, jax.lax.stop_gradient(problem.t0 + offset)
 
 
@@ -104,8 +104,8 @@ def solve(
     _check_type("method", method, Method | None, "Theta()")
     save_every = as_count("save_every", save_every)
     method = _choose(method, equation, space, grid, isinstance(initial, dict))
-    equation._fields_of(initial)
-    if caution := method._caution(equation, grid):
+    equation.fields_of(initial)
+    if caution := method.caution(equation, grid):
         warn(caution)
     if jnp.result_type(float) != jnp.float64:
         _warn_of_float32()
@@ -121,21 +121,21 @@ def solve(
         start.trend,
         start.correction,
         as_array("t0", grid.t0),
-        grid._with(t0=0.0, t1=duration),
+        grid.changed(t0=0.0, t1=duration),
         save_every,
     )
     trajectory, ok, reached = _integrate(method, problem, jnp.asarray(start.ok, bool))
     report(ok)
     return Solution(
         coefficients=guarded(trajectory.coefficients, equation, space, grid.t0),
-        memory_coefficients=equation._like_memory(trajectory.memory),
+        memory_coefficients=equation.like_memory(trajectory.memory),
         ok=ok,
-        _reached=reached,
+        reached=reached,
         space=space,
         grid=grid,
         save_every=save_every,
         iterations=trajectory.iterations,
-        _expansion=trajectory.expansion,
-        _restart=trajectory.restart,
-        _age=start.age + duration,
+        expansion=trajectory.expansion,
+        restart=trajectory.restart,
+        age=start.age + duration,
     )

@@ -44,14 +44,14 @@ Initial = ScalarLike | Callable[[Array], Weight] | History | Solution | Start | 
 @eqx.filter_jit
 def _project(space: Space, values: Float[Array, "rows *points"]) -> Rows:
     # Inside a user's jit the values may be constants, which XLA would take seconds to fold.
-    return jax.vmap(space._project)(jax.lax.optimization_barrier(values))
+    return jax.vmap(space.project)(jax.lax.optimization_barrier(values))
 
 
 def _boundary_fault(name: str, at: Callable[[Any], Array], values: Array, space: Space) -> Any:
     """Zero for data that vanish on the boundary. For others an error, or NaN under a trace."""
-    if space._boundary is None:
+    if space.boundary is None:
         return 0.0
-    edge = at(space._boundary)
+    edge = at(space.boundary)
     if is_traced((edge, values)):
         return jnp.where(jnp.abs(edge).max() > 1e-5 * jnp.abs(values).max(), jnp.nan, 0.0)
     if np.abs(edge).max() > 1e-5 * np.abs(values).max():
@@ -70,8 +70,8 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
                 f"to read it; pass horizon=..."
             )
     reach = max((kernel.horizon or 0.0 for kernel in kernels.values()), default=0.0)
-    lags = max((lags_needed(kernel, grid._step, 0) for kernel in kernels.values()), default=0)
-    lag = np.arange(lags, -1, -1) * grid._step
+    lags = max((lags_needed(kernel, grid.step, 0) for kernel in kernels.values()), default=0)
+    lag = np.arange(lags, -1, -1) * grid.step
     # The history need not be defined beyond the horizon, so the last row is extrapolated.
     x, times = jnp.asarray(space.x), jnp.asarray(grid.t0 - np.minimum(lag, reach))
     with calling("the History", "f(x, t)"):
@@ -81,19 +81,19 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
         "initial", lambda x: jnp.asarray(history.function(jnp.asarray(x), times[-1])), values, space
     )
     if lags and not math.isclose(lag[0], reach, rel_tol=1e-9):
-        rows = rows.at[0].set(rows[1] + (rows[0] - rows[1]) * grid._step / (reach - lag[1]))
-    return Start(Past(rows, {}), age=lags * grid._step)
+        rows = rows.at[0].set(rows[1] + (rows[0] - rows[1]) * grid.step / (reach - lag[1]))
+    return Start(Past(rows, {}), age=lags * grid.step)
 
 
 def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
     """The earlier run at these lags: from its last steps, and before them from its saved ones."""
-    recent = earlier._restart.rows
-    recent_lag = np.arange(len(recent) - 1, -1, -1) * earlier.grid._step
-    saved_lag = earlier.grid.t1 - earlier._times
-    older = int(np.sum(saved_lag > recent_lag[0] + earlier.grid._step / 2))
+    recent = earlier.restart.rows
+    recent_lag = np.arange(len(recent) - 1, -1, -1) * earlier.grid.step
+    saved_lag = earlier.grid.t1 - earlier.times
+    older = int(np.sum(saved_lag > recent_lag[0] + earlier.grid.step / 2))
     rows = jnp.concatenate([earlier.coefficients[:older], recent])
-    known = max(saved_lag[0], recent_lag[0]) + earlier.grid._step
-    if min(lag[0], earlier._age) > known:
+    known = max(saved_lag[0], recent_lag[0]) + earlier.grid.step
+    if min(lag[0], earlier.age) > known:
         warn(
             f"The run being continued holds only the last {known:.3g} of its past, and a kernel "
             f"reaches further, into a constant. Give the earlier legs that kernel too.",
@@ -107,7 +107,7 @@ def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
 def _carried_averages(earlier: Solution, kernels: Kernels) -> Averages:
     return {
         name: average
-        for name, average in earlier._restart.averages.items()
+        for name, average in earlier.restart.averages.items()
         if isinstance(kernel := kernels.get(name), Exponential)
         and is_recursive(kernel)
         and kernel.timescale.size == len(average)
@@ -122,26 +122,26 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
         )
     if earlier.ok.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
-    h, end = grid._step, earlier.grid.t1
+    h, end = grid.step, earlier.grid.t1
     if abs(grid.t0 - end) > 1e-6 * h:
         raise ValueError(f"initial ends at t = {end:.10g}, so the grid needs t0={end:.10g}.")
 
-    age = earlier._age / h
+    age = earlier.age / h
     age = round(age) if math.isclose(age, round(age), rel_tol=1e-9) else age
     averages = _carried_averages(earlier, kernels)
     readers = [kernel for name, kernel in kernels.items() if name not in averages]
     lags = max((lags_needed(kernel, h, age) for kernel in readers), default=0)
-    same_step = math.isclose(h, earlier.grid._step, rel_tol=1e-9)
-    if (same_step or not lags) and lags < len(earlier._restart.rows):
-        rows = earlier._restart.rows[-(lags + 1) :]
+    same_step = math.isclose(h, earlier.grid.step, rel_tol=1e-9)
+    if (same_step or not lags) and lags < len(earlier.restart.rows):
+        rows = earlier.restart.rows[-(lags + 1) :]
     else:
         rows = _resample(earlier, np.arange(lags, -1, -1) * h)
 
     # The age is static, so it is left out unless a kernel needs it.
     past = Past(rows, averages, age if any(k.horizon is None for k in readers) else 0.0)
-    correction = earlier._restart.correction
+    correction = earlier.restart.correction
     fits = same_step and correction[1].keys() == kernels.keys()
-    return Start(past, earlier._age, correction if fits else None, earlier.ok)
+    return Start(past, earlier.age, correction if fits else None, earlier.ok)
 
 
 def _constant_past(initial: Any, space: Space, name: str) -> Rows:
@@ -157,13 +157,13 @@ def _constant_past(initial: Any, space: Space, name: str) -> Rows:
     with calling(name, "f(x); for f(x, t), use jebm.History(f)"):
         values = at_points(name, at(space.x), space)
     require(name, values, FINITE)
-    special = space._initial(initial) if callable(initial) else None
+    special = space.initial_coefficients(initial) if callable(initial) else None
     rows = _project(space, values[None]) if special is None else special[None]
     return rows + _boundary_fault(name, at, values, space)
 
 
 def start_from(initial: Initial, equation: Equation, space: Space, grid: TimeGrid) -> Start:
-    kernels = equation._kernels
+    kernels = equation.kernels
     if isinstance(initial, Start):
         return initial
     if isinstance(initial, dict):

@@ -37,18 +37,18 @@ class TimeGrid(Module):
         if switch is not None:
             switch = as_static("switch", switch, Domain(grid.t0, grid.t1, strict=True))
             share = (switch - grid.t0) / (grid.t1 - grid.t0)
-        return grid._with(_graded_share=grading * share / (1 + (grading - 1) * share) or 1.0)
+        return grid.changed(_graded_share=grading * share / (1 + (grading - 1) * share) or 1.0)
 
     @property
     def times(self) -> Float[np.ndarray, " steps+1"]:
-        return self._times_at(np.arange(self.steps + 1))
+        return self.times_at(np.arange(self.steps + 1))
 
     @property
-    def _step(self) -> float:
+    def step(self) -> float:
         """The mean step."""
         return (self.t1 - self.t0) / self.steps
 
-    def _times_at(self, index: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    def times_at(self, index: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         # Multiplying before dividing lands exactly on whole years.
         offsets = (self.t1 - self.t0) * index / self.steps
         if self.grading != 1:

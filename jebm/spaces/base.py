@@ -3,33 +3,17 @@
 import abc
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import Module, Scalar
+from jebm.linalg.matrices import Matrix, Vector
 
-Vector = Float[Array, " size"]
 Values = Float[Array, " points"]
 Gradients = Float[Array, "*dimension points"]
 # One number for the whole domain, or one at each quadrature point.
 Weight = Float[ArrayLike, " *#points"]
-
-
-class Matrix(eqx.Module):
-    """A symmetric matrix in whatever storage suits its space."""
-
-    @abc.abstractmethod
-    def __matmul__(self, vector: Vector) -> Vector: ...
-
-    @abc.abstractmethod
-    def solve(self, load: Vector) -> Vector:
-        """Solve one positive definite system."""
-
-    @abc.abstractmethod
-    def factorize(self) -> Callable[[Vector], Vector]:
-        """A solver for a positive definite matrix that serves many right-hand sides."""
 
 
 class Space(Module):
@@ -66,31 +50,31 @@ class Space(Module):
         """∫ f φᵢ, from f at the quadrature points."""
 
     @abc.abstractmethod
-    def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
-        """`_matrix(mass, stiffness) @ vector` without assembly. `None` leaves a part out."""
+    def apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
+        """`matrix(mass, stiffness) @ vector` without assembly. `None` leaves a part out."""
 
     @abc.abstractmethod
-    def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
+    def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
         """∫ mass φᵢ φⱼ + stiffness ∇φᵢ·∇φⱼ."""
 
     @abc.abstractmethod
-    def _evaluate(
+    def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:
         """The function, or its gradient, at any points."""
 
     @property
-    def _boundary(self) -> Float[np.ndarray, "*dimension points"] | None:
+    def boundary(self) -> Float[np.ndarray, "*dimension points"] | None:
         """Some points of the boundary on which u = 0, if there is one."""
         return None
 
-    def _initial(self, function: Callable[[Array], Weight]) -> Vector | None:
-        """The coefficients of initial data, if the space has a better way than `_project`."""
+    def initial_coefficients(self, function: Callable[[Array], Weight]) -> Vector | None:
+        """The coefficients of initial data, if the space has a better way than `project`."""
         return None
 
-    def _project(self, values: Weight) -> Vector:
+    def project(self, values: Weight) -> Vector:
         """The coefficients of the best approximation in the mean square."""
-        return self._matrix(1.0, 0.0).solve(self.load(values))
+        return self.matrix(1.0, 0.0).solve(self.load(values))
 
     def integrate(self, values: Weight) -> Scalar:
         return jnp.sum(jnp.asarray(values) * self.weights)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jebm.core.parameters import FINITE, Scalar, is_traced, require
+from jebm.linalg.matrices import Matrix, Vector
 from jebm.linalg.sparse import Sparse
-from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
+from jebm.spaces.base import Gradients, Space, Values, Weight
 from jebm.spaces.mesh import HAMMER_POINTS, HAMMER_WEIGHTS, Mesh
 
 AtCorners = Float[Array, "3 triangles"]
@@ -45,45 +46,45 @@ class LinearElements(Space):
 
     @property
     @abc.abstractmethod
-    def _mesh(self) -> Mesh: ...
+    def mesh(self) -> Mesh: ...
 
     @property
     def vertices(self) -> Float[np.ndarray, "vertices dimension"]:
-        return self._mesh.vertices
+        return self.mesh.vertices
 
     @property
     def triangles(self) -> Int[np.ndarray, "triangles 3"]:
-        return self._mesh.triangles
+        return self.mesh.triangles
 
     @property
     def size(self) -> int:
-        return self._mesh.size
+        return self.mesh.size
 
     @property
     def x(self) -> Float[np.ndarray, "dimension points"]:
-        return self._mesh.points
+        return self.mesh.points
 
     @property
     def weights(self) -> Float[np.ndarray, " points"]:
-        return self._mesh.weights
+        return self.mesh.weights
 
     def _at_corners(self, coefficients: Vector) -> AtCorners:
-        if not self._mesh.is_free.all():
+        if not self.mesh.is_free.all():
             coefficients = jnp.append(coefficients, 0.0)
-        return jnp.asarray(coefficients)[self._mesh.unknowns.ravel()].reshape(3, -1)
+        return jnp.asarray(coefficients)[self.mesh.unknowns.ravel()].reshape(3, -1)
 
     def _gathered(self, loads: AtCorners) -> Vector:
         """The sum over the corners that meet in each unknown."""
-        return jnp.zeros(self.size).at[self._mesh.unknowns.ravel()].add(loads.ravel(), mode="drop")
+        return jnp.zeros(self.size).at[self.mesh.unknowns.ravel()].add(loads.ravel(), mode="drop")
 
-    def _per_triangle(self, values: Weight) -> Float[Array, " triangles"]:
+    def per_triangle(self, values: Weight) -> Float[Array, " triangles"]:
         """The integral over each triangle."""
         if jnp.ndim(values):
             values = jnp.dot(HAMMER_WEIGHTS, jnp.reshape(values, (7, -1)))
-        return jnp.asarray(values) * self._mesh.areas
+        return jnp.asarray(values) * self.mesh.areas
 
     def _slopes(self, coefficients: Vector) -> Float[Array, "dimension triangles"]:
-        return (self._at_corners(coefficients)[:, None] * self._mesh.slopes).sum(axis=0)
+        return (self._at_corners(coefficients)[:, None] * self.mesh.slopes).sum(axis=0)
 
     def values(self, coefficients: Vector) -> Values:
         return jnp.dot(HAMMER_POINTS, self._at_corners(coefficients)).ravel()
@@ -93,21 +94,21 @@ class LinearElements(Space):
 
     def _corner_loads(self, values: Values) -> AtCorners:
         shares = (HAMMER_WEIGHTS[:, None] * HAMMER_POINTS).T
-        return jnp.dot(shares, values.reshape(7, -1)) * self._mesh.areas[None]
+        return jnp.dot(shares, values.reshape(7, -1)) * self.mesh.areas[None]
 
     def load(self, values: Weight) -> Vector:
         if jnp.ndim(values):
             return self._gathered(self._corner_loads(jnp.asarray(values)))
-        return jnp.asarray(values) * self._fixed_load(1.0)
+        return jnp.asarray(values) * self.fixed_load(1.0)
 
-    def _fixed_load(
+    def fixed_load(
         self, values: Float[np.ndarray, " points"] | float
     ) -> Float[np.ndarray, " size"]:
         """`load` in NumPy, for a table that is made once."""
         corners = HAMMER_POINTS.T @ (values * self.weights).reshape(7, -1)
-        return np.bincount(self._mesh.unknowns.ravel(), corners.ravel())[: self.size]
+        return np.bincount(self.mesh.unknowns.ravel(), corners.ravel())[: self.size]
 
-    def _load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
+    def load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
         """The load of what each triangle gains, spread evenly, where u is below each threshold.
 
         The corners stay three arrays, and the threshold is taken off at the vertices. Otherwise
@@ -116,23 +117,23 @@ class LinearElements(Space):
         padded, load, gains = jnp.append(coefficients, 0.0), jnp.zeros(self.size), []
         for threshold, gain in steps:
             warmth = padded - threshold
-            moments = _negative_moments(*(warmth[u] for u in self._mesh.unknowns))
+            moments = _negative_moments(*(warmth[u] for u in self.mesh.unknowns))
             gains.append([gain * moment for moment in moments])
-        for unknowns, *parts in zip(self._mesh.unknowns, *gains, strict=True):
+        for unknowns, *parts in zip(self.mesh.unknowns, *gains, strict=True):
             load = load.at[unknowns].add(sum(parts), mode="drop")
         return load
 
-    def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
-        loads = jnp.zeros(self._mesh.unknowns.shape)
+    def apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
+        loads = jnp.zeros(self.mesh.unknowns.shape)
         if mass is not None:
             loads += self._corner_loads(self.values(vector) * mass)
         if stiffness is not None:
-            flux = self._per_triangle(stiffness)[None] * self._slopes(vector)
-            loads += (flux[None] * self._mesh.slopes).sum(axis=1)
+            flux = self.per_triangle(stiffness)[None] * self._slopes(vector)
+            loads += (flux[None] * self.mesh.slopes).sum(axis=1)
         return self._gathered(loads)
 
-    def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
-        mesh = self._mesh
+    def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
+        mesh = self.mesh
         pattern, slots = mesh.assembly
         count = pattern.columns.size
         unit_mass = np.outer(_HAT_PRODUCTS.sum(axis=2), mesh.areas)
@@ -146,18 +147,18 @@ class LinearElements(Space):
             products = jnp.dot(_HAT_PRODUCTS.reshape(9, 7), jnp.reshape(mass, (7, -1)))
             local.append(products * mesh.areas[None])
         if jnp.ndim(stiffness):
-            local.append(self._per_triangle(stiffness)[None] * slope_products)
+            local.append(self.per_triangle(stiffness)[None] * slope_products)
         if local:
             entries = entries.at[slots].add(sum(local[1:], local[0]).ravel(), mode="drop")
         return Sparse(pattern, entries.reshape(pattern.columns.shape))
 
     @abc.abstractmethod
-    def _lifted(self, points: Float[Array, "n dimension"]) -> Float[Array, "n 3"]:
+    def lifted(self, points: Float[Array, "n dimension"]) -> Float[Array, "n 3"]:
         """The points as rays from an origin off the mesh, from which no triangle hides another."""
 
     def _locate(self, points: Array, frames: Array) -> tuple[Int[Array, " n"], Float[Array, "n 3"]]:
         """The triangle that holds each point, and the point's barycentric coordinates there."""
-        rays = self._lifted(points)
+        rays = self.lifted(points)
 
         def best(ray: Array, frames: Array) -> Array:
             return jnp.argmax((frames @ ray).min(axis=1))
@@ -170,7 +171,7 @@ class LinearElements(Space):
         else:
             from scipy.spatial import KDTree
 
-            centers = KDTree(self._mesh.corners.mean(axis=1))
+            centers = KDTree(self.mesh.corners.mean(axis=1))
             near = centers.query(np.asarray(points), range(1, min(6, len(frames)) + 1))[1]
             found = near[np.arange(len(near)), jax.vmap(best)(rays, frames[near])]
             missed = np.einsum("nij,nj->ni", frames[found], rays).min(axis=1) < -1e-9
@@ -179,16 +180,16 @@ class LinearElements(Space):
         shares = jnp.einsum("nij,nj->ni", frames[found], rays)
         return jnp.asarray(found), shares / shares.sum(axis=1, keepdims=True)
 
-    def _evaluate(
+    def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:
-        mesh, dimension = self._mesh, len(self.x)
+        mesh, dimension = self.mesh, len(self.x)
         if np.shape(x)[:1] != (dimension,):
             raise ValueError(f"x must have the shape ({dimension}, points), but has {np.shape(x)}.")
         require("x", x, FINITE)
         with jax.ensure_compile_time_eval():
             points = jnp.asarray(x, dtype=float).reshape(dimension, -1).T
-            rays = np.asarray(self._lifted(jnp.asarray(mesh.vertices)))[mesh.triangles]
+            rays = np.asarray(self.lifted(jnp.asarray(mesh.vertices)))[mesh.triangles]
             found, shares = self._locate(points, jnp.asarray(np.linalg.inv(rays.swapaxes(1, 2))))
             inside = shares.min(axis=1) >= -(jnp.finfo(shares.dtype).eps ** 0.5)
             if not is_traced(inside) and not inside.all():

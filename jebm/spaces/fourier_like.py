@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jebm.core.parameters import as_count
-from jebm.linalg.matrices import Diagonal
-from jebm.spaces.base import Matrix, Weight
+from jebm.linalg.matrices import Diagonal, Matrix
+from jebm.spaces.base import Weight
 from jebm.spaces.polynomials import jacobi
 from jebm.spaces.tensor import Axis, Bounds, TensorSpace, as_bounds
 
@@ -56,20 +56,20 @@ class FourierLike(TensorSpace):
         self.degree, self.bounds = as_count("degree", degree, 2), as_bounds(bounds)
 
     @property
-    def _axes(self) -> tuple[Axis, ...]:
+    def axes(self) -> tuple[Axis, ...]:
         return tuple(_axis(self.degree, *ends) for ends in self.bounds)
 
     @property
-    def _coarser(self) -> "FourierLike":
+    def coarser(self) -> "FourierLike":
         return FourierLike(max(2, self.degree // 2), self.bounds)
 
-    def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
+    def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
         if jnp.ndim(mass) or jnp.ndim(stiffness):
-            return super()._matrix(mass, stiffness)
-        eigenvalues = functools.reduce(np.add.outer, (np.diag(a.stiffness) for a in self._axes))
+            return super().matrix(mass, stiffness)
+        eigenvalues = functools.reduce(np.add.outer, (np.diag(a.stiffness) for a in self.axes))
         return Diagonal(jnp.asarray(eigenvalues.ravel()) * stiffness + mass)
 
-    def _basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    def basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
         low, high = self.bounds[axis]
         half = (high - low) / 2
         return jacobi(self.degree, (x - low) / half - 1).T @ _series(self.degree)[1] / half**0.5

@@ -62,10 +62,10 @@ class Icosphere(LinearElements):
         self.refinements = as_count("refinements", refinements, 0, _MOST_REFINEMENTS)
 
     @property
-    def _mesh(self) -> Mesh:
+    def mesh(self) -> Mesh:
         return _refined(self.refinements)
 
-    def _lifted(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
+    def lifted(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
         return points
 
     def area_mean(self, coefficients: Float[Array, "*batch size"]) -> Float[Array, " *batch"]:
@@ -82,7 +82,7 @@ class Icosphere(LinearElements):
         x = unit_vectors(
             np.asarray(latitudes).reshape(-1, 1), np.asarray(longitudes).reshape(1, -1)
         )
-        return self._evaluate(jnp.asarray(coefficients), x, gradient=False)
+        return self.evaluate(jnp.asarray(coefficients), x, gradient=False)
 
     def from_grid(self, field: Any) -> Float[Array, " size"]:
         """The coefficients of a field from `read_field`: its bilinear values at the vertices."""

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
 from jebm.core.parameters import Domain, as_count, require
-from jebm.linalg.matrices import Dense, Diagonal
-from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
+from jebm.linalg.matrices import Dense, Diagonal, Matrix, Vector
+from jebm.spaces.base import Gradients, Space, Values, Weight
 from jebm.spaces.polynomials import jacobi
 
 _SINES = Domain(-1.0, 1.0, advice="x is the sine of latitude")
@@ -64,16 +64,16 @@ class Legendre(Space):
         return 2 * _tables(self).shares
 
     @property
-    def _coarser(self) -> "Legendre":
+    def coarser(self) -> "Legendre":
         return Legendre(math.ceil(self.modes / 2), self.symmetric)
 
     @property
-    def _degrees(self) -> np.ndarray:
+    def degrees(self) -> np.ndarray:
         return np.arange(self.modes) * (2 if self.symmetric else 1)
 
-    def _basis(self, x: Float[np.ndarray, " points"], derivative: int = 0) -> np.ndarray:
+    def basis(self, x: Float[np.ndarray, " points"], derivative: int = 0) -> np.ndarray:
         """The basis at fixed points, a row to a mode. A `derivative` of −1 is a primitive."""
-        degrees = self._degrees
+        degrees = self.degrees
         series = np.eye(degrees[-1] + 1)[:, degrees] * np.sqrt(2 * degrees + 1)
         if derivative < 0:
             series = legendre.legint(series, -derivative)
@@ -93,18 +93,18 @@ class Legendre(Space):
             return jnp.asarray(values) * np.eye(self.modes)[0]
         return jnp.dot(values, _tables(self).value_loads)
 
-    def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
+    def apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
         result = jnp.zeros_like(vector)
         if mass is not None:
             result += self.load(mass * self.values(vector)) if jnp.ndim(mass) else mass * vector
         if stiffness is not None and jnp.ndim(stiffness):
             result += (stiffness * self.gradients(vector)) @ _tables(self).gradient_loads
         elif stiffness is not None:
-            result += self._matrix(0.0, stiffness) @ vector
+            result += self.matrix(0.0, stiffness) @ vector
         return result
 
-    def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
-        tables, degrees = _tables(self), self._degrees
+    def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
+        tables, degrees = _tables(self), self.degrees
         diagonal, dense = jnp.zeros(self.modes), []
         for weight, eigenvalues, trial, test in (
             (jnp.asarray(mass), 1.0, tables.values, tables.value_loads),
@@ -121,7 +121,7 @@ class Legendre(Space):
                 diagonal += weight * eigenvalues
         return Dense(sum(dense, jnp.diag(diagonal))) if dense else Diagonal(diagonal)
 
-    def _evaluate(
+    def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:
         require("x", x, _SINES)
@@ -135,7 +135,7 @@ def _tables(space: Legendre) -> _Tables:
     else:
         x, shares = legendre.leggauss(space.nodes)
     shares = shares / shares.sum()
-    values, gradients = space._basis(x), np.sqrt(1 - x**2) * space._basis(x, 1)
+    values, gradients = space.basis(x), np.sqrt(1 - x**2) * space.basis(x, 1)
     loads = (np.ascontiguousarray((table * shares).T) for table in (values, gradients))
     return _Tables(x, shares, values, gradients, *loads)
 
@@ -144,7 +144,7 @@ def _tables(space: Legendre) -> _Tables:
 def _evaluate(
     space: Legendre, coefficients: Float[Array, "*batch size"], x: Array, gradient: bool
 ) -> Float[Array, "..."]:
-    degrees = space._degrees
+    degrees = space.degrees
 
     def basis(x: Array) -> Array:
         return jacobi(int(degrees[-1]), x)[degrees]

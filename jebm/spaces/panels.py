@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import polynomial
 
-from jebm.spaces.base import Vector
+from jebm.linalg.matrices import Vector
 from jebm.spaces.legendre import Legendre
 
 OnPanels = Float[Array, "4 panels"]
@@ -46,7 +46,7 @@ def panels(space: Legendre) -> Panels:
     count = math.ceil(2 * space.nodes / 3)
     edges = np.sin(np.linspace(0 if space.symmetric else -np.pi / 2, np.pi / 2, count + 1))
     x = edges[:-1] + np.outer(_LOBATTO, np.diff(edges))
-    basis = space._basis(x.ravel())
+    basis = space.basis(x.ravel())
     weighted = basis * np.outer(_WEIGHTS, np.diff(edges)).ravel()
     # Dividing by the rule's own mass matrix makes the load exact for every function in the space.
     loads = np.linalg.solve(weighted @ basis.T, weighted).T

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import as_count
-from jebm.spaces.base import Vector, Weight
+from jebm.linalg.matrices import Vector
+from jebm.spaces.base import Weight
 from jebm.spaces.tensor import Axis, Bounds, TensorSpace, as_bounds
 
 
@@ -79,10 +80,10 @@ class Splines(TensorSpace):
             )
 
     @property
-    def _axes(self) -> tuple[Axis, ...]:
+    def axes(self) -> tuple[Axis, ...]:
         return _axis(self, 0), _axis(self, 1)
 
-    def _basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    def basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
         """By the recurrence of Cox and de Boor."""
         knots, x = _knots(self, axis), x[:, None]
         # The end cells reach outwards, so that a point on the boundary belongs to them.
@@ -94,7 +95,7 @@ class Splines(TensorSpace):
             basis = (rising * basis)[:, :-1] + ((1 - rising) * basis)[:, 1:]
         return basis[:, 1:-1]
 
-    def _initial(self, function: Callable[[Array], Weight]) -> Vector | None:
+    def initial_coefficients(self, function: Callable[[Array], Weight]) -> Vector | None:
         x = jnp.asarray(self.x)
 
         def slope(f: Callable[[Array], Any], axis: int) -> Callable[[Array], Array]:
@@ -116,6 +117,6 @@ class Splines(TensorSpace):
 @eqx.filter_jit
 def _elliptic_projection(space: Splines, derivatives: Float[Array, "2 points"]) -> Vector:
     load = (
-        -space.load(derivatives.sum(axis=0)) if space.collocation else space._flux_load(derivatives)
+        -space.load(derivatives.sum(axis=0)) if space.collocation else space.flux_load(derivatives)
     )
-    return space._matrix(0.0, 1.0).solve(load)
+    return space.matrix(0.0, 1.0).solve(load)

@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import FINITE, Domain, require
 from jebm.linalg import banded
-from jebm.linalg.matrices import conjugate_gradients
-from jebm.spaces.base import Gradients, Matrix, Space, Values, Vector, Weight
+from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
+from jebm.spaces.base import Gradients, Space, Values, Weight
 
 Bounds = tuple[tuple[float, float], ...]
 
@@ -93,15 +93,15 @@ class Product(Matrix):
     stiffness: Array
 
     def __matmul__(self, vector: Vector) -> Vector:
-        return self.space._apply(self.mass, self.stiffness, vector)
+        return self.space.apply(self.mass, self.stiffness, vector)
 
     def solve(self, load: Vector) -> Vector:
         space, fixed = self.space, lax.stop_gradient(self)
-        vectors = [Rows(axis.modes[1]) for axis in space._axes]
+        vectors = [Rows(axis.modes[1]) for axis in space.axes]
         scale = fixed.mass.mean() + fixed.stiffness.mean() * space._eigenvalues
 
         def uniform(load: Vector) -> Vector:
-            modal = along_each([Rows(v.matrix.T) for v in vectors], load.reshape(space._shape))
+            modal = along_each([Rows(v.matrix.T) for v in vectors], load.reshape(space.shape))
             return along_each(vectors, modal / scale).ravel()
 
         def solver(_: Callable, load: Vector) -> Vector:
@@ -122,37 +122,37 @@ class TensorSpace(Space):
 
     @property
     @abc.abstractmethod
-    def _axes(self) -> tuple[Axis, ...]: ...
+    def axes(self) -> tuple[Axis, ...]: ...
 
     @abc.abstractmethod
-    def _basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
+    def basis(self, axis: int, x: Float[Array, " n"]) -> Float[Array, "n size"]:
         """One axis's basis at any points."""
 
     @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(axis.values.shape[1] for axis in self._axes)
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.values.shape[1] for axis in self.axes)
 
     @property
     def _eigenvalues(self) -> Float[np.ndarray, "*shape"]:
-        return functools.reduce(np.add.outer, (axis.modes[0] for axis in self._axes))
+        return functools.reduce(np.add.outer, (axis.modes[0] for axis in self.axes))
 
     @property
     def size(self) -> int:
-        return math.prod(self._shape)
+        return math.prod(self.shape)
 
     @property
     def x(self) -> Float[np.ndarray, "*dimension points"]:
         points = np.reshape(
-            np.meshgrid(*(a.x for a in self._axes), indexing="ij"), (len(self._axes), -1)
+            np.meshgrid(*(a.x for a in self.axes), indexing="ij"), (len(self.axes), -1)
         )
         return points[0] if len(points) == 1 else points
 
     @property
     def weights(self) -> Float[np.ndarray, " points"]:
-        return functools.reduce(np.multiply.outer, (axis.weights for axis in self._axes)).ravel()
+        return functools.reduce(np.multiply.outer, (axis.weights for axis in self.axes)).ravel()
 
     @property
-    def _boundary(self) -> Float[np.ndarray, "*dimension points"]:
+    def boundary(self) -> Float[np.ndarray, "*dimension points"]:
         if len(self.bounds) == 1:
             return np.array(self.bounds[0])
         x, y = np.meshgrid(*(np.linspace(*ends, 12) for ends in self.bounds))
@@ -160,52 +160,52 @@ class TensorSpace(Space):
 
     def _transform(self, array: Array, slope: int | None = None, loading: bool = False) -> Array:
         """From coefficients to points or, `loading`, back; with a derivative along `slope`."""
-        shape = [len(a.x) for a in self._axes] if loading else self._shape
-        operators = [a.rows(i == slope, loading) for i, a in enumerate(self._axes)]
+        shape = [len(a.x) for a in self.axes] if loading else self.shape
+        operators = [a.rows(i == slope, loading) for i, a in enumerate(self.axes)]
         return along_each(operators, jnp.reshape(array, shape)).ravel()
 
     def values(self, coefficients: Vector) -> Values:
         return self._transform(coefficients)
 
     def gradients(self, coefficients: Vector) -> Gradients:
-        parts = [self._transform(coefficients, i) for i in range(len(self._axes))]
+        parts = [self._transform(coefficients, i) for i in range(len(self.axes))]
         return parts[0] if len(parts) == 1 else jnp.stack(parts)
 
     def load(self, values: Weight) -> Vector:
         if jnp.ndim(values):
             return self._transform(jnp.asarray(values), loading=True)
-        areas = functools.reduce(np.multiply.outer, (a.weights @ a.values for a in self._axes))
+        areas = functools.reduce(np.multiply.outer, (a.weights @ a.values for a in self.axes))
         return jnp.asarray(values) * areas.ravel()
 
-    def _flux_load(self, flux: Gradients) -> Vector:
+    def flux_load(self, flux: Gradients) -> Vector:
         parts = [self._transform(f, i, loading=True) for i, f in enumerate(jnp.atleast_2d(flux))]
         return sum(parts[1:], parts[0])
 
-    def _mass_plus_stiffness(self, first: Vector | None, second: Vector | None) -> Vector:
+    def mass_plus_stiffness(self, first: Vector | None, second: Vector | None) -> Vector:
         """M `first` + K `second`, with the passes along each axis shared. `None` is zero."""
-        total, rest = (None if v is None else v.reshape(self._shape) for v in (first, second))
-        for i, axis in enumerate(self._axes):
+        total, rest = (None if v is None else v.reshape(self.shape) for v in (first, second))
+        for i, axis in enumerate(self.axes):
             total = None if total is None else banded.times(axis.mass, total, i)
             if rest is not None:
                 stiff, rest = (banded.times(m, rest, i) for m in (axis.stiffness, axis.mass))
                 total = stiff if total is None else total + stiff
         return jnp.zeros(self.size) if total is None else total.ravel()
 
-    def _apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
+    def apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
         uniform = (None if w is None or jnp.ndim(w) else vector * w for w in (mass, stiffness))
-        result = self._mass_plus_stiffness(*uniform)
+        result = self.mass_plus_stiffness(*uniform)
         if mass is not None and jnp.ndim(mass):
             result += self.load(self.values(vector) * mass)
         if stiffness is not None and jnp.ndim(stiffness):
-            result += self._flux_load(
+            result += self.flux_load(
                 jnp.atleast_2d(self.gradients(vector)) * jnp.asarray(stiffness)[None]
             )
         return result
 
-    def _matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
+    def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
         return Product(self, jnp.asarray(mass, float), jnp.asarray(stiffness, float))
 
-    def _evaluate(
+    def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:
         plane = len(self.bounds) == 2
@@ -226,10 +226,10 @@ class TensorSpace(Space):
 def _evaluate(
     space: TensorSpace, coefficients: Array, x: Float[Array, "dimension n"], gradient: bool
 ) -> Array:
-    shaped = coefficients.reshape(-1, *space._shape)
+    shaped = coefficients.reshape(-1, *space.shape)
 
     def at(x: Array) -> Float[Array, "batch n"]:
-        tables = [space._basis(axis, along) for axis, along in enumerate(x)]
+        tables = [space.basis(axis, along) for axis, along in enumerate(x)]
         return jnp.einsum("bi,ni->bn" if len(x) == 1 else "bij,ni,nj->bn", shaped, *tables)
 
     if not gradient:

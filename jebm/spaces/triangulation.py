@@ -20,7 +20,7 @@ class Triangulation(LinearElements):
         triangles: The numbers of each triangle's vertices, counting from 0, shape `(m, 3)`.
     """
 
-    mesh: Mesh = eqx.field(static=True)
+    _mesh: Mesh = eqx.field(static=True)
 
     def __init__(self, vertices: Any, triangles: Any) -> None:
         vertices, triangles = np.array(vertices, dtype=float), np.asarray(triangles)
@@ -32,7 +32,7 @@ class Triangulation(LinearElements):
         require("vertices", vertices, FINITE)
         if not np.isin(triangles, np.arange(len(vertices))).all():
             raise ValueError(f"triangles must hold vertex numbers from 0 to {len(vertices) - 1}.")
-        self.mesh = mesh = Mesh(vertices, triangles.astype(np.int64))
+        self._mesh = mesh = Mesh(vertices, triangles.astype(np.int64))
         flat = np.abs(np.linalg.det(mesh.sides)) <= 1e-7 * (mesh.sides**2).sum(axis=(1, 2))
         if flat.any():
             raise ValueError(f"Triangle {np.argmax(flat)} is degenerate: its corners are in line.")
@@ -52,13 +52,13 @@ class Triangulation(LinearElements):
         return cls(vertices, (first + halves).reshape(-1, 3))
 
     @property
-    def _mesh(self) -> Mesh:
-        return self.mesh
+    def mesh(self) -> Mesh:
+        return self._mesh
 
     @property
-    def _boundary(self) -> Float[np.ndarray, "2 points"]:
+    def boundary(self) -> Float[np.ndarray, "2 points"]:
         return self.vertices[np.intersect1d(self.triangles, np.flatnonzero(~self.mesh.is_free))].T
 
-    def _lifted(self, points: Float[Array, "n 2"]) -> Float[Array, "n 3"]:
+    def lifted(self, points: Float[Array, "n 2"]) -> Float[Array, "n 3"]:
         centered = points - self.vertices.mean(axis=0, keepdims=True)
         return jnp.pad(centered, ((0, 0), (0, 1)), constant_values=1)

@@ -216,7 +216,7 @@ def _checked_system(
     require(f"The range of {path}", bounds, domain)
     advice = "the branch starts at the model's own value, so bounds must hold it"
     require(path, value, Domain(*bounds, advice=advice))
-    return _System(model, jnp.asarray(bounds, float), path, model._first_time(time, "time"))
+    return _System(model, jnp.asarray(bounds, float), path, model.first_time(time, "time"))
 
 
 def continuation(

@@ -51,7 +51,7 @@ class Sensitivity(dict[str, Array]):
             for path, derivative in self.items()
         }
 
-    def _ranked(self) -> list[tuple[str, float]]:
+    def ranked(self) -> list[tuple[str, float]]:
         """Each path with the change of the output when it, a whole array too, grows by 1%."""
         if self.output.ndim:
             raise ValueError(f"Ranking needs one number as output, not shape {self.output.shape}.")
@@ -61,7 +61,7 @@ class Sensitivity(dict[str, Array]):
     def table(self) -> str:
         """The parameters, ranked by the size of their elasticity."""
         rows = [["parameter", "value", "derivative", "elasticity", "change for +1%"]]
-        for path, change in self._ranked():
+        for path, change in self.ranked():
             value = self.parameters[path]
             own = ["array"] * 2 if value.ndim else [f"{value:.5g}", f"{self[path]:.4g}"]
             rows.append([path, *own, f"{100 * change / self.output:.4g}", f"{change:.4g}"])

@@ -79,26 +79,26 @@ def test_weights_match_adaptive_quadrature(name):
         hats[i : i + 2] += boxes[i] - rising, rising
     kernel = build()
     for rule, expected in (("trapezoid", hats), ("rectangle", boxes)):
-        np.testing.assert_allclose(kernel._weights(H, 14, rule), expected, rtol=1e-9, atol=1e-14)
+        np.testing.assert_allclose(kernel.weights(H, 14, rule), expected, rtol=1e-9, atol=1e-14)
     np.testing.assert_allclose(kernel.mass, boxes.sum(), rtol=1e-9)
     np.testing.assert_allclose(kernel([0.1012, -1, 0.5]), [density(0.1012), 0, 0], rtol=1e-12)
 
 
 def test_power_law_weights_keep_their_digits_at_long_lags():
     lag, alpha = 999_999, 0.5
-    weight = jebm.PowerLaw(alpha)._weights(1.0, lag + 1, "trapezoid")[lag]
+    weight = jebm.PowerLaw(alpha).weights(1.0, lag + 1, "trapezoid")[lag]
     taylor = lag ** (alpha - 1) * (1 + (alpha - 1) * (alpha - 2) / (12 * lag**2))
     np.testing.assert_allclose(weight, taylor / math.gamma(alpha), rtol=1e-13)
 
 
 @pytest.mark.parametrize("lag", [0.0, 0.01, 0.09, 0.3337, HORIZON])
 def test_delay_weights_reproduce_linear_functions(lag):
-    weights = jebm.Delay(lag, 2, HORIZON)._weights(H, 14, "trapezoid")
+    weights = jebm.Delay(lag, 2, HORIZON).weights(H, 14, "trapezoid")
     np.testing.assert_allclose(
         [weights.sum(), weights @ np.arange(15) * H], [2, 2 * lag], atol=1e-14
     )
     slope = jax.grad(
-        lambda lag: jebm.Delay(lag, 2, HORIZON)._weights(H, 14, "trapezoid") @ np.arange(15)
+        lambda lag: jebm.Delay(lag, 2, HORIZON).weights(H, 14, "trapezoid") @ np.arange(15)
     )
     np.testing.assert_allclose(slope(lag) * H, 2)
 
@@ -114,7 +114,7 @@ def test_normalised_kernels_keep_mass_one_as_parameters_change():
         for _ in range(5):
             numbers = jebm.core.paths.parameters(kernel).items()
             changes = {path: value * rng.uniform(0.2, 1.9, value.shape) for path, value in numbers}
-            weights = jebm.replace(kernel.normalized(), changes)._weights(H, 14, "trapezoid")
+            weights = jebm.replace(kernel.normalized(), changes).weights(H, 14, "trapezoid")
             assert weights.min() >= 0
             np.testing.assert_allclose(weights.sum(), 1, rtol=1e-14)
 

@@ -40,7 +40,7 @@ def test_the_energy_budget_closes_at_every_implicit_step():
     run, space = model.run(1, method=jebm.ImplicitEuler()), model.space
     heat = (
         run.solution.coefficients
-        @ space.load(model.heat_capacity._on(model._surface))
+        @ space.load(model.heat_capacity.on(model._surface))
         / space.weights.sum()
     )
     np.testing.assert_allclose(np.diff(heat) / 0.01, run.net_flux[1:], atol=1e-7)

@@ -97,8 +97,8 @@ def test_plane_elements_converge_at_order_two_and_their_gradients_at_order_one()
 def test_the_direct_and_the_iterative_solver_equal_a_dense_one(build, monkeypatch):
     space, rng = build(), np.random.default_rng(2)
     mass, stiffness = rng.uniform(0.1, 2, (2, len(space.weights)))
-    load, matrix = rng.normal(size=space.size), jax.jit(space._matrix)(mass, stiffness)
-    dense = jax.jit(jax.jacfwd(lambda v: space._apply(mass, stiffness, v)))(load)
+    load, matrix = rng.normal(size=space.size), jax.jit(space.matrix)(mass, stiffness)
+    dense = jax.jit(jax.jacfwd(lambda v: space.apply(mass, stiffness, v)))(load)
     expected = np.linalg.solve(dense, load)
     np.testing.assert_allclose(jax.jit(lambda m: m.factorize()(load))(matrix), expected, atol=1e-11)
     monkeypatch.setattr(sparse, "_MOST_STORED", 0)
@@ -110,7 +110,7 @@ def test_the_negative_part_of_a_plane_has_its_area_and_its_center():
     space = jebm.Icosphere(4)
     height = space.vertices @ np.array([0.36, 0.48, 0.8])
     for sign, area, center in ((1, 1.4 * np.pi, -0.65), (-1, 2.6 * np.pi, 0.35)):
-        loads = space._load_below(sign * height, [(-0.3 * sign, space._mesh.areas)])
+        loads = space.load_below(sign * height, [(-0.3 * sign, space.mesh.areas)])
         np.testing.assert_allclose(
             [loads.sum(), loads @ height / loads.sum()], [area, center], rtol=3e-3
         )
@@ -151,9 +151,9 @@ def test_implicit_euler_solves_its_equation_and_reports_an_iteration_that_cycles
         (lambda: jebm.Triangulation([[0, 0], [1, 0], [0, 1]], [[1, 2, 3]]), "from 0 to 2"),
         (lambda: jebm.Triangulation([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), "no vertex inside"),
         (lambda: jebm.Triangulation(np.eye(3), [[0, 1, 2]]), r"shape \(n, 2\)"),
-        (lambda: scattered(0)._evaluate(jnp.zeros(400), [[2.0], [0.5]], False), "not on the mesh"),
+        (lambda: scattered(0).evaluate(jnp.zeros(400), [[2.0], [0.5]], False), "not on the mesh"),
         (
-            lambda: jebm.Icosphere(0)._evaluate(jnp.zeros(12), np.ones((5, 3)), False),
+            lambda: jebm.Icosphere(0).evaluate(jnp.zeros(12), np.ones((5, 3)), False),
             r"\(3, points\)",
         ),
     ],

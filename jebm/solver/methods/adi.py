@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jebm.core.parameters import Scalar, is_traced
 from jebm.linalg import banded
+from jebm.linalg.matrices import Vector
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
@@ -25,7 +26,7 @@ from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.march import Plan, march, march_graded
 from jebm.solver.solution import Restart
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 from jebm.spaces.splines import Splines
 from jebm.spaces.tensor import along_each
 
@@ -57,7 +58,7 @@ class _Row(NamedTuple):
 def _is_smooth(kernel: AbstractKernel) -> bool:
     """Whether the kernel may be sampled: it is finite at lag zero, as far as is known."""
     with jax.ensure_compile_time_eval():
-        return kernel._has_density and (is_traced(kernel) or bool(np.isfinite(kernel(0.0))))
+        return kernel.has_density and (is_traced(kernel) or bool(np.isfinite(kernel(0.0))))
 
 
 class _ADI(Method):
@@ -68,7 +69,7 @@ class _ADI(Method):
     @abc.abstractmethod
     def _scheme(self, samples: bool) -> _Scheme: ...
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
         kernel = equation.flux_memory
@@ -78,13 +79,13 @@ class _ADI(Method):
             SYSTEM: lambda: system,
             f"the space {type(space).__name__}": lambda: not isinstance(space, Splines),
             "a fractional order": lambda: equation.order is not None,
-            "memory in the source": lambda: equation._kernels,
+            "memory in the source": lambda: equation.kernels,
             "a capacity, damping or diffusivity that is not a number": lambda: (
                 not all(
                     map(eqx.is_array, (equation.capacity, equation.damping, equation.diffusivity))
                 )
             ),
-            "a source that depends on the state": lambda: equation._source_reads_state(
+            "a source that depends on the state": lambda: equation.source_reads_state(
                 State(space, jnp.zeros(()), jnp.zeros(space.size), None)
             ),
             "a graded grid with its rule for smooth kernels": lambda: samples and uneven,
@@ -94,28 +95,28 @@ class _ADI(Method):
             f"a Delay or more than {graded.MOST_STEPS} steps on a graded grid": lambda: (
                 uneven
                 and (
-                    (kernel is not None and not kernel._has_density)
+                    (kernel is not None and not kernel.has_density)
                     or grid.steps > graded.MOST_STEPS
                 )
             ),
         }
         return next((reason for reason, applies in checks.items() if applies()), None)
 
-    def _caution(self, equation: Equation, grid: TimeGrid) -> str | None:
+    def caution(self, equation: Equation, grid: TimeGrid) -> str | None:
         kernel = equation.flux_memory
         scale = getattr(kernel, "width", getattr(kernel, "timescale", np.inf))
-        if is_traced(scale) or np.min(scale) >= grid._step or not self._samples(kernel, grid):
+        if is_traced(scale) or np.min(scale) >= grid.step or not self._samples(kernel, grid):
             return None
         return (
             "The flux_memory is narrower than a step, so sampling it is inaccurate; shorten the "
             "step, or use jebm.ADICrankNicolson(rule='product')."
         )
 
-    def _integrate(self, problem: Problem) -> Trajectory:
+    def integrate(self, problem: Problem) -> Trajectory:
         equation, grid, u = problem.equation, problem.grid, problem.past.rows[-1]
         space: Any = problem.space
         kernel = Exponential(1, 0) if equation.flux_memory is None else equation.flux_memory
-        samples, uniform, k = self._samples(kernel, grid), grid.grading == 1, grid._step
+        samples, uniform, k = self._samples(kernel, grid), grid.grading == 1, grid.step
         scheme, lengths = self._scheme(samples), np.diff(grid.times)
         c, b, d, theta = equation.capacity, equation.damping, equation.diffusivity, scheme.theta
 
@@ -125,13 +126,13 @@ class _ADI(Method):
             dense = graded.mean_weights(kernel, grid.times)
             present = jnp.diagonal(dense)
         elif not samples:
-            weights = kernel._weights(k, lags_needed(kernel, k, grid.steps), "trapezoid")[None]
+            weights = kernel.weights(k, lags_needed(kernel, k, grid.steps), "trapezoid")[None]
             present = jnp.full(grid.steps, weights[0, 0])
         else:
             present = jnp.full(grid.steps, k * kernel(0.0) / 2)
             if isinstance(kernel, Exponential) and is_recursive(kernel):
-                timescale, amplitude = (column[:, None] for column in kernel._terms())
-                decay, strength = jnp.exp(-k / timescale), k * kernel._scale * amplitude / timescale
+                timescale, amplitude = (column[:, None] for column in kernel.terms())
+                decay, strength = jnp.exp(-k / timescale), k * kernel.scale * amplitude / timescale
             else:
                 weights = k * kernel(k * np.arange(lags_needed(kernel, k, grid.steps) + 1))[None]
 
@@ -146,7 +147,7 @@ class _ADI(Method):
             later == 0,
         )
         rows = _Row(*map(jnp.asarray, columns))
-        bands = [banded.lower_bands(axis.mass, axis.stiffness) for axis in space._axes]
+        bands = [banded.lower_bands(axis.mass, axis.stiffness) for axis in space.axes]
 
         def scale(row: _Row) -> Scalar:
             return c * (1 + row.kappa) / row.step + theta * b
@@ -161,11 +162,11 @@ class _ADI(Method):
         def step(state: Stack, row: _Row, lagged: Float[Array, "kernels size"]) -> Stack:
             u, previous, sums = state[1], state[2], decay * (state[3:] + state[:1])
             flux = (d + row.present) * u + lagged.sum(axis=0) + (strength * sums).sum(axis=0)
-            load = equation._load(State(space, row.time, u, None))
-            load -= space._mass_plus_stiffness(b * u - c * row.kappa / row.step * previous, flux)
+            load = equation.load(State(space, row.time, u, None))
+            load -= space.mass_plus_stiffness(b * u - c * row.kappa / row.step * previous, flux)
             own = [jnp.where(row.is_first, *pair) for pair in both] if uniform else factors(row)
             sweeps = [jax.tree_util.Partial(banded.solve_factored, factor) for factor in own]
-            change: Vector = along_each(sweeps, load.reshape(space._shape)).ravel() / scale(row)
+            change: Vector = along_each(sweeps, load.reshape(space.shape)).ravel() / scale(row)
             return jnp.vstack([u + row.share * change, u + change, change, sums])
 
         first = jnp.vstack([scheme.start * u, u, jnp.zeros((1 + len(decay), len(u)))])
@@ -215,12 +216,12 @@ class ADIBDF2(_ADI):
     It takes the Galerkin form of `Splines`, and starts with a step of backward Euler.
     """
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
         if getattr(space, "collocation", False):
             return "collocation"
-        return super()._unsupported(equation, space, grid, system)
+        return super().unsupported(equation, space, grid, system)
 
     def _samples(self, kernel: AbstractKernel | None, grid: TimeGrid) -> bool:
         return True

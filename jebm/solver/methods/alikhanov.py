@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import Domain, Scalar, as_static
+from jebm.linalg.matrices import Vector
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.caputo import ExponentialSum, Forgetting
@@ -21,7 +22,7 @@ from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step, s
 from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
 from jebm.solver.solution import Restart, Trend
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 # The key of flux memory among the kernels. It sorts after any name that a user can type.
 _FLUX = "\U0010ffff"
@@ -59,7 +60,7 @@ class _GradedMemory:
         shape = (len(kernels), len(times) - 1, len(times))
         self.weights = jnp.asarray(list(weights.values()), float).reshape(shape).swapaxes(0, 1)
         before = {
-            n: n != _FLUX and (k.horizon is not None or k._has_mass) for n, k in kernels.items()
+            n: n != _FLUX and (k.horizon is not None or k.has_mass) for n, k in kernels.items()
         }
         self.initial = {
             name: u * (kernels[name].mass if seen else 0.0) for name, seen in before.items()
@@ -83,15 +84,15 @@ class Alikhanov(Method):
     def __init__(self, tolerance: float = 1e-9) -> None:
         self.tolerance = as_static("tolerance", tolerance, Domain(1e-15, 1e-2))
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
-        remembers = equation._kernels or equation.flux_memory is not None
+        remembers = equation.kernels or equation.flux_memory is not None
         if remembers and grid.grading != 1 and grid.steps > graded.MOST_STEPS:
             return f"kernels on a graded grid of more than {graded.MOST_STEPS} steps"
         return SYSTEM if system else None
 
-    def _integrate(self, problem: Problem) -> Trajectory:
+    def integrate(self, problem: Problem) -> Trajectory:
         equation, space, grid = problem.equation, problem.space, problem.grid
         uniform, u = grid.grading == 1, problem.past.rows[-1]
         alpha = jnp.ones(()) if equation.order is None else equation.order
@@ -102,13 +103,13 @@ class Alikhanov(Method):
 
         times = problem.t0 + grid.times[:-1] + theta * lengths
         edges = problem.t0 + np.append(-lengths[0], grid.times)
-        schedule = Schedule(times, problem.t0, grid._step, 0.0, edges, theta - 0.5, True)
-        equation, source = equation._prepared(space, schedule)
-        kernels = dict(equation._kernels)
+        schedule = Schedule(times, problem.t0, grid.step, 0.0, edges, theta - 0.5, True)
+        equation, source = equation.prepared(space, schedule)
+        kernels = dict(equation.kernels)
         if equation.flux_memory is not None:
             kernels[_FLUX] = equation.flux_memory
         tracker = Tracker(
-            kernels if uniform else {}, problem.past, grid._step, grid.steps, "trapezoid", _FLUX
+            kernels if uniform else {}, problem.past, grid.step, grid.steps, "trapezoid", _FLUX
         )
         history, dense = (
             tracker.convolution,
@@ -147,7 +148,7 @@ class Alikhanov(Method):
             if memory.pop(_FLUX, None) is not None:
                 unchanged = remember(carry, carry.u, row, lagged)[0][_FLUX]
                 flux = theta * unchanged + (1 - theta) * carry.memory[_FLUX]
-            s = State(space, row.time, seen, equation._like_memory(memory), row.source)
+            s = State(space, row.time, seen, equation.like_memory(memory), row.source)
             change = solve(Explicit(s, carry.u, trend[0], known, flux))
             memory, averages = remember(carry, carry.u + change, row, lagged)
             trend = (change, jax.tree.map(jnp.subtract, memory, carry.memory))
@@ -155,7 +156,7 @@ class Alikhanov(Method):
 
         first_row = jax.tree.map(lambda column: column[0], rows)
         if uniform:
-            h = grid._step
+            h = grid.step
             steady = exponentials.forgetting(h, h, theta * h)
             repeated = repeated_step(equation, space, theta, rate(h, steady), stiffening(first_row))
             memory = tracker.values(tracker.averages, u, history.direct(history.rows[:-1], 0))

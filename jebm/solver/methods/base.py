@@ -45,14 +45,14 @@ class Method(Module):
     """A time method."""
 
     @abc.abstractmethod
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
         """The part of this problem that the method cannot handle, if there is one."""
 
-    def _caution(self, equation: Equation, grid: TimeGrid) -> str | None:
+    def caution(self, equation: Equation, grid: TimeGrid) -> str | None:
         """A reason to distrust the result, if the concrete values show one."""
         return None
 
     @abc.abstractmethod
-    def _integrate(self, problem: Problem) -> Trajectory: ...
+    def integrate(self, problem: Problem) -> Trajectory: ...

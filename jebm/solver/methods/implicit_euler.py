@@ -37,10 +37,10 @@ class ImplicitEuler(TwoStep):
         self.max_iterations = as_count("max_iterations", max_iterations)
         self.rule = "trapezoid"
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"tolerance": NON_NEGATIVE}
 
-    def _theta_and_kappa(self) -> tuple[ScalarLike, float]:
+    def theta_and_kappa(self) -> tuple[ScalarLike, float]:
         return 1.0, 0.0
 
     def _iterate(self, update: Callable[[Flat], Flat], start: Flat, scale: ScalarLike) -> Flat:
@@ -58,7 +58,7 @@ class ImplicitEuler(TwoStep):
         last = lax.while_loop(lambda s: unsettled(s) & (s[2] < self.max_iterations), again, first)
         return jnp.where(unsettled(last), jnp.nan, last[0])
 
-    def _completed(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def completed(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """The step whose coefficients see its own result: it returns the trend it is given."""
         guess, unravel = ravel_pytree(carry.trend)
         scale = jnp.linalg.norm(lax.stop_gradient(carry.u))

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jebm.core.parameters import ScalarLike
+from jebm.linalg.matrices import Vector
 from jebm.solver.equation import Equation, State, fixed_value, is_fixed, value
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
 
@@ -60,19 +61,19 @@ def single_step(
     equation: Equation, theta: ScalarLike, rate: ScalarLike, stiffening: ScalarLike, given: Explicit
 ) -> Vector:
     """δ, from a matrix that serves this step alone."""
-    s, space = given.s, given.s._space
+    s, space = given.s, given.s.space
     d, steepening = _diffusivity_and_steepening(equation, s)
     c, b = value("capacity", equation.capacity, s), value("damping", equation.damping, s)
-    load = equation._load(s) - space._apply(b, d, given.u)
+    load = equation.load(s) - space.apply(b, d, given.u)
     if steepening is not None:
         # Extrapolated, this part of the flux is unstable. It acts on δ − guess, which is O(h²).
-        load += space._apply(None, theta * steepening, given.guess)
+        load += space.apply(None, theta * steepening, given.guess)
         d = d + steepening
     if given.known is not None:
-        load -= space._apply(c, None, given.known)
+        load -= space.apply(c, None, given.known)
     if given.flux is not None:
-        load -= space._apply(None, 1.0, given.flux)
-    change = space._matrix(rate * c + theta * b, theta * d + stiffening).solve(load)
+        load -= space.apply(None, 1.0, given.flux)
+    change = space.matrix(rate * c + theta * b, theta * d + stiffening).solve(load)
     return jnp.where(jnp.all(c > 0), change, jnp.nan)
 
 
@@ -87,11 +88,11 @@ def repeated_step(
     if not has_fixed_matrices(equation):
         return lambda given: single_step(equation, theta, rate, stiffening, given)
     c, b, d = (fixed_value(name, getattr(equation, name), space) for name in _MATRIX_TERMS)
-    solve = space._matrix(rate * c + theta * b, theta * d + stiffening).factorize()
-    matrices = (space._matrix(b, d), space._matrix(c, 0.0), space._matrix(0.0, 1.0))
+    solve = space.matrix(rate * c + theta * b, theta * d + stiffening).factorize()
+    matrices = (space.matrix(b, d), space.matrix(c, 0.0), space.matrix(0.0, 1.0))
 
     def factorized(given: Explicit) -> Vector:
-        load = equation._load(given.s)
+        load = equation.load(given.s)
         for matrix, vector in zip(matrices, (given.u, given.known, given.flux), strict=True):
             load = load if vector is None else load - matrix @ vector
         return solve(load)

@@ -37,7 +37,7 @@ def _refined(problem: Problem, factor: int) -> Problem:
         past=Past(_interpolated(past.rows, factor), past.averages, factor * past.age),
         trend=None,
         correction=None,
-        grid=grid._with(steps=factor * grid.steps),
+        grid=grid.changed(steps=factor * grid.steps),
         save_every=factor * problem.save_every,
     )
 
@@ -59,17 +59,17 @@ class Richardson(Method):
     def __init__(self, levels: int = 3) -> None:
         self.levels = as_count("levels", levels, 2, _MOST_LEVELS)
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
-        return BDF2()._unsupported(equation, space, grid, system)
+        return BDF2().unsupported(equation, space, grid, system)
 
-    def _integrate(self, problem: Problem) -> Trajectory:
+    def integrate(self, problem: Problem) -> Trajectory:
         factors = range(1, self.levels + 1)
         # The shares add up to one, and cancel the powers of the step from the second on.
         powers = np.array([0, *range(2, self.levels + 1)])[:, None]
         shares = np.linalg.inv(np.array(factors, float) ** -powers)[:, 0].tolist()
-        runs = [BDF2()._integrate(_refined(problem, factor)) for factor in factors]
+        runs = [BDF2().integrate(_refined(problem, factor)) for factor in factors]
 
         def correction(coarse: Array, *finer: Array) -> Array:
             parts = [share * (a - coarse) for share, a in zip(shares[1:], finer, strict=True)]

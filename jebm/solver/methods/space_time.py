@@ -75,7 +75,7 @@ def _is_linear(equation: Equation, probe: State) -> bool:
     weights = jax.tree.leaves((equation.capacity, equation.damping, equation.diffusivity), callable)
     if any(map(callable, weights)):
         return False
-    return not equation._source_reads_state(probe)
+    return not equation.source_reads_state(probe)
 
 
 def _solved(
@@ -89,7 +89,7 @@ def _solved(
         2 * np.arange(degree + 1) + 1
     )
     overlap = tests @ _trials(degree, guess.alpha, guess.duration, jnp.asarray(shares))
-    fields = equation._fields_of(guess.initial)
+    fields = equation.fields_of(guess.initial)
 
     def named(tree: PyTree) -> dict[str, Array]:
         return tree if isinstance(tree, dict) else {"": tree}
@@ -97,8 +97,8 @@ def _solved(
     def imbalance(t: Scalar, u: PyTree, derivative: PyTree) -> dict[str, Array]:
         s = State(space, t, u, None)
         return {
-            name: space._apply(value("capacity", field.capacity, s), None, named(derivative)[name])
-            - field._tendency(s, named(u)[name])
+            name: space.apply(value("capacity", field.capacity, s), None, named(derivative)[name])
+            - field.tendency(s, named(u)[name])
             for name, field in fields.items()
         }
 
@@ -109,7 +109,7 @@ def _solved(
             space.mean(value(n, getattr(field, n), s))
             for n in ("capacity", "damping", "diffusivity")
         )
-        rates = space._matrix(b if linear else jnp.maximum(b, 0.0), d) @ jnp.ones(space.size)
+        rates = space.matrix(b if linear else jnp.maximum(b, 0.0), d) @ jnp.ones(space.size)
         matrices = c * jnp.eye(degree + 1)[None] + rates[:, None, None] * overlap[None]
         return matrices if linear else jax.lax.stop_gradient(matrices)
 
@@ -148,14 +148,14 @@ class SpaceTime(Method):
     def __init__(self, degree: int) -> None:
         self.degree = as_count("degree", degree, 0)
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
-        if equation._kernels or equation.flux_memory is not None:
+        if equation.kernels or equation.flux_memory is not None:
             return "memory kernels"
-        return None if hasattr(space, "_coarser") else f"the space {type(space).__name__}"
+        return None if hasattr(space, "coarser") else f"the space {type(space).__name__}"
 
-    def _integrate(self, problem: Problem) -> Trajectory:
+    def integrate(self, problem: Problem) -> Trajectory:
         equation, grid = problem.equation, problem.grid
         space: Any = problem.space
         alpha = jnp.ones(()) if equation.order is None else equation.order
@@ -170,14 +170,14 @@ class SpaceTime(Method):
             )
 
         def moved(tree: PyTree, source: Space, target: Space) -> PyTree:
-            project = jnp.vectorize(target._project, signature="(points)->(size)")
-            return jax.tree.map(lambda u: project(source._evaluate(u, target.x, False)), tree)
+            project = jnp.vectorize(target.project, signature="(points)->(size)")
+            return jax.tree.map(lambda u: project(source.evaluate(u, target.x, False)), tree)
 
         guess = resting(initial, self.degree)
         if self.degree >= _COARSEST and not _is_linear(
             equation, State(space, problem.t0, initial, None)
         ):
-            coarse = space._coarser
+            coarse = space.coarser
             arrays, rest = eqx.partition(
                 (equation, resting(moved(initial, space, coarse), self.degree // 2)), eqx.is_array
             )

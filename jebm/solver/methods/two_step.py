@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import FRACTION, Domain, Scalar, ScalarLike, as_scalar
+from jebm.linalg.matrices import Vector
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
 from jebm.memory.moments import Rule
@@ -29,7 +30,7 @@ from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step
 from jebm.solver.methods.march import Plan, march, stack, unstack
 from jebm.solver.solution import Restart, Trend
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 
 class Carry(NamedTuple):
@@ -47,13 +48,13 @@ class TwoStep(Method):
             raise ValueError(f"rule must be 'trapezoid' or 'rectangle', but is {self.rule!r}.")
 
     @abc.abstractmethod
-    def _theta_and_kappa(self) -> tuple[ScalarLike, float]: ...
+    def theta_and_kappa(self) -> tuple[ScalarLike, float]: ...
 
-    def _completed(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def completed(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """One whole step, from the linear step that extrapolates by the carry's trend."""
         return advance(carry)
 
-    def _unsupported(
+    def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
         if system:
@@ -64,17 +65,17 @@ class TwoStep(Method):
             return "flux_memory"
         return "a graded grid" if grid.grading != 1 else None
 
-    def _integrate(self, problem: Problem) -> Trajectory:
+    def integrate(self, problem: Problem) -> Trajectory:
         equation, space, grid = problem.equation, problem.space, problem.grid
-        h, steps = grid._step, grid.steps
-        theta, kappa = self._theta_and_kappa()
-        tracker = Tracker(equation._kernels, problem.past, h, steps, self.rule)
+        h, steps = grid.step, grid.steps
+        theta, kappa = self.theta_and_kappa()
+        tracker = Tracker(equation.kernels, problem.past, h, steps, self.rule)
         history = tracker.convolution
         times = problem.t0 + (jnp.arange(steps + 1.0) + theta) * h
         edges = problem.t0 + jnp.arange(-1.0, steps + 2) * h
         is_fresh = problem.trend is None and problem.correction is None
         schedule = Schedule(times, problem.t0, h, kappa, edges, kappa, is_fresh)
-        equation, rows = equation._prepared(space, schedule)
+        equation, rows = equation.prepared(space, schedule)
         corrector = repeated_step(equation, space, theta, (1 + kappa) / h)
         predictor = repeated_step(equation, space, theta, 1 / h) if kappa else corrector
 
@@ -86,7 +87,7 @@ class TwoStep(Method):
         ) -> Carry:
             now = (carry.u, carry.memory)
             u, memory = jax.tree.map(lambda a, trend: a + theta * trend, now, carry.trend)
-            s = State(space, x[0], u, equation._like_memory(memory), x[1])
+            s = State(space, x[0], u, equation.like_memory(memory), x[1])
             known = -kappa / h * carry.trend[0] if kappa else None
             change = increment(Explicit(s, carry.u, carry.trend[0], known))
             u = carry.u + change
@@ -108,7 +109,7 @@ class TwoStep(Method):
 
         def step(state: Stack, x: PyTree, lagged: Float[Array, "kernels size"]) -> Stack:
             once = functools.partial(advance, corrector, x=x, lagged=lagged)
-            return stack(self._completed(once, unstack(state, carry)))
+            return stack(self.completed(once, unstack(state, carry)))
 
         first = stack(carry._replace(trend=trend))
         plan = Plan(steps, problem.save_every, 1 + len(memory), is_light(equation, space))
@@ -144,10 +145,10 @@ class Theta(TwoStep):
         self.theta = as_scalar("theta", theta)
         self.rule = rule
 
-    def _domains(self) -> dict[str, Domain]:
+    def ranges(self) -> dict[str, Domain]:
         return {"theta": FRACTION}
 
-    def _theta_and_kappa(self) -> tuple[ScalarLike, float]:
+    def theta_and_kappa(self) -> tuple[ScalarLike, float]:
         return self.theta, 0.0
 
 
@@ -159,5 +160,5 @@ class BDF2(TwoStep):
 
     rule: Rule = eqx.field(static=True, default="trapezoid", init=False, repr=False)
 
-    def _theta_and_kappa(self) -> tuple[ScalarLike, float]:
+    def theta_and_kappa(self) -> tuple[ScalarLike, float]:
         return 1.0, 0.5

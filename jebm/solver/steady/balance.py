@@ -6,26 +6,27 @@ from jaxtyping import Array, Bool
 
 from jebm.core.parameters import Scalar, ScalarLike
 from jebm.core.tracing import compiled
+from jebm.linalg.matrices import Vector
 from jebm.solver.equation import Equation, State, value
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 
 def steady_state(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> State:
     """The state in which u has always been what it is."""
-    memory = {name: kernel.mass * u for name, kernel in equation._kernels.items()}
-    return State(space, jnp.asarray(t, dtype=float), u, equation._like_memory(memory))
+    memory = {name: kernel.mass * u for name, kernel in equation.kernels.items()}
+    return State(space, jnp.asarray(t, dtype=float), u, equation.like_memory(memory))
 
 
 def imbalance(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> Vector:
     """The load of the right-hand side in that state, which is zero in an equilibrium."""
-    return equation._tendency(steady_state(equation, space, t, u))
+    return equation.tendency(steady_state(equation, space, t, u))
 
 
 def terms(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> list[Array]:
     """The source's load and the three coefficients in that state."""
     s = steady_state(equation, space, t, u)
     names = ("capacity", "damping", "diffusivity")
-    return [equation._load(s), *(value(name, getattr(equation, name), s) for name in names)]
+    return [equation.load(s), *(value(name, getattr(equation, name), s) for name in names)]
 
 
 @compiled

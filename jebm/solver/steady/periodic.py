@@ -12,13 +12,14 @@ from jaxtyping import Array, Complex, Float
 
 from jebm.core.newton import find_root
 from jebm.linalg import lapack
+from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.tracker import Past, Recursion, is_recursive, lags_needed
 from jebm.solver.equation import Equation, State, value
 from jebm.solver.start import Start
 from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 Cycle = Float[Array, "steps size"]
 Response = Complex[Array, "*terms frequencies"]
@@ -37,7 +38,7 @@ def _filtered(response: Response | np.ndarray, cycle: Cycle) -> Cycle:
 
 
 def _recursion_responses(kernel: Exponential, grid: TimeGrid) -> tuple[Response, Array]:
-    relaxation, response, amplitude = Recursion.of(kernel, grid._step, "trapezoid")
+    relaxation, response, amplitude = Recursion.of(kernel, grid.step, "trapezoid")
     z = _delay(grid.steps)[None]
     return (relaxation * z + response * (1 - z)) / (relaxation * z + (1 - z)), amplitude
 
@@ -46,15 +47,15 @@ def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
     if isinstance(kernel, Exponential) and is_recursive(kernel):
         responses, amplitude = _recursion_responses(kernel, grid)
         return (amplitude * responses).sum(axis=0)
-    lags = lags_needed(kernel, grid._step, _PERIODS * grid.steps)
-    weights = kernel._weights(grid._step, lags, "trapezoid")
+    lags = lags_needed(kernel, grid.step, _PERIODS * grid.steps)
+    weights = kernel.weights(grid.step, lags, "trapezoid")
     folded = jnp.pad(weights, (0, -len(weights) % grid.steps)).reshape(-1, grid.steps).sum(axis=0)
     response = jnp.fft.rfft(folded)
     return response if kernel.horizon else response.at[0].set(kernel.mass)
 
 
 def _start(equation: Equation, grid: TimeGrid, cycle: Cycle, ok: Array) -> Start:
-    kernels, h = equation._kernels, grid._step
+    kernels, h = equation.kernels, grid.step
     recursive = {n: k for n, k in kernels.items() if isinstance(k, Exponential) and is_recursive(k)}
     averages = {
         name: jax.vmap(lambda r: _filtered(r, cycle)[-1])(_recursion_responses(kernel, grid)[0])
@@ -76,18 +77,18 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Cycl
     `guess` is the state after each of the grid's steps.
     """
     z, times = _delay(grid.steps), jnp.asarray(grid.times[1:])
-    rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid._step, 2 * z - z**2
-    responses = {name: _response(kernel, grid) for name, kernel in equation._kernels.items()}
+    rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid.step, 2 * z - z**2
+    responses = {name: _response(kernel, grid) for name, kernel in equation.kernels.items()}
 
     def balance(s: State, u: Vector, change: Vector) -> tuple[Vector, Vector]:
         c, b, d = (
             value(n, getattr(equation, n), s) for n in ("capacity", "damping", "diffusivity")
         )
-        return space._apply(c, None, change), space._apply(b, d, u)
+        return space.apply(c, None, change), space.apply(b, d, u)
 
     def at_step(t: Array, u: Vector, change: Vector, seen: Vector, memory: dict) -> Vector:
-        s = State(space, t, seen, equation._like_memory(memory))
-        return sum(balance(s, u, change), -equation._load(s))
+        s = State(space, t, seen, equation.like_memory(memory))
+        return sum(balance(s, u, change), -equation.load(s))
 
     mean = steady_state(equation, space, grid.t0, guess.mean(axis=0))
     capacity, operator = jax.jacfwd(lambda u: balance(mean, u, u))(mean.coefficients)

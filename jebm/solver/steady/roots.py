@@ -18,10 +18,11 @@ from numpy.polynomial import legendre
 
 from jebm.core.parameters import ScalarLike
 from jebm.core.tracing import compiled
+from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
 from jebm.solver.equation import Equation, State, value
 from jebm.solver.steady.balance import steady_state
-from jebm.spaces.base import Space, Vector
+from jebm.spaces.base import Space
 
 Square = Float[np.ndarray, "n n"]
 
@@ -43,7 +44,7 @@ class _Rational(NamedTuple):
 
 @compiled
 def _fine_weights(kernel: AbstractKernel, reach: float) -> Float[Array, " lags"]:
-    return kernel._weights(reach / _LAGS, _LAGS, "trapezoid")
+    return kernel.weights(reach / _LAGS, _LAGS, "trapezoid")
 
 
 def _over_window(kernel: AbstractKernel, reach: float, speed: float) -> _Rational:
@@ -64,7 +65,7 @@ def _rational(kernel: AbstractKernel, speed: float) -> _Rational:
         reach = 2.0 ** math.ceil(math.log2(kernel.center + 8 * kernel.width))
         return _over_window(kernel, reach, speed)
     if isinstance(kernel, Exponential):
-        timescales, shares = map(np.asarray, kernel._terms())
+        timescales, shares = map(np.asarray, kernel.terms())
         rates = 1 / timescales
     elif isinstance(kernel, HeavyTail):
         # A heavy tail is a mixture of exponentials whose rates have a gamma distribution.
@@ -84,11 +85,11 @@ def _linearized(
     equation: Equation, space: Space, t: Array, u: Vector
 ) -> tuple[Array, dict[str, Array]]:
     s = steady_state(equation, space, t, u)
-    memory = {name: kernel.mass * u for name, kernel in equation._kernels.items()}
+    memory = {name: kernel.mass * u for name, kernel in equation.kernels.items()}
     jacobians = jax.jacfwd(
-        lambda point: equation._tendency(State(space, t, point[0], equation._like_memory(point[1])))
+        lambda point: equation.tendency(State(space, t, point[0], equation.like_memory(point[1])))
     )((u, memory))
-    capacity = jax.jacfwd(lambda v: space._apply(value("capacity", equation.capacity, s), None, v))(
+    capacity = jax.jacfwd(lambda v: space.apply(value("capacity", equation.capacity, s), None, v))(
         u
     )
     return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
@@ -142,12 +143,10 @@ def leading_roots(
     # No root to the right of the imaginary axis is farther from zero than about this.
     speed = max(np.linalg.eigvals(present).real.max(), 0.0) + 1e-3
     speed += sum(
-        np.abs(np.linalg.eigvals(matrix)).max() * abs(float(equation._kernels[name].mass))
+        np.abs(np.linalg.eigvals(matrix)).max() * abs(float(equation.kernels[name].mass))
         for name, matrix in delayed.items()
     )
-    terms = [
-        (matrix, _rational(equation._kernels[name], speed)) for name, matrix in delayed.items()
-    ]
+    terms = [(matrix, _rational(equation.kernels[name], speed)) for name, matrix in delayed.items()]
     seeds = np.linalg.eigvals(_generator(present, terms, speed)).astype(complex)
     roots = seeds[np.argsort(-seeds.real)][: count + 2]
     if terms:

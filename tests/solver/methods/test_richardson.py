@@ -61,8 +61,8 @@ def test_a_history_and_a_continued_run_keep_the_order_after_the_first_steps():
 def test_a_horizon_between_steps_is_continued_with_all_its_rows():
     model = jebm.ZonalEBM(modes=4, ice_memory=jebm.IceMemory(jebm.Gaussian(0.1, 0.1, horizon=0.32)))
     first = model.run(1, 0.1, method=jebm.Richardson(2))
-    np.testing.assert_allclose(first.solution._restart.rows[1:], first.solution.coefficients[-4:])
-    assert len(first.solution._restart.rows) == 5
+    np.testing.assert_allclose(first.solution.restart.rows[1:], first.solution.coefficients[-4:])
+    assert len(first.solution.restart.rows) == 5
 
 
 def test_a_failure_is_reported_on_the_users_grid():

@@ -80,15 +80,15 @@ def manufactured(space, terms, fixed=False):
     class Source:
         def load(self, space, s):
             # `SpaceTime` starts in a coarser space, so this is not always the outer one.
-            t, x, u0 = s.t, s.x, space._initial(bump)
-            u0 = space._project(bump(x)) if u0 is None else u0
+            t, x, u0 = s.t, s.x, space.as_initial(bump)
+            u0 = space.project(bump(x)) if u0 is None else u0
             # ∫₀ᵗ e^(−lag) (t − lag)² dlag, and the derivative of t².
             remembered = t**2 - 2 * t + 2 - 2 * jnp.exp(-t)
             rate = 2 * t ** (2 - order) / math.gamma(3 - order)
             u = (1 + t**2) * space.values(u0)
             flux = 0.1 * ("flux_memory" in terms) * (1 - jnp.exp(-t) + remembered)
             mass = c_at(x, u) * rate + b_at(x, u) * (1 + t**2)
-            load = space._apply(mass, d_at(x, u) * (1 + t**2) + flux, u0)
+            load = space.apply(mass, d_at(x, u) * (1 + t**2) + flux, u0)
             load -= space.load(reaction(u, (1 + remembered) * space.values(u0)))
             if terms & {NONLINEAR, "memory"}:
                 seen = s.u["b"] if "System" in terms else s.u
