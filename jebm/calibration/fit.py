@@ -35,8 +35,10 @@ KERNEL_LAGS = np.geomspace(0.5, 400, 60)
 
 def _log_responses(model: ZonalEBM) -> Float[Array, " n"]:
     """The logarithms of the ECS and the TCR, whose intervals are skewed."""
-    base = preindustrial(model)[1]
-    responses = [f(base.model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
+    # The start is that of `climate_sensitivity(model)`: in balance with the forcing's first value.
+    model, unforced = preindustrial(model)
+    base = model.equilibrium(unforced)
+    responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
     return jnp.log(jnp.stack(responses))
 
 

@@ -32,7 +32,7 @@ from jebm.memory.tracker import Past
 from jebm.models.model import Restartable
 from jebm.models.run import Run, ice_cover_of, sine_of, warn_of_belts
 from jebm.models.slips import warn_of_albedo
-from jebm.physics.forcing import Forcing, Held, TimeSeries
+from jebm.physics.forcing import Held, TimeSeries
 from jebm.physics.insolation import is_seasonal, varies
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
@@ -278,16 +278,10 @@ def find_equilibrium(
     return Equilibrium(model, u, ok, None if solution is None else Run(still, solution), time)
 
 
-def _base_state(model: Any, equilibrium: Equilibrium | None) -> tuple[Any, Equilibrium]:
-    """The model and the state from which a response is measured."""
+def _base_state(model: Any, equilibrium: Equilibrium | None) -> Equilibrium:
     if not hasattr(model, "equilibrium"):
         raise ValueError(f"model must be a jebm.ZonalEBM, but is a {type(model).__name__}.")
-    if equilibrium is not None:
-        return model, equilibrium
-    if isinstance(model.forcing, Forcing):
-        # A record is measured from the unforced climate, and its first value may hold a volcano.
-        model = model.changed(forcing=jnp.zeros(()))
-    return model, model.equilibrium()
+    return model.equilibrium() if equilibrium is None else equilibrium
 
 
 def climate_sensitivity(
@@ -295,11 +289,10 @@ def climate_sensitivity(
 ) -> Scalar:
     """The equilibrium warming in kelvin for an added `forcing`, by default that of doubled CO₂.
 
-    It starts from `equilibrium`, by default `model.equilibrium()`, or the unforced equilibrium if
-    the forcing is a `Forcing` record. It includes any tipping on the way. Under a trace it is NaN
-    if an equilibrium is not found.
+    It starts from `equilibrium`, by default `model.equilibrium()`, and includes any tipping on
+    the way. Under a trace it is NaN if an equilibrium is not found.
     """
-    model, base = _base_state(model, equilibrium)
+    base = _base_state(model, equilibrium)
     dt = 0.01 if base.cycle is None else base.cycle.solution.grid.step
     warm = find_equilibrium(model, base, base.time, dt, settle=True, added=forcing)
     return jnp.where(base.ok & warm.ok, warm.global_mean - base.global_mean, jnp.nan)
@@ -312,7 +305,7 @@ def transient_response(
 
     That is CO₂ growing by 1% a year. The arguments are those of `climate_sensitivity`.
     """
-    model, base = _base_state(model, equilibrium)
+    base = _base_state(model, equilibrium)
     steps = 20 if base.cycle is None else base.cycle.solution.grid.steps
     ramp = held(model, base.time, rate=as_scalar("forcing", forcing) / 70)
     means = ramp.run(80, 1 / steps, start=base.time, initial=base).global_mean

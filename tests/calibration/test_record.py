@@ -19,12 +19,6 @@ def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
     )
 
 
-def test_a_sensitivity_does_not_depend_on_the_first_value_of_a_forcing_record():
-    unforced = jebm.ZonalEBM(albedo=jebm.SmoothAlbedo(ai=0.49, width=10), modes=4)
-    erupting = jebm.replace(unforced, {"forcing": jebm.Forcing([1815.5, 1816.5], [-4.0, 0.0])})
-    assert jebm.climate_sensitivity(erupting) == jebm.climate_sensitivity(unforced)
-
-
 def test_period_means_are_means_over_time_and_area():
     model = family_setup("exponential", jebm.embedded_forcing(), True).model
     edges, bounds = np.array([1815.1, 1816.0, 1818.7]), np.array([[24.0, 64.0]])
