@@ -61,7 +61,10 @@ if TYPE_CHECKING:
     from jebm.data.embedded import embedded_forcing, embedded_temperature
     from jebm.data.netcdf.fields import read_field
     from jebm.data.runs import load_run, save_run
+    from jebm.data.tables.flux import read_flux
     from jebm.data.tables.forcing import read_forcing
+    from jebm.data.tables.heat import read_heat_content
+    from jebm.data.tables.ice import read_ice_edge
     from jebm.data.tables.temperature import read_temperature
     from jebm.inference.fit import fit
     from jebm.inference.result import FitResult
@@ -78,7 +81,10 @@ _LAZY = {
     "load_run": "data.runs",
     "project": "calibration.projection",
     "read_field": "data.netcdf.fields",
+    "read_flux": "data.tables.flux",
     "read_forcing": "data.tables.forcing",
+    "read_heat_content": "data.tables.heat",
+    "read_ice_edge": "data.tables.ice",
     "read_temperature": "data.tables.temperature",
     "save_run": "data.runs",
 }
@@ -160,7 +166,10 @@ __all__ = [
     "plot",
     "project",
     "read_field",
+    "read_flux",
     "read_forcing",
+    "read_heat_content",
+    "read_ice_edge",
     "read_temperature",
     "replace",
     "save_run",

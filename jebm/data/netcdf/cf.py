@@ -6,11 +6,27 @@ import cftime
 import numpy as np
 import xarray as xr
 
+_DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+
 
 def bounds_of(dataset: xr.Dataset, name: str) -> str | None:
     """The variable with the cells' ends along an axis. Decoding may move its name."""
     bounds = (dataset[name].attrs | dataset[name].encoding).get("bounds")
     return bounds if isinstance(bounds, str) and bounds in dataset.variables else None
+
+
+def _from_digits(stamps: np.ndarray, units: str) -> np.ndarray:
+    """Years from CDO's absolute times, such as 185006.5 in "month as %Y%m.%f"."""
+    if units.startswith("year"):
+        return stamps
+    if units.startswith("month"):
+        year, month = np.divmod(stamps, 100)
+        return year + (month - 1) / 12
+    year, rest = np.divmod(stamps, 10_000)
+    month, day = np.divmod(rest, 100)
+    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    before = _DAYS_BEFORE[np.clip(month.astype(int) - 1, 0, 11)] + (is_leap & (month > 2))
+    return year + (before + day - 1) / (365 + is_leap)
 
 
 def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
@@ -27,8 +43,15 @@ def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
 
 def times_of(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, bool]:
     """The times as dates or plain numbers, and whether those are years from a stated origin."""
-    values, attributes = _middles(dataset, name), dataset[name].attrs
+    attributes = dataset[name].attrs
     units = str(attributes.get("units", ""))
+    if re.fullmatch(r"(year as %Y|month as %Y%m|day as %Y%m%d)(\.%f)?", units):
+        # Digits are no scale, so they become years before the middle of the bounds is taken.
+        names = filter(None, (name, bounds_of(dataset, name)))
+        years = {n: dataset[n].variable.to_base_variable() for n in names}
+        years = {n: v.copy(data=_from_digits(v.values, units)) for n, v in years.items()}
+        return _middles(dataset.assign(years), name), True
+    values = _middles(dataset, name)
     since = re.fullmatch(r"(\w+?)s? since (-?\d+)-?(\d*).*", units.strip().lower())
     if since is None:
         return values, False

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from datetime import date, datetime, timedelta
 
 MONTHS = [
@@ -35,7 +36,7 @@ def is_fill(value: float) -> bool:
     return abs(value) >= 1e19 or bool(_FILL.fullmatch(f"{value:.6g}"))
 
 
-def measurement(cell: str) -> float | None:
+def measurement(cell: str, is_fill: Callable[[float], bool] = is_fill) -> float | None:
     """Like `number`, but fill values such as −999, 99.99 and 1e20 are missing too."""
     value = number(cell)
     return math.nan if value is not None and is_fill(value) else value
@@ -67,18 +68,17 @@ def date_words(cell: str) -> str | None:
     return " ".join(word[:3] if word.isalpha() else word for word in words)
 
 
-def month_index(words: str, date_format: str) -> int | None:
-    """Months since the year 0, if the words are a date in that format."""
+def month_and_day(words: str, date_format: str) -> tuple[int, int] | None:
+    """Months since the year 0 and the day of the month, if the words are a date in that format."""
     try:
         day = datetime.strptime(words, date_format)
     except ValueError:
-        # The 360-day calendar has a 30th of February, and a month is all that is needed.
-        return (
-            month_index(words[:-2] + "28", date_format)
-            if words.endswith((" 02 29", " 02 30"))
-            else None
-        )
-    return 12 * day.year + day.month - 1
+        # The 360-day calendar has a 30th of February.
+        if words.endswith((" 02 29", " 02 30")):
+            found = month_and_day(words[:-2] + "28", date_format)
+            return found and (found[0], int(words[-2:]))
+        return None
+    return 12 * day.year + day.month - 1, day.day
 
 
 def serial_date(serial: float, is_excel: bool) -> date:

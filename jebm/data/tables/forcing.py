@@ -40,7 +40,7 @@ def read_forcing(
 
     It takes the column "total", or the only one, and never adds up agents, since subtotals stand
     among them. Beside a total, the aerosol and volcanic columns become its parts. A whole year
-    labels that year's mean.
+    labels that year's mean, and daily values are averaged to months.
 
     Args:
         path: A file, or a pandas or xarray object.
@@ -56,14 +56,14 @@ def read_forcing(
     if re.search(f"{_TOTAL}|{_UNSPECIFIC}", plain(table.names[chosen])):
         columns |= {part: found for part in _PARTS if (found := _part_columns(table, part))}
 
-    present = np.flatnonzero(~np.isnan(table.values(chosen)[line.order]))
+    present = np.flatnonzero(~np.isnan(line.by_period(table.values(chosen))))
     if len(present) < 2:
         raise ValueError(f"{table.source} needs two or more values, but all others are missing.")
     kept = slice(present[0], present[-1] + 1)
     time, rows = line.time[kept], line.order[kept]
 
     def complete(column: int) -> np.ndarray:
-        values = table.values(column)[rows]
+        values = line.by_period(table.values(column))[kept]
         for gap in np.flatnonzero(np.isnan(values)):
             problem = f"{table.label(column)} is missing in {describe(time[gap])}"
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")

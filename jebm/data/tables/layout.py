@@ -122,6 +122,14 @@ def _header(above: list[Row], width: int) -> list[str]:
     return next(full, [""] * width)
 
 
+def _legend(remarks: str, width: int) -> list[str]:
+    """Names from prose that numbers every column: "(1) year, (2) month, (3) extent (km²)."."""
+    _, *parts = re.split(r"(?:^|\s)\((\d{1,2})\)\s", remarks)
+    if parts[::2] != [str(n + 1) for n in range(width)]:
+        return [""] * width
+    return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
+
+
 def has_table(rows: list[Row]) -> bool:
     return sum(not row.is_comment and is_data(row.cells) for row in rows) > 1
 
@@ -167,6 +175,8 @@ def table_from(source: str, rows: list[Row]) -> Table:
     table.remarks = " ".join(
         cell for row in above if row.cells[:width] != table.names for cell in row.cells
     )
+    if not any(table.names):
+        table.names = _legend(" ".join(row.text for row in above), width)
     for index, row in enumerate(body):
         if not row.fits(width):
             raise table.fail(

@@ -13,11 +13,12 @@ from jebm.data.tables.cells import (
     DAY_FIRST,
     MONTH_FIRST,
     date_words,
-    month_index,
+    month_and_day,
     month_number,
     number,
     serial_date,
 )
+from jebm.data.tables.daily import Days
 from jebm.data.tables.table import Table, is_time_name, plain
 from jebm.physics.dates import mid_periods
 
@@ -26,11 +27,17 @@ Years = Float[np.ndarray, " time"]
 
 @dataclass
 class Timeline:
-    """The middles of the periods, increasing; the rows in that order; and the other columns."""
+    """The middles of the periods, increasing; the first row of each; and the other columns."""
 
     time: Years
     order: Int[np.ndarray, " time"]
     columns: list[int]
+    # The rows' dates, where a month has several.
+    days: Days | None = None
+
+    def by_period(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " time"]:
+        """A column's values in the order of time, or their monthly means if they are daily."""
+        return values[self.order] if self.days is None else self.days.monthly_means(values)
 
 
 def _named(table: Table, pattern: str) -> int | None:
@@ -54,6 +61,16 @@ def _month_column(table: Table, time: int) -> int | None:
     return 1 if all(map(month_number, table.cells(1))) else None
 
 
+def _day_column(table: Table, time: int, month: int | None) -> int | None:
+    if (named := _named(table, "days?|dy|doy|day of year|tag|jour|dia")) is not None:
+        return named
+    if any(table.names) or month != 1 or len(table.names) < 4:
+        return None
+    months = set(zip(table.cells(time), table.cells(month), strict=True))
+    are_days = all(number(cell) in range(1, 32) for cell in table.cells(2))
+    return 2 if are_days and 2 * len(months) <= len(table.rows) else None
+
+
 def _from_months(months: Int[np.ndarray, " time"]) -> Years:
     """Dates that all fall in one month of the year label annual values."""
     return months // 12 + 0.5 if len(set(months % 12)) == 1 else (months + 0.5) / 12
@@ -63,14 +80,17 @@ def _with_serial_dates(table: Table, column: int) -> list[str]:
     """The column's cells, with dates for its numbers if those count a spreadsheet's days.
 
     They do if they are months apart as days, and all fall on the same day of their months, in
-    their middles or at their ends. Years do so only by a freak.
+    their middles or at their ends. Years do so only by a freak. Under the name "date", so do
+    numbers that are too large for years and a few days apart.
     """
     cells = table.cells(column)
     serials = {i: n for i, cell in enumerate(cells) if (n := number(cell)) is not None}
     values = np.sort(list(serials.values()))
-    if len(values) < 2 or not (np.abs(values) < 1e5).all() or np.diff(values).min() < 27:
+    if len(values) < 2 or not (np.abs(values) < 1e5).all():
         return cells
-    if values[-1] < 3000 and not re.search("dat", plain(table.names[column])):
+    is_named = bool(re.search("dat", plain(table.names[column])))
+    is_daily = is_named and values[0] > 10_000 and 1 <= np.median(np.diff(values)) <= 10
+    if not is_daily and (np.diff(values).min() < 27 or (values[-1] < 3000 and not is_named)):
         return cells
     dates = {i: serial_date(n, is_excel=bool(values[0] > 0)) for i, n in serials.items()}
     days = {date.day for date in dates.values()}
@@ -82,33 +102,40 @@ def _with_serial_dates(table: Table, column: int) -> list[str]:
             f"1900, or their starts, counted from 1904; format that column as dates."
         )
     mid_year = all(date.month == 7 and date.day <= 3 for date in dates.values())
-    if not (len(days) == 1 or days <= {14, 15, 16, 17} or mid_year):
+    if not (is_daily or len(days) == 1 or days <= {14, 15, 16, 17} or mid_year):
         return cells
     return [dates[i].isoformat() if i in dates else cell for i, cell in enumerate(cells)]
 
 
-def _from_dates(table: Table, cells: list[str], dayfirst: bool | None) -> Years:
+def _periods(days: Days) -> Years:
+    """What the dates stand for: themselves if a month has several, or else months or years."""
+    return days.count / (12 * 31) if days.are_frequent else _from_months(days.month)
+
+
+def _from_dates(table: Table, cells: list[str], dayfirst: bool | None) -> Days:
     words = [date_words(cell) or "" for cell in cells]
     ruled_out = {True: MONTH_FIRST, False: DAY_FIRST, None: ""}[dayfirst]
     readings, furthest = [], 0
     for date_format in (f for f in DATE_FORMATS if f != ruled_out):
-        months = []
+        dates = []
         for date in words:
-            month = month_index(date, date_format)
             # A spreadsheet keeps dates before 1900 as they were typed, above its own later ones.
-            if month is None and (month := month_index(date, DATE_FORMATS[0])) is None:
+            found = month_and_day(date, date_format) or month_and_day(date, DATE_FORMATS[0])
+            if found is None:
                 break
-            months.append(month)
-        furthest = max(furthest, len(months))
-        if len(months) == len(words):
-            readings.append(_from_months(np.array(months)))
+            dates.append(found)
+        furthest = max(furthest, len(dates))
+        if len(dates) == len(words):
+            readings.append(Days(*np.array(dates).T))
     if not readings:
         cell = cells[furthest][:40]
         raise table.fail(
             furthest, f"{cell!r} is no date like those before it, with four digits for the year"
         )
-    possible = [time for time in readings if len(set(time)) == len(time)] or readings[:1]
-    if not np.array_equal(possible[0], possible[-1]):
+    # The firsts of all months could also be the first twelve days of each January, but are not.
+    periodic = [d for d in readings if len(set(_from_months(d.month))) == len(words)]
+    possible = periodic or [d for d in readings if d.are_frequent] or readings[:1]
+    if not np.array_equal(_periods(possible[0]), _periods(possible[-1])):
         raise ValueError(
             f"{table.source} has dates that could put the day or the month first; "
             f"say which with --dayfirst or --monthfirst (dayfirst= in Python)."
@@ -131,22 +158,71 @@ def describe(time: float) -> str:
     return str(year) if time - year == 0.5 else f"{year}-{int(12 * (time - year)) + 1:02}"
 
 
+def _months(table: Table, column: int) -> Int[np.ndarray, " rows"]:
+    months = [month_number(cell) for cell in table.cells(column)]
+    if None in months:
+        row = months.index(None)
+        raise table.fail(row, f"{table.rows[row][column]!r} is no month")
+    return np.array(months)
+
+
+def _days(table: Table, column: int, most: int) -> Int[np.ndarray, " rows"]:
+    for row, cell in enumerate(table.cells(column)):
+        if number(cell) not in range(1, most + 1):
+            raise table.fail(row, f"{cell[:40]!r} is no day")
+    return np.array([number(cell) for cell in table.cells(column)], int)
+
+
+def _from_numbers(table: Table, year: int, month: int | None, day: int | None) -> Years | Days:
+    time = _years(table, year)
+    if (time != np.round(time)).any():
+        # Years that a thousands separator has made fractions are 0.001 apart, and days 0.0027.
+        step = np.median(np.diff(np.sort(time))) if len(time) > 1 else 1
+        return Days.of_fractions(time) if 0.0019 < step < 0.029 else mid_periods(time)
+    months = None if month is None else 12 * time.astype(int) + _months(table, month) - 1
+    if day is not None and 2 * len(set(time if months is None else months)) <= len(time):
+        if months is None:
+            return Days.of_year(time, _days(table, day, 366))
+        return Days(months, _days(table, day, 31))
+    return mid_periods(time) if months is None else (months + 0.5) / 12
+
+
+def _daily(table: Table, days: Days, stamps: list[str], columns: list[int]) -> Timeline:
+    """Rows of one day must differ in their `stamps`, which may hold a time of day."""
+    first: dict[tuple[int, str], int] = {}
+    for row, key in enumerate(zip(days.count.tolist(), stamps, strict=True)):
+        if first.setdefault(key, row) != row:
+            date = f"{describe((days.month[row] + 0.5) / 12)}-{days.day[row]:02}"
+            raise table.fail(
+                row,
+                f"{date} is duplicated (see line {table.lines[first[key]]}); "
+                f"give one row for each day",
+            )
+    months, rows = np.unique(days.month, return_index=True)
+    return Timeline((months + 0.5) / 12, rows, columns, days)
+
+
 def timeline(table: Table, dayfirst: bool | None) -> Timeline:
     column = _time_column(table)
     month_column = _month_column(table, column)
+    day_column = _day_column(table, column, month_column)
+    others = [
+        i
+        for i, name in enumerate(table.names)
+        if i not in (column, month_column, day_column)
+        and not is_time_name(name)
+        and not (i == 0 and plain(name) in ("", "index", "id"))
+    ]
     cells = _with_serial_dates(table, column)
+    time: Years | Days
     if sum(date_words(cell) is not None for cell in cells) > len(cells) / 2:
         time = _from_dates(table, cells, dayfirst)
     else:
-        time = _years(table, column)
-        if month_column is None or (time != np.round(time)).any():
-            time = mid_periods(time)
-        else:
-            months = [month_number(cell) for cell in table.cells(month_column)]
-            if None in months:
-                row = months.index(None)
-                raise table.fail(row, f"{table.rows[row][month_column]!r} is no month")
-            time = time + (np.array(months) - 0.5) / 12
+        time = _from_numbers(table, column, month_column, day_column)
+    if isinstance(time, Days):
+        if time.are_frequent:
+            return _daily(table, time, cells, others)
+        time = _from_months(time.month)
 
     order = np.argsort(time, kind="stable")
     gaps = np.diff(time[order])
@@ -157,20 +233,12 @@ def timeline(table: Table, dayfirst: bool | None) -> Timeline:
         raise table.fail(
             second,
             f"{describe(time[second])} is duplicated (see line {table.lines[first]}); "
-            f"give one row for each year or month",
+            f"give one row for each year, month or day",
         )
     if len(gaps) and np.median(gaps) > 25:
         raise ValueError(
             f"{table.source}: column {table.label(column)} does not hold years or dates."
         )
-    day_column = _named(table, "days?")
-    others = [
-        i
-        for i, name in enumerate(table.names)
-        if i not in (column, month_column, day_column)
-        and not is_time_name(name)
-        and not (i == 0 and plain(name) in ("", "index", "id"))
-    ]
     return Timeline(time[order], order, others)
 
 

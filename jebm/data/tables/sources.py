@@ -40,7 +40,12 @@ def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.dateti
             return list(years)
     times, _ = times_of(dataset, dimension)
     if len(times) and isinstance(times[0], cftime.datetime):
-        return [f"{date.year:04}-{date.month:02}" for date in times]
+        months = [f"{date.year:04}-{date.month:02}" for date in times]
+        if len(set(months)) == len(months):
+            return list(months)
+        return [
+            f"{m}-{d.day:02} {d.hour:02}:{d.minute:02}" for m, d in zip(months, times, strict=True)
+        ]
     return list(times)
 
 
@@ -115,9 +120,9 @@ def _from_xarray(
     else:
         columns = {name: field.values for name, field in fields.items()}
     table = table_of(pd.DataFrame({"time": _stamps(dataset, time), **columns}))
-    table.remarks = " ".join(
-        str(field.attrs.get("units", "")) for field in (chosen or fields).values()
-    )
+    units = {name: str(field.attrs.get("units", "")) for name, field in (chosen or fields).items()}
+    table.remarks = " ".join(units.values())
+    table.units = dict.fromkeys(columns, table.remarks) if spatial else units
     return table, column
 
 

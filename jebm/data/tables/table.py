@@ -3,14 +3,15 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jebm.data.files import SizeError
-from jebm.data.tables.cells import measurement
+from jebm.data.tables.cells import is_fill, measurement
 
 # A cell takes some hundred bytes as text, so the size of a file alone does not bound its table.
 MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 300_000, 5_000, 4_000_000
@@ -54,6 +55,10 @@ class Table:
     option: str = "column="
     # Titles, comments and attributes, which may name the unit.
     remarks: str = ""
+    # The units of netCDF variables, by name.
+    units: dict[str, str] = field(default_factory=dict)
+    # Which numbers mark a missing value.
+    is_fill: Callable[[float], bool] = is_fill
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -65,20 +70,26 @@ class Table:
             return str(column + 1)
         return repr(name[:120]) if self.names.count(name) == 1 else f"{column + 1} {name[:120]!r}"
 
+    def unit(self, column: int) -> str:
+        """The variable's unit, or else what stands in brackets in the column's name."""
+        name = self.names[column]
+        bracket = re.search(r"[(\[](.*)[)\]]", name)
+        return self.units.get(name) or (bracket[1] if bracket else "")
+
     def fail(self, row: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {problem}.")
 
     def has_numbers(self, column: int) -> bool:
-        values = (measurement(cell) for cell in self.cells(column))
+        values = (measurement(cell, self.is_fill) for cell in self.cells(column))
         return any(value is not None and not math.isnan(value) for value in values)
 
     def is_empty(self, column: int) -> bool:
         """Whether the column holds nothing but marks of missing values."""
-        values = (measurement(cell) for cell in self.cells(column))
+        values = (measurement(cell, self.is_fill) for cell in self.cells(column))
         return all(value is not None and math.isnan(value) for value in values)
 
     def values(self, column: int) -> Float[np.ndarray, " rows"]:
-        values = [measurement(cell) for cell in self.cells(column)]
+        values = [measurement(cell, self.is_fill) for cell in self.cells(column)]
         if None in values:
             row = values.index(None)
             cell = self.rows[row][column]

@@ -2,29 +2,30 @@
 
 import itertools
 import re
-from statistics import NormalDist
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 
-from jebm.data.tables.bands import GLOBE, Band, band_name, parse_band
+from jebm.data.tables.bands import GLOBE, Band, parse_band
 from jebm.data.tables.cells import month_number
+from jebm.data.tables.record import (
+    TEMPERATURE,
+    UNCERTAINTY,
+    Banded,
+    filled_span,
+    labelled,
+    standard_errors,
+)
 from jebm.data.tables.series import Timeline, Years, choose_column, describe, timeline
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import MOST_CELLS, Table, plain
+from jebm.data.tables.table import Table, plain
 
-Values = Float[np.ndarray, "time band"]
-
-_UNCERTAINTY = r"lower|upper|\b(unc|uncertainty|err|error|stderr|std|sd|sigma|ci\d*|confidence)\b"
-_TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
 _SMOOTHED = (
     r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"
     r"|(?<!no )\b(smooth|lowess|loess|running|moving)"
 )
 _FAHRENHEIT = r"fahrenheit|(°|deg(rees?)?[ _.]?)f\b|\(f\)"
 _LARGEST_ANOMALY = 30
-_MOST_PERIODS = 1_000_000
 
 
 def _month_columns(table: Table, line: Timeline) -> list[int] | None:
@@ -45,7 +46,7 @@ def _unsmoothed(table: Table, line: Timeline, columns: list[int]) -> list[int]:
     monthly = len(line.time) > 1 and np.diff(line.time).min() < 0.1
     pattern = _SMOOTHED + (r"|\bannual\b" if monthly else "")
     raw = [i for i in columns if not re.search(pattern, plain(table.names[i]))]
-    series = any(re.search(f"{_TEMPERATURE}|no smooth|monthly", plain(table.names[i])) for i in raw)
+    series = any(re.search(f"{TEMPERATURE}|no smooth|monthly", plain(table.names[i])) for i in raw)
     return raw if series else columns
 
 
@@ -69,7 +70,7 @@ def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
     unbanded = [
         i
         for i in columns
-        if not parse_band(table.names[i]) and re.search(_TEMPERATURE, plain(table.names[i]))
+        if not parse_band(table.names[i]) and re.search(TEMPERATURE, plain(table.names[i]))
     ]
     if finest and (rivals := wider + (unbanded if covered < 180 else [])):
         raise ValueError(
@@ -91,50 +92,10 @@ def _series_columns(table: Table, line: Timeline, candidates: list[int]) -> dict
     bands = _finest_bands(table, banded)
     if bands and not set(bands.values()) & set(filled):
         bands = _finest_bands(table, [i for i in banded if i in filled])
-    return bands or {
-        GLOBE: choose_column(table, _unsmoothed(table, line, candidates), _TEMPERATURE)
-    }
+    return bands or {GLOBE: choose_column(table, _unsmoothed(table, line, candidates), TEMPERATURE)}
 
 
-def _standard_errors(table: Table, columns: list[int]) -> Float[np.ndarray, " rows"] | None:
-    """From a column of standard errors, or from limits whose level their names give."""
-    names = {i: plain(table.names[i]) for i in columns if not table.is_empty(i)}
-    for i, name in names.items():
-        if re.match(r"(sigma|stderr|std|sd|standard error)\b", name):
-            return table.values(i)
-    lower, upper = ([i for i, name in names.items() if end in name] for end in ("lower", "upper"))
-    if len(lower) != 1 or len(upper) != 1:
-        return None
-    levels = [re.search(r"(\d+(?:[.,]\d+)?) ?%", table.names[i]) for i in (*lower, *upper)]
-    low, high = (float(m[1].replace(",", ".")) / 100 if m else 0.95 for m in levels)
-    tail = (1 + high) / 2 if low == high else high
-    if not 0.5 < tail < 1:
-        return None
-    return np.abs(table.values(upper[0]) - table.values(lower[0])) / (
-        2 * NormalDist().inv_cdf(tail)
-    )
-
-
-def _evenly_spaced(
-    source: str, time: Years, values: Float[np.ndarray, "time n"]
-) -> tuple[Years, Values]:
-    """The rows from the first value to the last, with NaN in the gaps."""
-    step = np.diff(time).min()
-    step = 1 / 12 if abs(step - 1 / 12) < 1e-6 else step
-    most = min(_MOST_PERIODS, MOST_CELLS // values.shape[1])
-    position = (time - time[0]) / step
-    index = np.round(position).astype(int)
-    if (uneven := np.abs(position - index) > 0.05).any() or index[-1] > most:
-        at = describe(time[np.argmax(uneven)])
-        raise ValueError(f"{source} has uneven times near {at}; give monthly or annual means.")
-    even = np.full((index[-1] + 1, values.shape[1]), np.nan)
-    even[index] = values
-    times = time[0] + step * np.arange(len(even))
-    times[index] = time
-    return times, even
-
-
-def _as_anomalies(source: str, time: Years, values: Values, absolute: bool) -> Values:
+def _as_anomalies(source: str, time: Years, values: Banded, absolute: bool) -> Banded:
     if absolute:
         season = np.floor(12 * (time % 1))
         anomalies = values.copy()
@@ -168,7 +129,8 @@ def read_temperature(
 
     `time` is the middle of each period in fractional years, evenly spaced with NaN in the gaps.
     The coordinates `south` and `north` bound each band; a global series is one band. Where the
-    source gives standard errors or confidence limits, they become the coordinate `sigma`.
+    source gives standard errors or confidence limits, they become the coordinate `sigma`. Daily
+    values are averaged to months.
 
     Args:
         path: A file, or a pandas or xarray object.
@@ -183,24 +145,21 @@ def read_temperature(
     months = _month_columns(table, line) if chosen is None else None
     if months:
         bands = [GLOBE]
-        values = np.column_stack([table.values(i) for i in months])[line.order].reshape(-1, 1)
+        values = np.column_stack([line.by_period(table.values(i)) for i in months]).reshape(-1, 1)
         time = (np.floor(time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
     else:
-        candidates = [i for i in line.columns if not re.search(_UNCERTAINTY, plain(table.names[i]))]
+        candidates = [i for i in line.columns if not re.search(UNCERTAINTY, plain(table.names[i]))]
         columns = _series_columns(table, line, candidates if chosen is None else [chosen])
         bands = list(columns)
-        values = np.column_stack([table.values(i) for i in columns.values()])[line.order]
+        values = np.column_stack([line.by_period(table.values(i)) for i in columns.values()])
         if (
             len(bands) == 1
             and sum(map(table.has_numbers, candidates)) == 1
             and chosen in (None, *candidates)
         ):
-            sigma = _standard_errors(table, [i for i in line.columns if i not in candidates])
+            sigma = standard_errors(table, [i for i in line.columns if i not in candidates])
 
-    present = np.flatnonzero(~np.isnan(values).all(axis=1))
-    if len(present) < 2:
-        problem = "only one value" if len(present) else "no values: all of them are missing"
-        raise ValueError(f"{table.source} has {problem}.")
+    filled_span(table.source, values)
     if re.search(
         _FAHRENHEIT,
         " ".join([table.remarks, *(table.names[i] for i in months or columns.values())]),
@@ -208,21 +167,13 @@ def read_temperature(
     ):
         raise ValueError(f"{table.source} is in degrees Fahrenheit; convert it to °C or kelvin.")
     values = _as_anomalies(table.source, time, values, absolute)
-    if sigma is not None:
-        values = np.column_stack([values, sigma[line.order]])
-    kept = slice(present[0], present[-1] + 1)
-    time, values = _evenly_spaced(table.source, time[kept], values[kept])
-
-    south, north = np.array(bands).T
-    coordinates: dict[str, object] = {
-        "time": ("time", time, {"long_name": "middle of the period in fractional years"}),
-        "band": [band_name(*band) for band in bands],
-        "south": ("band", south, {"units": "degrees_north"}),
-        "north": ("band", north, {"units": "degrees_north"}),
-    }
-    if sigma is not None:
-        coordinates["sigma"] = (("time", "band"), values[:, 1:], {"units": "K"})
-    attributes = {"long_name": "temperature anomaly", "units": "K"}
-    return xr.DataArray(
-        values[:, : len(bands)], coordinates, ("time", "band"), "temperature", attributes
+    return labelled(
+        table.source,
+        time,
+        bands,
+        values,
+        None if sigma is None else line.by_period(sigma),
+        name="temperature",
+        long_name="temperature anomaly",
+        units="K",
     )

@@ -1,0 +1,121 @@
+"""`read_flux`: the net downward flux at the top of the atmosphere."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from jebm.data.tables.bands import GLOBE, parse_band
+from jebm.data.tables.record import Series, errors_of, labelled, measured_columns
+from jebm.data.tables.series import Timeline, choose_column, timeline
+from jebm.data.tables.sources import Source, open_table
+from jebm.data.tables.table import Table, plain
+
+_NET = r"^(rtmt|rndt|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
+_ALSO_NET = r"flux|\btoa\b"
+# CMIP's names for the incoming sunlight, the reflected sunlight and the outgoing radiation.
+_PARTS = {"rsdt": 1, "rsut": -1, "rlut": -1}
+_OTHER_QUANTITY = r"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp"
+_WATTS = r"\bw(atts?)? ?(per )?(m ?2|square met(er|re))\b"
+# In W m⁻². The global mean swings by 10 with the seasons, and octupled CO₂ gives 12.
+_LARGEST = 50
+
+
+def _terms(table: Table, line: Timeline) -> dict[int, int]:
+    """The columns that are named as the net flux or as its parts, each with its sign."""
+    columns = measured_columns(table, line)
+    names = {i: plain(table.names[i]) for i in columns if table.has_numbers(i)}
+    parts = {
+        i: _PARTS[n.split()[0]]
+        for i, n in names.items()
+        if re.match(r"(rsdt|rsut|rlut)\b(?! ?cs)", n)
+    }
+    has_net = any(re.search(_NET, name) for name in names.values())
+    if not has_net and sorted(names[i].split()[0] for i in parts) == sorted(_PARTS):
+        return parts
+    if has_net or any(re.search(_ALSO_NET, name) for name in names.values()):
+        return {choose_column(table, columns, _NET, _ALSO_NET): 1}
+    return {}
+
+
+def _require_watts(table: Table, column: int) -> None:
+    unit = table.unit(column)
+    # Brackets may also hold a baseline or a level of confidence.
+    if unit and not re.search(rf"{_WATTS}|\d{{4}}|anom", plain(unit)):
+        raise ValueError(
+            f"{table.source}: column {table.label(column)} is in {unit!r}, but a flux must be in "
+            f"W m⁻²; convert it, or choose another column with {table.option}."
+        )
+
+
+def _global_mean(table: Table, line: Timeline) -> Series | None:
+    """The mean over the columns' bands, if those tile the globe."""
+    bands = sorted((band, i) for i in line.columns if (band := parse_band(table.names[i])))
+    edges = [-90.0, *(north for (_, north), _ in bands)]
+    if len(bands) < 2 or [south for (south, _), _ in bands] != edges[:-1] or edges[-1] != 90:
+        return None
+    for _, column in bands:
+        _require_watts(table, column)
+    areas = np.diff(np.sin(np.deg2rad(edges))) / 2
+    return line.by_period(np.column_stack([table.values(i) for _, i in bands]) @ areas)
+
+
+def _only_series(table: Table, line: Timeline) -> int:
+    column = choose_column(table, measured_columns(table, line), r"^glob(al|e)?\b")
+    if re.search(_OTHER_QUANTITY, plain(table.names[column])):
+        raise ValueError(
+            f"{table.source} has {table.label(column)}, but no net flux; give a file with a net "
+            f"flux such as rtmt, or with all of rsdt, rsut and rlut."
+        )
+    return column
+
+
+def has_flux(source: Source) -> bool:
+    """Whether the source names a net flux, or its three parts, among its columns."""
+    table, _ = open_table(source, None, "column= in Python")
+    return bool(_terms(table, timeline(table, None)))
+
+
+def read_flux(
+    source: Source, column: str | int | None = None, *, dayfirst: bool | None = None
+) -> xr.DataArray:
+    """Net downward flux in W m⁻², from the same sources and labelled as by `read_temperature`.
+
+    It takes the column that is named as a net flux, such as `rtmt`, or else rsdt − rsut − rlut.
+    A grid, or bands that tile the globe, give their global mean.
+
+    Args:
+        source: A file, or a pandas or xarray object.
+        column: The column or variable to read, by name or by number from 1, if there is a choice.
+        dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
+    """
+    table, chosen = open_table(source, column, "column= in Python")
+    line = timeline(table, dayfirst)
+    terms = _terms(table, line) if chosen is None else {chosen: 1}
+    band, sigma = GLOBE, None
+    if terms or (values := _global_mean(table, line)) is None:
+        terms = terms or {_only_series(table, line): 1}
+        for term in terms:
+            _require_watts(table, term)
+        values = line.by_period(
+            np.sum([sign * table.values(i) for i, sign in terms.items()], axis=0)
+        )
+        if len(terms) == 1:
+            (only,) = terms
+            band, sigma = parse_band(table.names[only]) or GLOBE, errors_of(table, line, only)
+    flux = labelled(
+        table.source,
+        line.time,
+        [band],
+        values[:, None],
+        sigma,
+        name="net_flux",
+        long_name="net downward flux at the top of the atmosphere",
+        units="W m-2",
+    )
+    if band == GLOBE and (largest := float(abs(flux).max())) > _LARGEST:
+        raise ValueError(
+            f"{table.source} reaches {largest:g}, which is no global net flux in W m⁻²; give the "
+            f"incoming less the outgoing radiation, and mark missing values with NaN."
+        )
+    return flux
