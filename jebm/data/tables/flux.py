@@ -61,13 +61,14 @@ def _global_mean(table: Table, line: Timeline) -> Series | None:
 
 
 def _only_series(table: Table, line: Timeline) -> int:
-    column = choose_column(table, measured_columns(table, line), r"^glob(al|e)?\b")
-    if re.search(_OTHER_QUANTITY, plain(table.names[column])):
+    filled = list(filter(table.has_numbers, measured_columns(table, line)))
+    columns = [i for i in filled if not re.search(_OTHER_QUANTITY, plain(table.names[i]))]
+    if filled and not columns:
         raise ValueError(
-            f"{table.source} has {table.label(column)}, but no net flux; give a file with a net "
-            f"flux such as rtmt, or with all of rsdt, rsut and rlut."
+            f"{table.source} has {', '.join(map(table.label, filled))}, but no net flux; give a "
+            f"file with a net flux such as rtmt, or with all of rsdt, rsut and rlut."
         )
-    return column
+    return choose_column(table, columns, r"^glob(al|e)?\b")
 
 
 def has_flux(source: Source) -> bool:
