@@ -152,10 +152,15 @@ def test_providers_heat_content_and_flux(real_data):
     np.testing.assert_allclose(record.sigma[:, 0], frame["ocean_full-depth_error"])
     upper = jebm.read_heat_content(file, "ocean_0-700m")
     np.testing.assert_allclose(upper.sigma[:, 0], pd.read_csv(file)["ocean_0-700m_error"])
+    gain = frame.iloc[-1] - frame.iloc[0]
+    for column in frame.filter(regex="^(total|ocean.*[mh])$"):
+        share = jebm.read_heat_content(file, column).share
+        assert share == pytest.approx(gain[column] / gain.total, abs=0.005)
 
     file = real_data / "heat/h22-w0-2000m_merged.dat"
     columns, record = np.loadtxt(file, skiprows=1).T, jebm.read_heat_content(file)
     np.testing.assert_allclose([record[:, 0], record.sigma[:, 0]], 10 * columns[1:3])
+    assert record.share == 0.84
     assert jebm.read_heat_content(file, "SH").band.item() == "90S-EQU"
 
     file = real_data / "heat/ceres_ebaf_ed4.2.1_annual.csv"

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,10 @@ from jebm.data.tables.table import Table, plain
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
 _WHOLE = (r"^(total|earth|eei)\b", r"full depth", r"^(wo|world|glob(al|e)?)\b", r"heat|ohc|energy")
 _OCEAN = r"ocean|ohc|^(wo|nh|sh)$|\d ?m\b"
+# Each layer's share of the Earth's gain from 1971 to 2020, in the Indicators of Global Climate
+# Change (Forster et al.).
+_OCEAN_SHARE = 0.91
+_LAYER_SHARES = {(0, 700): 0.57, (0, 2000): 0.84, (700, 2000): 0.28, (2000, 6000): 0.07}
 # Two providers state no unit in their files. Each is known by a column that only it has.
 _PROVIDERS = {"ocean full depth error": 1.0, "wose": 10.0}
 _JOULES = re.compile(
@@ -88,6 +93,17 @@ def _errors(table: Table, line: Timeline, column: int) -> Series | None:
     return errors
 
 
+def _share(table: Table, column: int) -> float:
+    """How much of the Earth's gain the column measures, by its name or else by its file's."""
+    name = plain(table.names[column])
+    if not re.search(_OCEAN, name):
+        return 1.0
+    for text in (name, "" if "full depth" in name else plain(Path(table.source).name)):
+        if layer := re.search(r"(?:(?<!\d)(\d{1,4}) )?(\d{3,4}) ?m\b", text):
+            return _LAYER_SHARES.get((int(layer[1] or 0), int(layer[2])), _OCEAN_SHARE)
+    return _OCEAN_SHARE
+
+
 def read_heat_content(
     source: Source,
     column: str | int | None = None,
@@ -98,7 +114,8 @@ def read_heat_content(
     """Heat content in ZJ, from the same sources and with the same labels as `read_temperature`.
 
     It takes the Earth's total, or else the whole ocean. The series keeps the zero of its source.
-    Its `long_name` is "ocean heat content" if the column's name says that it is the ocean's alone.
+    The attribute `share` is the part of the Earth's gain that it measures: 0.91 if its name says
+    that it is the ocean's, 0.84 to 2,000 m and 0.57 to 700 m.
 
     Args:
         source: A file, or a pandas or xarray object.
@@ -121,6 +138,7 @@ def read_heat_content(
             f"so it must be in another unit; {_ADVICE}."
         )
     sigma, name = _errors(table, line, chosen), table.names[chosen]
+    share = getattr(source, "attrs", {}).get("share") or _share(table, chosen)
     return labelled(
         table.source,
         line.time,
@@ -128,6 +146,6 @@ def read_heat_content(
         scale * values[:, None],
         None if sigma is None else scale * sigma,
         name="heat_content",
-        long_name="ocean heat content" if re.search(_OCEAN, plain(name)) else "heat content",
+        long_name="ocean heat content" if share < 1 else "heat content",
         units="ZJ",
-    )
+    ).assign_attrs(share=share)

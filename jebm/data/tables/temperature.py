@@ -28,6 +28,10 @@ _FAHRENHEIT = r"fahrenheit|(°|deg(rees?)?[ _.]?)f\b|\(f\)"
 _LARGEST_ANOMALY = 30
 
 
+class AbsoluteError(ValueError):
+    """Temperatures are absolute where anomalies are expected."""
+
+
 def _month_columns(table: Table, line: Timeline) -> list[int] | None:
     if not any(table.names):
         return line.columns if len(line.columns) == 12 else None
@@ -105,7 +109,7 @@ def _as_anomalies(source: str, time: Years, values: Banded, absolute: bool) -> B
         return anomalies
     masked = np.ma.masked_invalid(values)
     if (np.abs(masked).min(axis=0) > 5).any():
-        raise ValueError(
+        raise AbsoluteError(
             f"{source} holds absolute temperatures (around {masked.mean():.0f}), but anomalies are "
             f"expected; convert them with --absolute (absolute=True in Python)."
         )
