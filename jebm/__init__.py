@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 from jebm.core.paths import replace
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.priors import LogNormal, Normal, Uniform
+from jebm.memory.base import AbstractKernel
+from jebm.memory.gamma import Gamma
 from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
+from jebm.memory.series import convolve
 from jebm.memory.spline import SplineKernel
 from jebm.models.equilibrium import Equilibrium, climate_sensitivity, transient_response
 from jebm.models.run import Run
@@ -96,6 +99,7 @@ __all__ = [
     "BDF2",
     "ADICrankNicolson",
     "AR1Errors",
+    "AbstractKernel",
     "Alikhanov",
     "AnnualInsolation",
     "AnnualMeanInsolation",
@@ -113,6 +117,7 @@ __all__ = [
     "FitResult",
     "Forcing",
     "FourierLike",
+    "Gamma",
     "Gaussian",
     "HeavyTail",
     "History",
@@ -156,6 +161,7 @@ __all__ = [
     "climate_sensitivity",
     "compare_kernels",
     "continuation",
+    "convolve",
     "embedded_forcing",
     "embedded_temperature",
     "ensemble",

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.linalg.matrices import Vector
-from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
+from jebm.memory.base import AbstractKernel
+from jebm.memory.kernels import Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import Run

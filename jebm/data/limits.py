@@ -8,8 +8,8 @@ import math
 from jebm.core.parameters import modules
 from jebm.core.paths import parameters
 from jebm.data.files import SizeError
-from jebm.memory.kernels import AbstractKernel
-from jebm.memory.tracker import is_recursive, lags_needed
+from jebm.memory.base import AbstractKernel
+from jebm.memory.tracker import lags_needed
 from jebm.models.model import EnergyBalance
 from jebm.physics.surface import Patched
 
@@ -43,7 +43,7 @@ def history_entries(model: EnergyBalance, step: float, age: float) -> int:
     entries, size = 0, model.space.size
     for kernel in kernels_of(model).values():
         terms = max(math.prod(value.shape) for value in parameters(kernel).values())
-        if is_recursive(kernel):
+        if kernel.is_recursive:
             entries = max(entries, terms * size)
         else:
             entries = max(entries, lags_needed(kernel, step, age / step) * (size + terms))

@@ -18,7 +18,6 @@ from jebm.data.limits import (
 )
 from jebm.data.netcdf.file import load_netcdf, write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
-from jebm.memory.tracker import is_recursive
 from jebm.models.dataset import ANOMALY, CELSIUS
 from jebm.models.model import EnergyBalance
 from jebm.models.run import ClimateRun, Run
@@ -163,7 +162,7 @@ def _stored_model(dataset: xr.Dataset) -> EnergyBalance:
 def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
     """The file must hold the past that its model remembers, or that past must be short."""
     for name, kernel in kernels_of(model).items():
-        if is_recursive(kernel) and f"restart_average_{name}" not in dataset:
+        if kernel.is_recursive and f"restart_average_{name}" not in dataset:
             raise ValueError(f"it lacks the state of its {name} memory")
     grid, _, age = _time_settings(dataset)
     require_resolution(model)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import equinox as eqx
 from jaxtyping import PyTree
 
-from jebm.memory import kernels, spline
+from jebm.memory import gamma, kernels, spline
 from jebm.models import sphere, zonal
 from jebm.physics import albedo, forcing, insolation, memories, noise, physics, surface
 from jebm.solver.equation import Field
@@ -30,7 +30,7 @@ CLASSES: dict[str, Callable[..., Any]] = {
         *(physics.BudykoTransport, physics.ExponentialDiffusivity, physics.IceHeatCapacity),
         *(physics.StefanBoltzmann, physics.StoneDiffusivity),
         *(kernels.Delay, kernels.Exponential, kernels.Gaussian, kernels.HeavyTail),
-        *(kernels.Kernel, kernels.PowerLaw, spline.SplineKernel),
+        *(kernels.Kernel, kernels.PowerLaw, gamma.Gamma, spline.SplineKernel),
         *(surface.BySurface, surface.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
         *(Field, Gridded, sphere.SphereEBM, zonal.ZonalEBM),
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.memory.kernels import AbstractKernel
+from jebm.memory.base import AbstractKernel
 from jebm.memory.moments import Times
 
 MOST_STEPS = 5000

@@ -1,129 +1,29 @@
-"""Memory kernels K(s), which define Ju(t) = ∫₀^horizon K(s) u(t − s) ds."""
+"""The kernels with a formula, and the one that wraps any function."""
 
-import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
     Domain,
-    Module,
     Scalar,
     ScalarLike,
     as_array,
     as_function,
     as_scalar,
-    as_static,
     steps_to_cover,
 )
-from jebm.memory import moments
+from jebm.memory import laplace, moments
+from jebm.memory.base import AbstractKernel, Numbers, Terms
+from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
-
-
-class AbstractKernel(Module):
-    """A kernel. A subclass gives its density and its moments over cells."""
-
-    amplitude: eqx.AbstractVar[Float[Array, "..."]]
-    horizon: eqx.AbstractVar[float | None]
-    is_normalized: eqx.AbstractVar[bool]
-
-    # Without a horizon, a kernel of known mass sees a constant past. Others start at t0.
-    has_mass: ClassVar[bool] = True
-
-    @property
-    def has_density(self) -> bool:
-        """False for a kernel with a point mass, which has weights but no moments."""
-        return True
-
-    def set_common(self, amplitude: Any, horizon: float | None) -> None:
-        self.amplitude = as_scalar("amplitude", amplitude)
-        self._set_horizon(horizon)
-
-    def _set_horizon(self, horizon: float | None) -> None:
-        self.horizon = None if horizon is None else as_static("horizon", horizon, POSITIVE)
-        self.is_normalized = False
-
-    @abc.abstractmethod
-    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """K before scaling by `factor`, at positive lags."""
-
-    @abc.abstractmethod
-    def moments(self, starts: Cells, widths: Cells) -> Moments:
-        """The moments of `density` over cells. Only the first may start at lag zero."""
-
-    def whole_mass(self) -> Scalar:
-        """The integral of `density` over all lags."""
-        return jnp.ones(())
-
-    def factor(self, mass: Scalar) -> Scalar:
-        """What multiplies a `density` of this mass."""
-        return 1 / mass if self.is_normalized else self.amplitude
-
-    def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
-        starts, widths = moments.cells(reach, step)
-        return moments.product_weights(self.moments(starts, widths), widths / step, rule)
-
-    def _unscaled_mass(self) -> Scalar:
-        if self.horizon is None:
-            return self.whole_mass()
-        return self.unscaled_weights(self.horizon / 64, self.horizon, "trapezoid").sum()
-
-    def weights(self, step: float, lags: int, rule: Rule) -> Float[Array, " lags+1"]:
-        """The weights of uⁿ, uⁿ⁻¹, …, up to the horizon or, without one, `lags` steps back."""
-        if self.horizon is None:
-            return self.unscaled_weights(step, lags * step, rule) * self.factor(self.whole_mass())
-        weights = self.unscaled_weights(step, self.horizon, rule)
-        return jnp.pad(weights * self.factor(weights.sum()), (0, lags + 1 - len(weights)))
-
-    def cut_moments(self, starts: Array, widths: Array, used: Array) -> Moments:
-        """The kernel's own moments over the `used` cells, as far as they lie inside its horizon."""
-        return moments.within(self.moments, self.horizon, starts, widths, used) * self.scale
-
-    def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
-        """The weight of the state at each of the `times` in Ju at the n-th of them."""
-        return moments.graded_weights(self.cut_moments, times, n)
-
-    @property
-    def scale(self) -> Scalar:
-        """What multiplies `density` and `moments`."""
-        return self.factor(self._unscaled_mass())
-
-    def _lag_domain(self) -> Domain:
-        if self.horizon is None:
-            return NON_NEGATIVE
-        return Domain(0.0, self.horizon, advice="the kernel must lie inside its horizon")
-
-    def require_mass(self, purpose: str) -> None:
-        if self.horizon is None and not self.has_mass:
-            raise ValueError(f"{type(self).__name__} needs a horizon {purpose}; pass horizon=...")
-
-    @property
-    def mass(self) -> Scalar:
-        """The integral of the kernel up to its horizon."""
-        self.require_mass("to have a known mass")
-        mass = self._unscaled_mass()
-        return mass * self.factor(mass)
-
-    def normalized(self) -> Self:
-        """The kernel scaled to mass one. It stays so when its parameters change."""
-        self.require_mass("to be normalised")
-        return self.changed(is_normalized=True)
-
-    def __call__(self, lag: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        """K at the given lags: zero at negative ones and beyond the horizon."""
-        lag = jnp.asarray(lag, dtype=float)
-        inside = (lag >= 0) & (lag <= (self.horizon or math.inf))
-        density = self.density(jnp.where(inside, lag, self.horizon or 1.0))
-        return jnp.where(inside, density * self.scale, 0.0)
 
 
 class Gaussian(AbstractKernel):
@@ -131,9 +31,6 @@ class Gaussian(AbstractKernel):
 
     center: Scalar
     width: Scalar
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -147,7 +44,7 @@ class Gaussian(AbstractKernel):
         self.set_common(amplitude, horizon)
 
     def ranges(self) -> dict[str, Domain]:
-        return {"center": self._lag_domain(), "width": POSITIVE}
+        return {"center": self.lag_domain(), "width": POSITIVE}
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-0.5 * ((lag - self.center) / self.width) ** 2)
@@ -157,6 +54,17 @@ class Gaussian(AbstractKernel):
 
     def whole_mass(self) -> Scalar:
         return self._mass_beyond(-self.center)
+
+    def smooth_over(self) -> Scalar:
+        return self.width
+
+    def lags_to_show(self) -> float:
+        return float(self.center + 4 * self.width)
+
+    def rational_transform(self, speed: float) -> Rational:
+        # A power of two, so that nearby kernels share a compiled program.
+        reach = 2.0 ** math.ceil(math.log2(self.center + 8 * self.width))
+        return laplace.over_window(self, reach, speed)
 
     def moments(self, starts: Cells, widths: Cells) -> Moments:
         ends = (jnp.asarray(starts), jnp.asarray(starts + widths))
@@ -176,10 +84,6 @@ class PowerLaw(AbstractKernel):
     """K(s) = amplitude · s^(order − 1) / Γ(order): the fractional integral of that order."""
 
     order: Scalar
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
-    has_mass: ClassVar[bool] = False
 
     def __init__(
         self, order: ScalarLike, amplitude: ScalarLike = 1, horizon: float | None = None
@@ -214,13 +118,12 @@ class Exponential(AbstractKernel):
 
     timescale: Float[Array, " *terms"]
     amplitude: Float[Array, " *#terms"]
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
 
-    def __init__(self, timescale: Any, amplitude: Any = 1, horizon: float | None = None) -> None:
+    def __init__(
+        self, timescale: Numbers, amplitude: Numbers = 1, horizon: float | None = None
+    ) -> None:
         self.timescale = as_array("timescale", timescale)
-        self.amplitude = as_array("amplitude", amplitude)
-        self._set_horizon(horizon)
+        self.set_common(as_array("amplitude", amplitude), horizon)
         shape = self.timescale.shape
         if len(shape) > 1 or 0 in shape or self.amplitude.shape not in ((), shape):
             raise ValueError(
@@ -232,22 +135,38 @@ class Exponential(AbstractKernel):
         shares = {"amplitude": NON_NEGATIVE} if self.is_normalized else {}
         return {"timescale": POSITIVE, **shares}
 
-    def terms(self) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+    def _terms(self) -> tuple[Terms, Terms]:
         timescale = jnp.atleast_1d(self.timescale)
         return timescale, jnp.broadcast_to(self.amplitude, timescale.shape)
 
-    def factor(self, mass: Scalar) -> Scalar:
+    def multiplier_for(self, mass: Scalar) -> Scalar:
         return 1 / mass if self.is_normalized else jnp.ones(())
 
     def whole_mass(self) -> Scalar:
-        return self.terms()[1].sum()
+        return self._terms()[1].sum()
+
+    def recursion_terms(self) -> tuple[Terms, Terms] | None:
+        if self.horizon is not None:
+            return None
+        timescale, amplitude = self._terms()
+        return timescale, amplitude * self.multiplier
+
+    def smooth_over(self) -> Float[Array, " *terms"]:
+        return self.timescale
+
+    def lags_to_show(self) -> float:
+        return 5 * float(np.max(self.timescale))
+
+    def rational_transform(self, speed: float) -> Rational:
+        timescale, amplitude = map(np.asarray, self._terms())
+        return laplace.of_exponentials(1 / timescale, amplitude * float(self.multiplier))
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        timescale, amplitude = self.terms()
+        timescale, amplitude = self._terms()
         return jnp.exp(-jnp.tensordot(lag, 1 / timescale, 0)) @ (amplitude / timescale)
 
     def moments(self, starts: Cells, widths: Cells) -> Moments:
-        timescale, amplitude = self.terms()
+        timescale, amplitude = self._terms()
         remaining = jnp.exp(-jnp.outer(starts, 1 / timescale))
         return (
             moments.decay_moments(jnp.outer(widths, 1 / timescale)) * remaining[None]
@@ -259,9 +178,6 @@ class HeavyTail(AbstractKernel):
 
     timescale: Scalar
     exponent: Scalar
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -276,6 +192,24 @@ class HeavyTail(AbstractKernel):
 
     def ranges(self) -> dict[str, Domain]:
         return {"timescale": POSITIVE, "exponent": POSITIVE}
+
+    def whole_mass(self) -> Scalar:
+        return jnp.ones(())
+
+    def smooth_over(self) -> Scalar:
+        return self.timescale
+
+    def lags_to_show(self) -> float:
+        return 5 * float(self.timescale)
+
+    def rational_transform(self, speed: float) -> Rational:
+        # A heavy tail is a mixture of exponentials whose rates have a gamma distribution.
+        a = float(self.exponent)
+        spacing = 0.6 / max(1.0, a**0.5)
+        scaled = a * np.exp(np.arange(-min(20, 12 / a + 6 / a**0.5), math.log(1 + 30 / a), spacing))
+        shares = spacing * np.exp(a * np.log(scaled) - scaled - math.lgamma(a))
+        shares[0] += 1 - shares.sum()
+        return laplace.of_exponentials(scaled / float(self.timescale), shares * float(self.mass))
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         decay = jnp.exp(-(1 + self.exponent) * jnp.log1p(lag / self.timescale))
@@ -305,9 +239,6 @@ class Delay(AbstractKernel):
     """
 
     lag: Scalar
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
 
     def __init__(
         self, lag: ScalarLike, amplitude: ScalarLike = 1, horizon: float | None = None
@@ -318,17 +249,13 @@ class Delay(AbstractKernel):
         self.set_common(amplitude, horizon)
 
     def ranges(self) -> dict[str, Domain]:
-        return {"lag": self._lag_domain()}
+        return {"lag": self.lag_domain()}
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         raise ValueError("A Delay is a point mass at its lag, so it has no density to evaluate.")
 
-    def moments(self, starts: Cells, widths: Cells) -> Moments:
-        raise NotImplementedError("A Delay gives its weights directly.")
-
-    @property
-    def has_density(self) -> bool:
-        return False
+    def point_mass_lag(self) -> Scalar:
+        return self.lag
 
     def _curved(self, interpolation: Callable[[Scalar], Array], step: ScalarLike) -> Array:
         """`interpolation(lag)`, with the second and third derivatives in the lag that u has.
@@ -377,10 +304,6 @@ class Kernel(AbstractKernel):
     """
 
     function: Callable[[Scalar], Scalar]
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
-    has_mass: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -393,14 +316,3 @@ class Kernel(AbstractKernel):
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.asarray(jax.vmap(self.function)(lag.ravel()), float).reshape(lag.shape)
-
-    def moments(self, starts: Cells, widths: Cells) -> Moments:
-        return moments.of_any_density(self.density, starts, widths)
-
-
-def check_kernel(name: str, kernel: Any) -> None:
-    if not isinstance(kernel, AbstractKernel):
-        raise ValueError(
-            f"{name} must be a kernel such as jebm.Gaussian, but is {kernel!r}; "
-            f"wrap a function of the lag in jebm.Kernel."
-        )

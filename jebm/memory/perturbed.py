@@ -1,7 +1,6 @@
 """A kernel plus a broken line, whose derivative is that with respect to the kernel at each lag."""
 
 import functools
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jebm.core.parameters import Scalar
 from jebm.memory import moments
-from jebm.memory.kernels import AbstractKernel
+from jebm.memory.base import AbstractKernel
 from jebm.memory.moments import Cells, Moments, Rule, Times
 
 
@@ -22,11 +21,7 @@ class Perturbed(AbstractKernel):
 
     kernel: AbstractKernel
     heights: Float[Array, " points"]
-    amplitude: Scalar
     reach: float = eqx.field(static=True)
-    horizon: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
-    has_mass: ClassVar[bool] = True
 
     def __init__(self, kernel: AbstractKernel, reach: float, points: int) -> None:
         kernel.require_mass("for a derivative at each lag")
@@ -45,16 +40,15 @@ class Perturbed(AbstractKernel):
         return self.kernel(lag) + self._line(lag)
 
     def moments(self, starts: Cells, widths: Cells) -> Moments:
-        return self._line_moments(starts, widths) + self.kernel.scale * self.kernel.moments(
+        return self._line_moments(starts, widths) + self.kernel.multiplier * self.kernel.moments(
             starts, widths
         )
 
     def _line_moments(self, starts: Cells, widths: Cells) -> Moments:
         return moments.of_any_density(self._line, starts, widths)
 
-    @property
-    def has_density(self) -> bool:
-        return self.kernel.has_density
+    def point_mass_lag(self) -> Scalar | None:
+        return self.kernel.point_mass_lag()
 
     def whole_mass(self) -> Scalar:
         return self.kernel.mass + jnp.trapezoid(self.heights, jnp.asarray(self.lags))
@@ -68,4 +62,4 @@ class Perturbed(AbstractKernel):
     def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
         cut = functools.partial(moments.within, self._line_moments, self.horizon)
         line = moments.graded_weights(cut, times, n)
-        return (line + self.kernel.graded_weights(times, n)) * self.scale
+        return (line + self.kernel.graded_weights(times, n)) * self.multiplier

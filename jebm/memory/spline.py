@@ -1,16 +1,13 @@
 """A kernel of free form."""
 
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jebm.core.parameters import POSITIVE, Scalar, ScalarLike, as_array, as_static
-from jebm.memory import moments
-from jebm.memory.kernels import AbstractKernel
-from jebm.memory.moments import Cells, Moments
+from jebm.core.parameters import POSITIVE, ScalarLike, as_array, as_static
+from jebm.memory.base import AbstractKernel
+from jebm.memory.kernels import Numbers
 
 
 class SplineKernel(AbstractKernel):
@@ -28,15 +25,11 @@ class SplineKernel(AbstractKernel):
     """
 
     coefficients: Float[Array, " knots"]
-    amplitude: Scalar
-    horizon: float | None = eqx.field(static=True)
     resolution: float | None = eqx.field(static=True)
-    is_normalized: bool = eqx.field(static=True)
-    has_mass: ClassVar[bool] = False
 
     def __init__(
         self,
-        coefficients: Any,
+        coefficients: Numbers,
         amplitude: ScalarLike = 1,
         horizon: float | None = None,
         resolution: float | None = None,
@@ -65,6 +58,3 @@ class SplineKernel(AbstractKernel):
         distance = jnp.abs(position - knots[None])
         basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
         return jnp.exp(basis @ self.coefficients).reshape(lag.shape)
-
-    def moments(self, starts: Cells, widths: Cells) -> Moments:
-        return moments.of_any_density(self.density, starts, widths)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jebm.core.parameters import steps_to_cover
 from jebm.memory import moments
+from jebm.memory.base import AbstractKernel
 from jebm.memory.convolution import Convolution, Rows
-from jebm.memory.kernels import AbstractKernel, Exponential
 from jebm.memory.moments import Rule
 
 Kernels = dict[str, AbstractKernel]
@@ -33,10 +33,6 @@ class Past(eqx.Module):
     age: float = eqx.field(static=True, default=0.0)
 
 
-def is_recursive(kernel: AbstractKernel) -> bool:
-    return isinstance(kernel, Exponential) and kernel.horizon is None
-
-
 def lags_needed(kernel: AbstractKernel, step: float, age: float) -> int:
     """How many steps back `kernel` reaches once a run is `age` steps old."""
     if kernel.horizon is None:
@@ -52,10 +48,11 @@ class Recursion(NamedTuple):
     amplitude: Float[Array, "terms 1"]
 
     @classmethod
-    def of(cls, kernel: Exponential, step: float, rule: Rule) -> "Recursion":
-        timescale, amplitude = kernel.terms()
+    def of(cls, kernel: AbstractKernel, step: float, rule: Rule) -> "Recursion":
+        terms = kernel.recursion_terms()
+        assert terms is not None
+        timescale, amplitude = terms
         mass, first = moments.decay_moments(step / timescale[:, None])
-        amplitude = amplitude * kernel.factor(kernel.whole_mass())
         return cls(mass, mass - first if rule == "trapezoid" else mass, amplitude[:, None])
 
     def advance(
@@ -90,7 +87,7 @@ class Tracker:
         self._recursions = {
             name: Recursion.of(kernel, step, rule)
             for name, kernel in kernels.items()
-            if isinstance(kernel, Exponential) and is_recursive(kernel)
+            if kernel.is_recursive
         }
         self.averages = {
             name: past.averages[name] if name in past.averages else recursion.replay(past.rows)
@@ -106,7 +103,7 @@ class Tracker:
         )
         weights = [kernel.weights(step, lags, rule) for kernel in convolved.values()]
         seen = [
-            _seen_mass(kernel, w, step, past.age, steps + 2, name == from_start)
+            mass_on_past(kernel, w, step, past.age, steps + 2, name == from_start)
             for (name, kernel), w in zip(convolved.items(), weights, strict=True)
         ]
         self.convolution = Convolution(
@@ -131,7 +128,7 @@ class Tracker:
         return values
 
 
-def _seen_mass(
+def mass_on_past(
     kernel: AbstractKernel,
     weights: Float[Array, " lags+1"],
     step: float,

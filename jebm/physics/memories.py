@@ -14,7 +14,7 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
-from jebm.memory.kernels import AbstractKernel, check_kernel
+from jebm.memory.base import AbstractKernel, check_kernel
 
 
 def _normalized(kernel: AbstractKernel) -> AbstractKernel:

@@ -10,14 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
 from jebm.core.parameters import POSITIVE, as_static
-from jebm.memory.kernels import (
-    AbstractKernel,
-    Delay,
-    Exponential,
-    Gaussian,
-    HeavyTail,
-    check_kernel,
-)
+from jebm.memory.base import check_kernel
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import Run
 from jebm.models.sphere_run import SphereRun
@@ -125,27 +118,17 @@ def world(
     return ax
 
 
-def _reach(kernel: AbstractKernel) -> float:
-    if kernel.horizon is not None:
-        return kernel.horizon
-    if isinstance(kernel, Gaussian):
-        return float(kernel.center + 4 * kernel.width)
-    return (
-        5 * float(np.max(kernel.timescale)) if isinstance(kernel, Exponential | HeavyTail) else 1.0
-    )
-
-
 def kernel(
     kernel: Any, until: float | None = None, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """A kernel, or that of an `IceMemory` or `OceanMemory`, against the lags up to `until`."""
     kernel = getattr(kernel, "kernel", kernel)
     check_kernel("kernel", kernel)
-    until = as_static("until", until or _reach(kernel), POSITIVE)
+    until = as_static("until", until or kernel.horizon or kernel.lags_to_show(), POSITIVE)
     ax = _axes(ax)
     label = None if label is None else label.replace("$", r"\$")
-    if isinstance(kernel, Delay):
-        ax.plot([kernel.lag] * 2, [0, float(kernel.mass)], marker="^", markevery=[1], label=label)
+    if (lag := kernel.point_mass_lag()) is not None:
+        ax.plot([lag] * 2, [0, float(kernel.mass)], marker="^", markevery=[1], label=label)
     else:
         lags = np.linspace(0, until, 801)[1:]
         ax.plot(lags, kernel(lags), label=label)

@@ -22,7 +22,7 @@ from jebm.core.parameters import (
     calling,
 )
 from jebm.linalg.matrices import Vector
-from jebm.memory.kernels import AbstractKernel, check_kernel
+from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.memory.tracker import Kernels
 from jebm.spaces.base import Gradients, Space, Values, Weight
 

@@ -21,8 +21,7 @@ from jebm.core.parameters import (
 )
 from jebm.core.warn import warn
 from jebm.memory.convolution import Rows
-from jebm.memory.kernels import Exponential
-from jebm.memory.tracker import Averages, Kernels, Past, is_recursive, lags_needed
+from jebm.memory.tracker import Averages, Kernels, Past, lags_needed
 from jebm.solver.equation import Equation, History, at_points
 from jebm.solver.solution import Solution, Trend
 from jebm.solver.time_grid import TimeGrid
@@ -108,9 +107,9 @@ def _carried_averages(earlier: Solution, kernels: Kernels) -> Averages:
     return {
         name: average
         for name, average in earlier.restart.averages.items()
-        if isinstance(kernel := kernels.get(name), Exponential)
-        and is_recursive(kernel)
-        and kernel.timescale.size == len(average)
+        if name in kernels
+        and (terms := kernels[name].recursion_terms())
+        and len(terms[0]) == len(average)
     }
 
 

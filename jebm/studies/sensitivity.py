@@ -23,7 +23,7 @@ from jebm.core.paths import (
 from jebm.core.text import table
 from jebm.core.tracing import Captured, capture, compiled
 from jebm.core.watching import watch
-from jebm.memory.kernels import check_kernel
+from jebm.memory.base import check_kernel
 from jebm.memory.perturbed import Perturbed
 
 ByPath = dict[str, Array]

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import quad
 
 import jebm
@@ -48,6 +49,14 @@ CASES = {
         heavy_tail(0.01, 1),
         [],
     ),
+    **{
+        f"gamma of shape {k} and scale {scale}": (
+            lambda k=k, scale=scale: jebm.Gamma(k, scale, 1, HORIZON),
+            stats.gamma(k, scale=scale).pdf,
+            [scale, 30 * scale, k * scale],
+        )
+        for k, scale in ((0.3, 3.8), (0.5, 1e-3), (2.5, H), (400, 2.5e-4))
+    },
     "singular function": (
         lambda: jebm.Kernel(lambda s: jnp.cos(s) / jnp.sqrt(s), 1, HORIZON),
         lambda s: math.cos(s) / math.sqrt(s),

@@ -17,10 +17,11 @@ from jebm.core.parameters import Scalar, is_traced
 from jebm.linalg import banded
 from jebm.linalg.matrices import Vector
 from jebm.memory import graded
+from jebm.memory.base import AbstractKernel
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
-from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
-from jebm.memory.tracker import is_recursive, lags_needed
+from jebm.memory.kernels import Exponential
+from jebm.memory.tracker import lags_needed
 from jebm.solver.equation import Equation, State
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.march import Plan, march, march_graded
@@ -58,7 +59,9 @@ class _Row(NamedTuple):
 def _is_smooth(kernel: AbstractKernel) -> bool:
     """Whether the kernel may be sampled: it is finite at lag zero, as far as is known."""
     with jax.ensure_compile_time_eval():
-        return kernel.has_density and (is_traced(kernel) or bool(np.isfinite(kernel(0.0))))
+        if kernel.point_mass_lag() is not None:
+            return False
+        return is_traced(kernel) or bool(np.isfinite(kernel(0.0)))
 
 
 class _ADI(Method):
@@ -95,7 +98,7 @@ class _ADI(Method):
             f"a Delay or more than {graded.MOST_STEPS} steps on a graded grid": lambda: (
                 uneven
                 and (
-                    (kernel is not None and not kernel.has_density)
+                    (kernel is not None and kernel.point_mass_lag() is not None)
                     or grid.steps > graded.MOST_STEPS
                 )
             ),
@@ -104,8 +107,8 @@ class _ADI(Method):
 
     def caution(self, equation: Equation, grid: TimeGrid) -> str | None:
         kernel = equation.flux_memory
-        scale = getattr(kernel, "width", getattr(kernel, "timescale", np.inf))
-        if is_traced(scale) or np.min(scale) >= grid.step or not self._samples(kernel, grid):
+        span = kernel.smooth_over() if kernel and self._samples(kernel, grid) else None
+        if span is None or is_traced(span) or np.min(span) >= grid.step:
             return None
         return (
             "The flux_memory is narrower than a step, so sampling it is inaccurate; shorten the "
@@ -130,9 +133,9 @@ class _ADI(Method):
             present = jnp.full(grid.steps, weights[0, 0])
         else:
             present = jnp.full(grid.steps, k * kernel(0.0) / 2)
-            if isinstance(kernel, Exponential) and is_recursive(kernel):
-                timescale, amplitude = (column[:, None] for column in kernel.terms())
-                decay, strength = jnp.exp(-k / timescale), k * kernel.scale * amplitude / timescale
+            if terms := kernel.recursion_terms():
+                timescale, mass = (column[:, None] for column in terms)
+                decay, strength = jnp.exp(-k / timescale), k * mass / timescale
             else:
                 weights = k * kernel(k * np.arange(lags_needed(kernel, k, grid.steps) + 1))[None]
 
@@ -203,8 +206,9 @@ class ADICrankNicolson(_ADI):
     def _samples(self, kernel: AbstractKernel | None, grid: TimeGrid) -> bool:
         if self.rule is not None:
             return self.rule == "midpoint"
-        smooth = isinstance(kernel, Exponential | Gaussian | HeavyTail) and kernel.horizon is None
-        return smooth and grid.grading == 1
+        if kernel is None or kernel.horizon is not None or grid.grading != 1:
+            return False
+        return kernel.smooth_over() is not None
 
     def _scheme(self, samples: bool) -> _Scheme:
         return _Scheme(0.5, (0.0, 0.0), (0.5 if samples else 1.0, 0.5), 0.0)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 from jebm.core.newton import find_root
 from jebm.linalg import lapack
 from jebm.linalg.matrices import Vector
-from jebm.memory.kernels import AbstractKernel, Exponential
-from jebm.memory.tracker import Past, Recursion, is_recursive, lags_needed
+from jebm.memory.base import AbstractKernel
+from jebm.memory.tracker import Past, Recursion, lags_needed
 from jebm.solver.equation import Equation, State, value
 from jebm.solver.start import Start
 from jebm.solver.steady.balance import steady_state
@@ -37,14 +37,14 @@ def _filtered(response: Response | np.ndarray, cycle: Cycle) -> Cycle:
     return jnp.fft.irfft(response[:, None] * jnp.fft.rfft(cycle, axis=0), len(cycle), axis=0)
 
 
-def _recursion_responses(kernel: Exponential, grid: TimeGrid) -> tuple[Response, Array]:
+def _recursion_responses(kernel: AbstractKernel, grid: TimeGrid) -> tuple[Response, Array]:
     relaxation, response, amplitude = Recursion.of(kernel, grid.step, "trapezoid")
     z = _delay(grid.steps)[None]
     return (relaxation * z + response * (1 - z)) / (relaxation * z + (1 - z)), amplitude
 
 
 def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
-    if isinstance(kernel, Exponential) and is_recursive(kernel):
+    if kernel.is_recursive:
         responses, amplitude = _recursion_responses(kernel, grid)
         return (amplitude * responses).sum(axis=0)
     lags = lags_needed(kernel, grid.step, _PERIODS * grid.steps)
@@ -56,7 +56,7 @@ def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
 
 def _start(equation: Equation, grid: TimeGrid, cycle: Cycle, ok: Array) -> Start:
     kernels, h = equation.kernels, grid.step
-    recursive = {n: k for n, k in kernels.items() if isinstance(k, Exponential) and is_recursive(k)}
+    recursive = {n: k for n, k in kernels.items() if k.is_recursive}
     averages = {
         name: jax.vmap(lambda r: _filtered(r, cycle)[-1])(_recursion_responses(kernel, grid)[0])
         for name, kernel in recursive.items()

@@ -7,77 +7,29 @@ Its eigenvalues are then refined by Newton's method on the determinant.
 This is a diagnosis of concrete values, in NumPy: the size of the problem depends on them.
 """
 
-import math
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from numpy.polynomial import legendre
 
 from jebm.core.parameters import ScalarLike
 from jebm.core.tracing import compiled
 from jebm.linalg.matrices import Vector
-from jebm.memory.kernels import AbstractKernel, Exponential, Gaussian, HeavyTail
+from jebm.memory.base import AbstractKernel
+from jebm.memory.laplace import Rational, over_window
 from jebm.solver.equation import Equation, State, value
 from jebm.solver.steady.balance import steady_state
 from jebm.spaces.base import Space
 
 Square = Float[np.ndarray, "n n"]
 
-_LAGS = 2**15
 _MOST_STATES = 400
-_MOST_POLYNOMIALS = 200
 
 
-class _Rational(NamedTuple):
-    a: Square
-    b: Float[np.ndarray, " n"]
-    c: Float[np.ndarray, " n"]
-
-    def value_and_slope(self, root: complex) -> tuple[complex, complex]:
-        shifted = root * np.eye(len(self.b)) - self.a
-        once = np.linalg.solve(shifted, self.b)
-        return self.c @ once, -self.c @ np.linalg.solve(shifted, once)
-
-
-@compiled
-def _fine_weights(kernel: AbstractKernel, reach: float) -> Float[Array, " lags"]:
-    return kernel.weights(reach / _LAGS, _LAGS, "trapezoid")
-
-
-def _over_window(kernel: AbstractKernel, reach: float, speed: float) -> _Rational:
-    """The recent past as a Legendre series, long enough for frequencies up to `speed`."""
-    count = min(_MOST_POLYNOMIALS, 14 + math.ceil(0.7 * speed * reach))
-    i, j = np.indices((count, count))
-    a = (2 * i + 1) * np.where(i < j, -1.0, (-1.0) ** (i - j + 1)) / reach
-    b = (2 * i[:, 0] + 1) * (-1.0) ** i[:, 0] / reach
-    weights = np.asarray(_fine_weights(kernel, reach))
-    return _Rational(a, b, weights @ legendre.legvander(np.linspace(-1, 1, _LAGS + 1), count - 1))
-
-
-def _rational(kernel: AbstractKernel, speed: float) -> _Rational:
-    if kernel.horizon is not None:
-        return _over_window(kernel, kernel.horizon, speed)
-    if isinstance(kernel, Gaussian):
-        # A power of two, so that nearby kernels share a compiled program.
-        reach = 2.0 ** math.ceil(math.log2(kernel.center + 8 * kernel.width))
-        return _over_window(kernel, reach, speed)
-    if isinstance(kernel, Exponential):
-        timescales, shares = map(np.asarray, kernel.terms())
-        rates = 1 / timescales
-    elif isinstance(kernel, HeavyTail):
-        # A heavy tail is a mixture of exponentials whose rates have a gamma distribution.
-        a = float(kernel.exponent)
-        spacing = 0.6 / max(1.0, a**0.5)
-        scaled = a * np.exp(np.arange(-min(20, 12 / a + 6 / a**0.5), math.log(1 + 30 / a), spacing))
-        shares = spacing * np.exp(a * np.log(scaled) - scaled - math.lgamma(a))
-        shares[0] += 1 - shares.sum()
-        rates = scaled / float(kernel.timescale)
-    else:
-        raise ValueError(f"The stability of a {type(kernel).__name__} needs a horizon.")
-    return _Rational(-np.diag(rates), rates, shares * float(kernel.mass) / (shares.sum() or 1))
+def _rational(kernel: AbstractKernel, speed: float) -> Rational:
+    if kernel.horizon is None:
+        return kernel.rational_transform(speed)
+    return over_window(kernel, kernel.horizon, speed)
 
 
 @compiled
@@ -95,7 +47,7 @@ def _linearized(
     return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
 
 
-def _generator(present: Square, terms: list[tuple[Square, _Rational]], speed: float) -> Square:
+def _generator(present: Square, terms: list[tuple[Square, Rational]], speed: float) -> Square:
     """The ordinary system, with a memory only for the patterns that feed back most."""
     from scipy.linalg import block_diag
 
@@ -113,7 +65,7 @@ def _generator(present: Square, terms: list[tuple[Square, _Rational]], speed: fl
     return np.block([[present, np.hstack(outputs)], [np.vstack(inputs), block_diag(*own)]])
 
 
-def _refined(root: complex, present: Square, terms: list[tuple[Square, _Rational]]) -> complex:
+def _refined(root: complex, present: Square, terms: list[tuple[Square, Rational]]) -> complex:
     """Successive linear problems, which converge quadratically at double roots too."""
     identity, refined = np.eye(len(present)), root
     try:

@@ -1,0 +1,203 @@
+"""The base of all memory kernels K(s), which define Ju(t) = ∫₀^horizon K(s) u(t − s) ds."""
+
+import abc
+import inspect
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jebm.core.parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_scalar,
+    as_static,
+)
+from jebm.memory import laplace, moments
+from jebm.memory.laplace import Rational
+from jebm.memory.moments import Cells, Moments, Rule, Times
+
+Numbers = ArrayLike | Sequence[ScalarLike]
+Terms = Float[Array, " terms"]
+
+
+def _as_horizon(horizon: float | None) -> float | None:
+    return None if horizon is None else as_static("horizon", horizon, POSITIVE)
+
+
+class AbstractKernel(Module):
+    """The base of a kernel K(s) = amplitude · density(s).
+
+    A subclass declares its numbers as fields and defines `density`. It may define `ranges` and
+    `whole_mass`. It takes `amplitude=` and `horizon=` without declaring them.
+
+    Attributes:
+        amplitude: A factor on the whole.
+        horizon: The longest lag, or `None`.
+        is_normalized: Whether the mass is kept at one, whatever the amplitude.
+    """
+
+    if TYPE_CHECKING:
+        amplitude: Float[Array, "..."] = eqx.field(default=1, kw_only=True)
+        horizon: float | None = eqx.field(default=None, kw_only=True)
+        is_normalized: bool = eqx.field(default=False, kw_only=True)
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """Adds the common fields after the subclass's own. Inherited ones would come first."""
+        super().__init_subclass__(**options)
+        own = inspect.get_annotations(cls)
+        if taken := [name for name in own if hasattr(AbstractKernel, name)]:
+            raise ValueError(
+                f"Every kernel has a `{taken[0]}`, so give that field of {cls.__name__} "
+                f"another name."
+            )
+        common = {
+            "amplitude": eqx.field(
+                default=1, kw_only=True, converter=lambda a: as_scalar("amplitude", a)
+            ),
+            "horizon": eqx.field(default=None, kw_only=True, static=True, converter=_as_horizon),
+            "is_normalized": eqx.field(default=False, kw_only=True, static=True),
+        }
+        for name, field in common.items():
+            declared = name in own or name in cls.__dataclass_fields__
+            # The horizon fixes array shapes, so it is static however it was declared.
+            if not declared or (name in own and name != "amplitude"):
+                if name in own:
+                    given = vars(cls).get(name, field)
+                    field.kw_only, field.default = False, getattr(given, "default", given)
+                setattr(cls, name, field)
+                own.setdefault(name, object)
+        cls.__annotations__ = own
+
+    def __check_init__(self) -> None:
+        if self.is_normalized:
+            self.require_mass("to be normalised")
+
+    def set_common(self, amplitude: ScalarLike, horizon: float | None) -> None:
+        """Sets the common fields from a constructor. Their converters then check them."""
+        self.amplitude, self.horizon, self.is_normalized = amplitude, horizon, False  # type: ignore[assignment]
+
+    @abc.abstractmethod
+    def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """K before it is scaled, at an array of positive lags. It may be singular at zero."""
+
+    def whole_mass(self) -> ScalarLike:
+        """The integral of `density` over all lags.
+
+        A kernel that defines this needs no horizon, and then reaches into the whole past. One
+        with neither starts at t0, and has no equilibrium.
+        """
+        return math.nan
+
+    @property
+    def has_mass(self) -> bool:
+        return type(self).whole_mass is not AbstractKernel.whole_mass
+
+    def moments(self, starts: Cells, widths: Cells) -> Moments:
+        """The moments of `density` over cells. Only the first may start at lag zero."""
+        return moments.of_any_density(self.density, starts, widths)
+
+    def multiplier_for(self, mass: Scalar) -> Scalar:
+        """What multiplies a `density` of this mass."""
+        return 1 / mass if self.is_normalized else self.amplitude
+
+    def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
+        starts, widths = moments.cells(reach, step)
+        return moments.product_weights(self.moments(starts, widths), widths / step, rule)
+
+    def _unscaled_mass(self) -> Scalar:
+        if self.horizon is None:
+            return jnp.asarray(self.whole_mass(), float)
+        return self.unscaled_weights(self.horizon / 64, self.horizon, "trapezoid").sum()
+
+    def weights(self, step: float, lags: int, rule: Rule) -> Float[Array, " lags+1"]:
+        """The weights of uⁿ, uⁿ⁻¹, …, up to the horizon or, without one, `lags` steps back."""
+        if self.horizon is None:
+            return self.unscaled_weights(step, lags * step, rule) * self.multiplier
+        weights = self.unscaled_weights(step, self.horizon, rule)
+        return jnp.pad(weights * self.multiplier_for(weights.sum()), (0, lags + 1 - len(weights)))
+
+    def cut_moments(self, starts: Array, widths: Array, used: Array) -> Moments:
+        """The kernel's own moments over the `used` cells, as far as they lie inside its horizon."""
+        return moments.within(self.moments, self.horizon, starts, widths, used) * self.multiplier
+
+    def graded_weights(self, times: Times, n: Int[Array, ""]) -> Float[Array, " steps+1"]:
+        """The weight of the state at each of the `times` in Ju at the n-th of them."""
+        return moments.graded_weights(self.cut_moments, times, n)
+
+    @property
+    def multiplier(self) -> Scalar:
+        """What multiplies `density` and `moments`."""
+        return self.multiplier_for(self._unscaled_mass())
+
+    def lag_domain(self) -> Domain:
+        if self.horizon is None:
+            return NON_NEGATIVE
+        return Domain(0.0, self.horizon, advice="the kernel must lie inside its horizon")
+
+    def require_mass(self, purpose: str) -> None:
+        if self.horizon is None and not self.has_mass:
+            raise ValueError(f"{type(self).__name__} needs a horizon {purpose}; pass horizon=...")
+
+    @property
+    def mass(self) -> Scalar:
+        """The integral of the kernel up to its horizon."""
+        self.require_mass("to have a known mass")
+        mass = self._unscaled_mass()
+        return mass * self.multiplier_for(mass)
+
+    def normalized(self) -> Self:
+        """The kernel scaled to mass one. It stays so when its parameters change."""
+        return self.changed(is_normalized=True)
+
+    def __call__(self, lag: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """K at the given lags: zero at negative ones and beyond the horizon."""
+        lag = jnp.asarray(lag, dtype=float)
+        inside = (lag >= 0) & (lag <= (self.horizon or math.inf))
+        density = self.density(jnp.where(inside, lag, self.horizon or 1.0))
+        return jnp.where(inside, density * self.multiplier, 0.0)
+
+    # What follows is all that solvers and pictures ask of a kernel in place of its type.
+
+    def point_mass_lag(self) -> Scalar | None:
+        """The lag of a point mass, if there is one. Such a kernel has weights but no moments."""
+        return None
+
+    def recursion_terms(self) -> tuple[Terms, Terms] | None:
+        """The timescales and masses of exponentials that add up to K exactly, if there are any."""
+        return None
+
+    @property
+    def is_recursive(self) -> bool:
+        """Whether moving averages replace the history."""
+        return self.recursion_terms() is not None
+
+    def smooth_over(self) -> Float[Array, "..."] | None:
+        """The spans of lags over which K changes, if it is known to be smooth, at zero too."""
+        return None
+
+    def lags_to_show(self) -> float:
+        """How far a picture should reach when there is no horizon."""
+        if not self.has_mass:
+            return 1.0
+        masses = laplace.masses_by_scale(self)
+        return min(laplace.lag_leaving(masses, 0.005), 10 * laplace.lag_leaving(masses, 0.5))
+
+    def rational_transform(self, speed: float) -> Rational:
+        """The Laplace transform of K without a horizon, for frequencies up to `speed`."""
+        return laplace.of_any_kernel(self, speed)
+
+
+def check_kernel(name: str, kernel: object) -> None:
+    if not isinstance(kernel, AbstractKernel):
+        raise ValueError(
+            f"{name} must be a kernel such as jebm.Gaussian, but is {kernel!r}; "
+            f"wrap a function of the lag in jebm.Kernel."
+        )

@@ -1,0 +1,100 @@
+"""Laplace transforms of kernels as rational functions, which make stability an eigenproblem.
+
+These take concrete values and work in NumPy, since their sizes depend on the values.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from jebm.core.tracing import compiled
+
+if TYPE_CHECKING:
+    from jebm.memory.base import AbstractKernel
+
+Masses = Float[np.ndarray, " n"]
+
+_LAGS = 2**15
+_MOST_POLYNOMIALS = 200
+# Cells of every scale, eight to an octave.
+_EDGES = np.append(0.0, 2.0 ** np.arange(-30, 50, 1 / 8))
+
+
+class Rational(NamedTuple):
+    """The transform c (λ − a)⁻¹ b: that of the output c · x of the system x′ = a x + b u."""
+
+    a: Float[np.ndarray, "n n"]
+    b: Float[np.ndarray, " n"]
+    c: Float[np.ndarray, " n"]
+
+    def value_and_slope(self, root: complex) -> tuple[complex, complex]:
+        shifted = root * np.eye(len(self.b)) - self.a
+        once = np.linalg.solve(shifted, self.b)
+        return self.c @ once, -self.c @ np.linalg.solve(shifted, once)
+
+
+@compiled
+def _fine_weights(kernel: "AbstractKernel", reach: float) -> Float[Array, " lags"]:
+    return kernel.weights(reach / _LAGS, _LAGS, "trapezoid")
+
+
+def over_window(kernel: "AbstractKernel", reach: float, speed: float) -> Rational:
+    """The recent past as a Legendre series, long enough for frequencies up to `speed`."""
+    count = min(_MOST_POLYNOMIALS, 14 + math.ceil(0.7 * speed * reach))
+    i, j = np.indices((count, count))
+    a = (2 * i + 1) * np.where(i < j, -1.0, (-1.0) ** (i - j + 1)) / reach
+    b = (2 * i[:, 0] + 1) * (-1.0) ** i[:, 0] / reach
+    weights = np.asarray(_fine_weights(kernel, reach))
+    return Rational(a, b, weights @ legendre.legvander(np.linspace(-1, 1, _LAGS + 1), count - 1))
+
+
+def of_exponentials(rates: Float[np.ndarray, " n"], masses: Masses) -> Rational:
+    return Rational(-np.diag(rates), rates, masses)
+
+
+@compiled
+def _cell_masses(kernel: "AbstractKernel") -> Float[Array, " cells"]:
+    return kernel.moments(_EDGES[:-1], np.diff(_EDGES))[0] * kernel.multiplier
+
+
+def masses_by_scale(kernel: "AbstractKernel") -> Masses:
+    """The mass in cells that grow geometrically. Far out, a density may be ∞ · 0 for zero."""
+    return np.nan_to_num(np.asarray(_cell_masses(kernel), float), posinf=0, neginf=0)
+
+
+def lag_leaving(masses: Masses, share: float) -> float:
+    """The lag beyond which at most this share of `masses_by_scale` lies."""
+    beyond = np.cumsum(np.abs(masses[::-1]))
+    return float(_EDGES[max(1, np.sum(beyond > share * beyond[-1]))])
+
+
+def of_any_kernel(kernel: "AbstractKernel", speed: float) -> Rational:
+    """A window if the kernel's tail is short, and else a fitted sum of exponentials."""
+    masses, name = masses_by_scale(kernel), type(kernel).__name__
+    size, reach = np.abs(masses).sum(), lag_leaving(masses, 1e-12)
+    beyond = float(kernel.mass) - masses.sum()
+    if reach < _EDGES[-1] and abs(beyond) > 1e-3 * size:
+        raise ValueError(
+            f"The density of {name} does not integrate to its whole_mass(): with the amplitude "
+            f"they give {masses.sum():.6g} and {float(kernel.mass):.6g}."
+        )
+    if reach <= 200 * lag_leaving(masses, 0.5):
+        return over_window(kernel, 2.0 ** math.ceil(math.log2(reach)), speed)
+    # Match the mass beyond each lag. Lags far below 1 / speed act at once, so they count as one.
+    edges = _EDGES[:-1]
+    tails = np.cumsum(masses[::-1])[::-1] + beyond
+    last = min(reach, 1e10 * lag_leaving(masses, 0.5))
+    first = min(max(lag_leaving(masses, 0.99), 1e-5 / speed), 1e-3 * last)
+    used = (edges == 0) | ((edges >= first) & (edges <= last))
+    rates = np.exp(np.arange(-math.log(last), math.log(10 / first), 0.35))
+    decays = np.exp(-np.outer(edges[used], rates))
+    shares = np.linalg.lstsq(decays, tails[used], rcond=1e-9)[0]
+    if np.abs(decays @ shares - tails[used]).max() > 1e-4 * size:
+        raise ValueError(
+            f"{name} has both a long tail and sharp features, so its stability needs a horizon; "
+            f"pass horizon=..."
+        )
+    return of_exponentials(rates, shares)
