@@ -58,9 +58,12 @@ from jebm.studies.sensitivity import kernel_sensitivity, sensitivity
 
 if TYPE_CHECKING:
     from jebm import plot
+    from jebm.calibration.calibrate import Calibration, calibrate
     from jebm.calibration.comparison import compare_kernels
+    from jebm.calibration.experiment import Experiment
     from jebm.calibration.fit import RecordFit, fit_record
-    from jebm.calibration.projection import project
+    from jebm.calibration.observations import HeatGain
+    from jebm.calibration.project import project
     from jebm.data.embedded import embedded_forcing, embedded_temperature
     from jebm.data.netcdf.fields import read_field
     from jebm.data.runs import load_run, save_run
@@ -74,15 +77,19 @@ if TYPE_CHECKING:
 
 # These need optimisers, pandas, xarray or matplotlib, so they are imported on first use.
 _LAZY = {
+    "Calibration": "calibration.calibrate",
+    "Experiment": "calibration.experiment",
     "FitResult": "inference.result",
+    "HeatGain": "calibration.observations",
     "RecordFit": "calibration.fit",
+    "calibrate": "calibration.calibrate",
     "compare_kernels": "calibration.comparison",
     "embedded_forcing": "data.embedded",
     "embedded_temperature": "data.embedded",
     "fit": "inference.fit",
     "fit_record": "calibration.fit",
     "load_run": "data.runs",
-    "project": "calibration.projection",
+    "project": "calibration.project",
     "read_field": "data.netcdf.fields",
     "read_flux": "data.tables.flux",
     "read_forcing": "data.tables.forcing",
@@ -106,11 +113,13 @@ __all__ = [
     "BudykoTransport",
     "BySurface",
     "CO2Forcing",
+    "Calibration",
     "CoAlbedo",
     "DailyInsolation",
     "Delay",
     "Equation",
     "Equilibrium",
+    "Experiment",
     "Exponential",
     "ExponentialDiffusivity",
     "Field",
@@ -119,6 +128,7 @@ __all__ = [
     "FourierLike",
     "Gamma",
     "Gaussian",
+    "HeatGain",
     "HeavyTail",
     "History",
     "IceHeatCapacity",
@@ -158,6 +168,7 @@ __all__ = [
     "WhiteErrors",
     "WhiteNoise",
     "ZonalEBM",
+    "calibrate",
     "climate_sensitivity",
     "compare_kernels",
     "continuation",

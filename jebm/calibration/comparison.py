@@ -1,48 +1,57 @@
-"""`compare_kernels`: which kind of memory a temperature record supports."""
+"""`compare_kernels`: which kind of memory the data support."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from jebm.calibration.fit import Source, fit_record, inputs
-from jebm.calibration.model import require_family
+from jebm.calibration.calibrate import Calibration, calibrate
+from jebm.calibration.experiment import Experiment
+from jebm.calibration.families import require_family, with_family
+from jebm.calibration.fit import fit_record, inputs
+from jebm.calibration.observations import Source
+from jebm.inference.coordinates import Free
 from jebm.inference.result import Numbers
+from jebm.models.model import EnergyBalance
 from jebm.physics.forcing import Forcing
 
 DEFAULT_KERNELS = ("none", "exponential", "two-exponentials", "heavy-tail", "fractional")
 
 
-def compare_kernels(
-    temperature: Source | None = None,
-    forcing: Forcing | Source | None = None,
-    kernels: Sequence[str] = DEFAULT_KERNELS,
-    until: float | None = None,
+def _calibrated(
+    kernel: str,
+    experiments: list[Experiment],
+    model: EnergyBalance | None = None,
+    free: Free = (),
+    memory: str = "ocean",
     **options: Any,
-) -> pd.DataFrame:
-    """Fit each family of kernels to the years up to `until`, and test it on the later ones.
+) -> Calibration:
+    if model is None:
+        raise ValueError("To compare kernels on experiments, pass model= and free= too.")
+    model, priors, penalty = with_family(model, kernel, memory)
+    given = (
+        free
+        if isinstance(free, Mapping)
+        else dict.fromkeys([free] if isinstance(free, str) else free)
+    )
+    for path in (path for path in given if "_memory.kernel" in path):
+        raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
+    # A family without a kernel has no memory whose coupling could be free.
+    absent = tuple(f"{n}." for n in ("ocean_memory", "ice_memory") if getattr(model, n) is None)
+    kept = {path: prior for path, prior in given.items() if not path.startswith(absent)}
+    # A fractional order changes the capacity's unit, so the family's prior must hold.
+    own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}
+    options.setdefault("penalty", penalty)
+    return calibrate(model, experiments, priors | kept | own, **options)
 
-    The table has a row to a family, the best by AIC first. A difference in AIC under about 2
-    means that the record cannot tell two families apart.
 
-    Args:
-        temperature: As in `fit_record`.
-        forcing: As in `fit_record`.
-        kernels: The families' names.
-        until: The last year to fit. By default the last sixth of the record is held out.
-        **options: Passed on to `fit_record`.
-    """
-    kernels = [
-        require_family(kernel) for kernel in ([kernels] if isinstance(kernels, str) else kernels)
-    ]
-    observed, forcing = inputs(temperature, forcing)
-    if until is None:
-        first, last = observed.time.values[[0, -1]]
-        until = math.floor(last - (last - first) / 6)
-    rows = {}
+def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.DataFrame:
+    """A row for the fit of each family, the best by AIC first."""
+    rows, left_out = {}, []
     for kernel in kernels:
-        fit = fit_record(observed, forcing, kernel, until, **options)
+        fit = fitter(kernel)
+        left_out = fit.left_out
         row: dict[str, Numbers] = {"converged": fit.converged, "aic": math.nan}
         if fit.converged:
             row |= {"aic": fit.result.aic, "bic": fit.result.bic}
@@ -52,5 +61,47 @@ def compare_kernels(
         rows[kernel] = row
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("kernel").sort_values("aic")
     table.insert(1, "delta_aic", table.aic - table.aic.min())
+    table.attrs["left_out"] = left_out
+    return table
+
+
+def compare_kernels(
+    temperature: Source | Experiment | Sequence[Experiment] | None = None,
+    forcing: Forcing | Source | None = None,
+    kernels: Sequence[str] = DEFAULT_KERNELS,
+    until: float | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit each family of kernels to the years up to `until`, and test it on the later ones.
+
+    The table has a row to a family, the best by AIC first. A difference in AIC under about 2
+    means that the data cannot tell two families apart.
+
+    Args:
+        temperature: As in `fit_record`; or the experiments of `calibrate`.
+        forcing: As in `fit_record`.
+        kernels: The families' names.
+        until: The last year to fit. By default the last sixth of a record is held out, and of
+            experiments what they say themselves.
+        **options: Passed on to `fit_record`. With experiments, the `model`, its `free` numbers
+            apart from the kernel's, the `memory` as in `fit_record`, and options of `calibrate`.
+    """
+    kernels = [
+        require_family(kernel) for kernel in ([kernels] if isinstance(kernels, str) else kernels)
+    ]
+    if isinstance(temperature, Experiment | list | tuple):
+        if forcing is not None:
+            raise ValueError("An experiment has its own forcing; leave forcing out.")
+        listed = [temperature] if isinstance(temperature, Experiment) else list(temperature)
+        if not all(isinstance(experiment, Experiment) for experiment in listed):
+            raise ValueError("A list in the place of temperature must hold jebm.Experiments.")
+        listed = listed if until is None else [experiment.up_to(until) for experiment in listed]
+        table = ranking(kernels, lambda kernel: _calibrated(kernel, listed, **options))
+    else:
+        record = inputs(temperature, forcing)
+        if until is None:
+            first, last = record[0].time.values[[0, -1]]
+            until = math.floor(last - (last - first) / 6)
+        table = ranking(kernels, lambda kernel: fit_record(*record, kernel, until, **options))
     table.attrs["until"] = until
     return table

@@ -1,135 +1,28 @@
-"""`fit_record`: the ocean memory, feedback and forcing scales that explain a temperature record."""
+"""`fit_record`: the memory, feedback and forcing scales that explain the observed record."""
 
-import dataclasses
-import functools
-from typing import TypeAlias
-
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float
 
-from jebm.calibration import report, store
-from jebm.calibration.model import family_setup, preindustrial
-from jebm.calibration.periods import PeriodMeans, band_bounds, rmse
-from jebm.core.parameters import as_static
+from jebm.calibration.calibrate import Calibration, solved
+from jebm.calibration.experiment import Experiment
+from jebm.calibration.model import record_setup
+from jebm.calibration.observations import HeatGain, Source
+from jebm.calibration.problem import Problem
+from jebm.core.paths import numbers_under, parameter, replace
 from jebm.data.embedded import embedded_forcing, embedded_temperature
-from jebm.data.files import PathLike
 from jebm.data.tables.forcing import read_forcing
 from jebm.data.tables.temperature import read_temperature
 from jebm.inference.coordinates import PriorLike
-from jebm.inference.errors import AR1Errors, WhiteErrors
-from jebm.inference.fit import Starts, fit
-from jebm.inference.result import Estimate, FitResult, completed
-from jebm.models.equilibrium import climate_sensitivity, transient_response
-from jebm.models.zonal import ZonalEBM
+from jebm.inference.fit import Starts
+from jebm.inference.priors import Prior, Uniform
+from jebm.models.model import EnergyBalance
 from jebm.physics.forcing import Forcing
 
-# What the readers take.
-Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame
-
 _FEWEST_YEARS = 20
-KERNEL_LAGS = np.geomspace(0.5, 400, 60)
 
 
-def _log_responses(model: ZonalEBM) -> Float[Array, " n"]:
-    """The logarithms of the ECS and the TCR, whose intervals are skewed."""
-    # The start is that of `climate_sensitivity(model)`: in balance with the forcing's first value.
-    model, unforced = preindustrial(model)
-    base = model.equilibrium(unforced)
-    responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
-    return jnp.log(jnp.stack(responses))
-
-
-def _balanced(model: ZonalEBM) -> ZonalEBM:
-    return preindustrial(model)[0]
-
-
-def _kernel_values(model: ZonalEBM) -> Float[Array, " lags"]:
-    return model.ocean_memory.kernel(KERNEL_LAGS)  # type: ignore[union-attr]
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class RecordFit:
-    """The zonal model fitted to a temperature record. Printing it gives a table.
-
-    Attributes:
-        kernel: The name of the kernel's family.
-        result: The `FitResult`, with intervals, profiles and sampling.
-        observed: The whole record, over `(time, band)`.
-        fitted: The model's anomalies likewise, with the record's mean over the fitted years.
-        until: The last year that the fit saw, if later ones were held out.
-    """
-
-    kernel: str
-    result: FitResult
-    observed: xr.DataArray
-    fitted: xr.DataArray
-    until: float | None
-
-    @property
-    def converged(self) -> bool:
-        return bool(self.result.converged)
-
-    @property
-    def model(self) -> ZonalEBM:
-        """The fitted model, with its forcing. Without that, its equilibrium is at 13.8 °C."""
-        return self.result.model
-
-    def _rmse(self, rows: np.ndarray) -> dict[str, float]:
-        return rmse((self.fitted - self.observed).values[rows], band_bounds(self.observed))
-
-    @property
-    def rmse(self) -> dict[str, float]:
-        """The "global" and, for banded data, "zonal" root mean square error of the fitted years."""
-        return self._rmse(_fitted_rows(self.observed, self.until))
-
-    @property
-    def holdout_rmse(self) -> dict[str, float] | None:
-        """The same for the years after `until`."""
-        return None if self.until is None else self._rmse(~_fitted_rows(self.observed, self.until))
-
-    @functools.cached_property
-    def _responses(self) -> np.ndarray:
-        value, stderr, low, high = map(np.asarray, self.result.derived(_log_responses))
-        with np.errstate(over="ignore"):
-            return np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
-
-    @property
-    def ecs(self) -> Estimate:
-        """The equilibrium climate sensitivity in kelvin, with its 90% interval."""
-        return Estimate(*self._responses[:, 0].tolist())
-
-    @property
-    def tcr(self) -> Estimate:
-        """The transient climate response in kelvin, with its 90% interval."""
-        return Estimate(*self._responses[:, 1].tolist())
-
-    @functools.cached_property
-    def kernel_curve(self) -> xr.Dataset | None:
-        """The normalised ocean kernel over lag, with its 90% interval."""
-        if self.result.model.ocean_memory is None:
-            return None
-        value, _, low, high = self.result.derived(_kernel_values, draws=1023)
-        named = {"kernel": value, "kernel_low": low, "kernel_high": high}
-        curves = {
-            name: ("lag", np.asarray(v), {"long_name": f"ocean {name}", "units": "common_year-1"})
-            for name, v in named.items()
-        }
-        lag = ("lag", KERNEL_LAGS, {"long_name": "lag", "units": "common_year"})
-        return xr.Dataset(curves, {"lag": lag})
-
-    def save(self, folder: PathLike) -> None:
-        """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
-        store.save_fit(self, folder)
-
-    def __repr__(self) -> str:
-        return report.fit_table(self)
-
-
-def _fitted_rows(observed: xr.DataArray, until: float | None) -> np.ndarray:
-    return np.floor(observed.time.values) <= (np.inf if until is None else until)
+class RecordFit(Calibration):
+    """The `Calibration` of the zonal model to a record. Unforced, its `model` is at 13.8 °C."""
 
 
 def inputs(
@@ -142,10 +35,15 @@ def inputs(
     return observed, forcing if isinstance(forcing, Forcing) else read_forcing(forcing)
 
 
-def _measurement_errors(observed: xr.DataArray) -> np.ndarray | None:
-    if "sigma" not in observed.coords or not (observed.sigma > 0).any():
-        return None
-    return observed.sigma.where(observed.sigma > 0, observed.sigma.max()).values
+def _within(model: EnergyBalance, priors: dict[str, PriorLike]) -> EnergyBalance:
+    """The model with each start that a prior's bounds exclude moved to the nearer of them."""
+    for path, prior in priors.items():
+        prior = Uniform(*prior) if isinstance(prior, tuple | list) and len(prior) == 2 else prior
+        if isinstance(prior, Prior):
+            for number in numbers_under(model, path):
+                value = np.clip(parameter(model, number)[0], prior.low, prior.high)
+                model = replace(model, {number: value})
+    return model
 
 
 def fit_record(
@@ -159,6 +57,10 @@ def fit_record(
     starts: Starts = 4,
     max_steps: int | None = None,
     progress: bool = True,
+    heat_content: Source | HeatGain | None = None,
+    heat_share: float | None = None,
+    net_flux: Source | None = None,
+    memory: str = "ocean",
 ) -> RecordFit:
     """Fit the zonal model to temperature anomalies, as `jebm fit` does.
 
@@ -173,39 +75,31 @@ def fit_record(
         starts: As in `fit`.
         max_steps: As in `fit`.
         progress: As in `fit`.
+        heat_content: As in `Experiment`, such as "assessed".
+        heat_share: As in `Experiment`.
+        net_flux: As in `Experiment`.
+        memory: Which memory has the kernel: "ocean" or "ice". With "both" the ocean has it, and
+            the ice an exponential.
     """
     observed, forcing = inputs(temperature, forcing)
     if errors not in ("ar1", "white"):
         raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
     if "A" in (priors or {}):
         raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
-    time = observed.time.values
-    step = (time[-1] - time[0]) / (len(time) - 1)
-    edges = np.append(time - step / 2, time[-1] + step / 2)
-    forcing.require_cover(edges[0], edges[-1], "The temperature record")
-    until = None if until is None else as_static("until", until)
-    rows = _fitted_rows(observed, until)
-    if until is not None and rows.all():
-        raise ValueError(f"until={until:g} holds nothing out: the record ends in {int(time[-1])}.")
-    training = np.where(rows[:, None], observed.values, np.nan)
-    if (years := step * np.isfinite(training).any(axis=1).sum()) < _FEWEST_YEARS:
-        raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
-
-    bounds = band_bounds(observed)
-    model, default_priors, penalty = family_setup(kernel, forcing, banded=len(bounds) > 1)
-    result = fit(
-        model,
-        PeriodMeans.over(model, edges, bounds),
-        training,
-        default_priors | (priors or {}),
-        _measurement_errors(observed),
-        errors=(AR1Errors if errors == "ar1" else WhiteErrors)(offset=True),
-        penalty=penalty,
-        starts=starts,
-        max_steps=max_steps,
-        progress=progress,
+    history = Experiment(
+        None,
+        observed,
+        net_flux,
+        heat_content,
+        errors={"temperature": errors},
+        heat_share=heat_share,
+        until=until,
     )
-    result = completed(result, _balanced)
-    predicted = np.asarray(result.predicted)
-    baseline = np.ma.masked_invalid(training - predicted).mean(axis=0).filled(np.nan)
-    return RecordFit(kernel, result, observed, observed.copy(data=predicted + baseline), until)
+    model, defaults, penalty = record_setup(kernel, forcing, observed.sizes["band"] > 1, memory)
+    free = defaults | (priors or {})
+    problem = Problem.of(_within(model, priors or {}), history, free, balanced=True)
+    record = problem.targets["temperature"]
+    years = record.series.step * np.isfinite(record.training).any(axis=1).sum()
+    if years < _FEWEST_YEARS:
+        raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
+    return RecordFit(solved(problem, free, penalty, starts, max_steps, progress), problem, kernel)

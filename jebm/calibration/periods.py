@@ -1,64 +1,78 @@
-"""Means of a run over periods of time and bands of latitude."""
+"""Means over periods of time and bands of latitude."""
 
-import equinox as eqx
+import math
+from typing import TYPE_CHECKING
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jaxtyping import Array, Float
 
-from jebm.calibration.model import run_until
 from jebm.models.run import band_matrix
-from jebm.models.zonal import ZonalEBM
+from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Space
+from jebm.spaces.icosphere import unit_vectors
+from jebm.spaces.legendre import Legendre
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The start and the end of each period, and the southern and northern edge of each band.
+Periods = Float[np.ndarray, "periods 2"]
+Bounds = Float[np.ndarray, "bands 2"]
+Table = Float[np.ndarray, "time bands"]
+
+_LONGITUDES = np.arange(2.5, 360, 5)
 
 
-class PeriodMeans(eqx.Module):
-    """Maps a model to its temperature between successive `edges`, as `bands` weights its modes."""
-
-    edges: Float[Array, " periods+1"]
-    bands: Float[Array, "size bands"]
-    end: float = eqx.field(static=True)
-    dt: float = eqx.field(static=True)
-
-    @classmethod
-    def over(
-        cls, model: ZonalEBM, edges: Float[np.ndarray, " periods+1"], bounds: np.ndarray
-    ) -> "PeriodMeans":
-        bands = jnp.asarray(band_matrix(model.space, bounds))
-        # The fastest response takes years, so a quarter of a year resolves it.
-        dt = 1 / 12 if np.diff(edges).min() < 0.25 else 0.25
-        return cls(jnp.asarray(edges), bands, float(edges[-1]), dt)
-
-    def __call__(self, model: ZonalEBM) -> Float[Array, "periods bands"]:
-        run = run_until(model, self.end, self.dt)
-        grid, u = run.solution.grid, run.solution.coefficients
-        warming = (u - u[:1]) @ self.bands
-        # The exact integral of the broken line through the steps, up to each edge.
-        integral = jnp.cumsum(warming, axis=0) - (warming + warming[:1]) / 2
-        position = (self.edges - grid.t0) / grid.step
-        index = jnp.clip(position.astype(int), 0, grid.steps - 1)
-        rest = (position - index)[:, None]
-        slope = warming[index + 1] - warming[index]
-        at_edges = integral[index] + rest * (warming[index] + rest * slope / 2)
-        return jnp.diff(at_edges, axis=0) / jnp.diff(position)[:, None]
+def yearly(first: float, count: int) -> Periods:
+    return first + np.arange(count)[:, None] + np.array([0.0, 1.0])
 
 
-def band_bounds(record: xr.DataArray) -> Float[np.ndarray, "bands 2"]:
-    return np.column_stack([record.south, record.north])
+def period_means(
+    grid: TimeGrid, values: Float[Array, "steps columns"], periods: Periods
+) -> Float[Array, "periods columns"]:
+    """The exact means of the broken line through the values at the steps."""
+    integral = jnp.cumsum(values, axis=0) - (values + values[:1]) / 2
+    position = (periods - grid.t0) / grid.step
+    index = np.clip(position.astype(int), 0, grid.steps - 1)
+    rest = (position - index)[..., None]
+    slope = values[index + 1] - values[index]
+    at_ends = integral[index] + rest * (values[index] + rest * slope / 2)
+    return (at_ends[:, 1] - at_ends[:, 0]) / np.diff(position)
 
 
-def area_weights(bounds: Float[np.ndarray, "bands 2"]) -> Float[np.ndarray, " bands"]:
+def band_means(
+    space: Space, coefficients: Float[Array, "time size"], bounds: Bounds
+) -> Float[Array, "time bands"]:
+    if isinstance(space, Legendre):
+        return coefficients @ band_matrix(space, bounds)
+    means = []
+    for south, north in bounds:
+        # Gauss's rule in the sine of latitude, on circles about five degrees apart.
+        nodes, weights = np.polynomial.legendre.leggauss(2 + math.ceil((north - south) / 5))
+        sines = np.interp(nodes, [-1, 1], np.sin(np.deg2rad([south, north])))
+        points = unit_vectors(np.rad2deg(np.arcsin(sines))[:, None], _LONGITUDES[None])
+        values = jax.vmap(lambda row, x=points: space.evaluate(row, x, False))(coefficients)
+        means.append(values.mean(axis=-1) @ weights / 2)
+    return jnp.column_stack(means)
+
+
+def band_bounds(record: "xr.DataArray") -> Bounds:
+    return np.column_stack([record.south, record.north]).astype(float)
+
+
+def area_weights(bounds: Bounds) -> Float[np.ndarray, " bands"]:
     return np.diff(np.sin(np.deg2rad(bounds)), axis=1)[:, 0]
 
 
-def area_mean(
-    values: Float[np.ndarray, "time bands"], bounds: np.ndarray
-) -> Float[np.ndarray, " time"]:
+def area_mean(values: Table, bounds: Bounds) -> Float[np.ndarray, " time"]:
     """Over the bands that have a value."""
     means = np.ma.average(np.ma.masked_invalid(values), axis=1, weights=area_weights(bounds))
     return np.ma.filled(means, np.nan)
 
 
-def rmse(residuals: Float[np.ndarray, "time bands"], bounds: np.ndarray) -> dict[str, float]:
+def rmse(residuals: Table, bounds: Bounds) -> dict[str, float]:
     """Of the area-weighted mean residual and, for banded data, area-weighted over the bands."""
     squares = {"global": area_mean(residuals, bounds) ** 2}
     if len(bounds) > 1:

@@ -1,198 +1,223 @@
-"""`project`: the warming that a fit implies under a scenario."""
+"""`Projection`: projected warming as a table, a figure and a dataset."""
 
 import dataclasses
 import math
-import os
+import textwrap
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 import xarray as xr
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
-from matplotlib.figure import Figure
+from jaxtyping import Bool, Float
 
-from jebm.calibration.fit import RecordFit
-from jebm.calibration.periods import PeriodMeans
-from jebm.calibration.scenario import joined
-from jebm.calibration.store import load_posterior, posterior_of
-from jebm.core.jacobian import value_and_jacobian
-from jebm.core.parameters import Domain, as_count, require
-from jebm.core.paths import parameter, replace
 from jebm.core.text import table
-from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.files import PathLike, replacing
 from jebm.data.netcdf.file import write_netcdf
 from jebm.data.tables.bands import GLOBE, STANDARD_EDGES, band_name
-from jebm.data.tables.forcing import read_forcing
-from jebm.data.tables.sources import Source
 from jebm.inference.laplace import quantile
-from jebm.inference.result import require_convergence
 from jebm.models.dataset import ANOMALY, LATITUDE, finished, time_coordinates
-from jebm.models.zonal import ZonalEBM
-from jebm.physics.forcing import Forcing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+PERIOD = 20
 _EDGES = np.arange(-90.0, 91.0, 5.0)
 _BANDS = np.column_stack([STANDARD_EDGES[:-1], STANDARD_EDGES[1:]])[::-1]
-_BOUNDS = np.vstack([GLOBE, _BANDS, np.column_stack([_EDGES[:-1], _EDGES[1:]])])
+# The globe, the bands of the table, and those of the figure and the file.
+BOUNDS = np.vstack([GLOBE, _BANDS, np.column_stack([_EDGES[:-1], _EDGES[1:]])])
 _ZONAL = slice(1 + len(_BANDS), None)
-_PERIOD = 20
+
+Yearly = Float[np.ndarray, "years bands"]
+Rows = Bool[np.ndarray, " years"]
+Limits = Float[np.ndarray, "2 *years bands"]
 
 
-@eqx.filter_jit
-def _linearized(
-    model: ZonalEBM, paths: tuple[str, ...], means: PeriodMeans
-) -> Float[Array, "years bands 1+free"]:
-    start, unravel = ravel_pytree([parameter(model, path)[0] for path in paths])
+class FirstOrder(NamedTuple):
+    """The uncertainty of the warming from its derivatives, and the size of the weather."""
 
-    def warming(flat: Array) -> Array:
-        return means(replace(model, dict(zip(paths, unravel(flat), strict=True))))
+    jacobian: Float[np.ndarray, "years bands free"]
+    covariance: Float[np.ndarray, "free free"]
+    weather: Float[np.ndarray, " bands"]
 
-    value, jacobian = value_and_jacobian(warming, start)
-    return jax.numpy.concatenate([value[..., None], jacobian], axis=-1)
+    def limits(self, best: Yearly, level: float, rows: Rows | None) -> Limits:
+        jacobian = self.jacobian if rows is None else self.jacobian[rows].mean(axis=0)
+        variance = np.maximum((jacobian @ self.covariance * jacobian).sum(-1), 0)
+        reach = quantile(level) * np.sqrt(variance + self.weather**2)
+        return np.stack([best - reach, best + reach])
+
+    def describe(self) -> str:
+        return "to first order"
+
+
+class Sampled(NamedTuple):
+    """The warming and the weather of each draw, and its parameters by path."""
+
+    warming: Float[np.ndarray, "draws years bands"]
+    weather: Float[np.ndarray, "draws years bands"]
+    parameters: dict[str, np.ndarray]
+
+    def limits(self, best: Yearly, level: float, rows: Rows | None) -> Limits:
+        if rows is None:
+            values = self.warming + self.weather
+        else:
+            values = self.warming[:, rows].mean(axis=1) + self.weather[:, np.argmax(rows)]
+        return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+
+    def describe(self) -> str:
+        return f"by {len(self.warming)} draws"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Projection:
-    """Annual mean warming with 5-95% bands. Printing it gives a table.
-
-    The bands carry the fit's uncertainty to first order. They leave out the weather of single
-    years and the uncertainty of the scenario.
+    """Annual mean warming with its bands. Printing it gives a table, with the `notes`.
 
     Attributes:
-        baseline: The first and last year of the period that the warming is measured from.
+        baseline: The first and last year of the period that the warming is measured from, or
+            `None` for the unforced state.
+        level: The probability between the ends of a band.
+        notes: What the bands hold and leave out, and where the model misses its data.
     """
 
-    baseline: tuple[int, int]
+    baseline: tuple[int, int] | None
+    level: float
     _years: Float[np.ndarray, " years"]
-    _linear: Float[np.ndarray, "years bands 1+free"]
-    _covariance: Float[np.ndarray, "free free"]
-    _forcing: Forcing
-    _start: float
-    _banded: bool
+    _best: Yearly
+    _spread: FirstOrder | Sampled
+    _forcing: Float[np.ndarray, " years"]
+    # Where the record ends, and whether the years count from the start of an experiment.
+    _start: float | None
+    _counted: bool
+    # The names of the bands whose ranges hold the weather.
+    _weather: tuple[str, ...]
+    _remarks: tuple[str, ...]
 
-    def _bands(self, linear: np.ndarray) -> Float[np.ndarray, "3 ..."]:
-        """The best estimate, the 5% and the 95% value."""
-        value, jacobian = linear[..., 0], linear[..., 1:]
-        reach = quantile(0.9) * np.sqrt(
-            np.maximum((jacobian @ self._covariance * jacobian).sum(-1), 0)
+    @property
+    def _is_zonal(self) -> bool:
+        return self._best.shape[1] > 1
+
+    @property
+    def _origin(self) -> str:
+        return "the unforced state" if self.baseline is None else "{}-{}".format(*self.baseline)
+
+    @property
+    def _percentiles(self) -> tuple[str, str]:
+        return f"{50 - 50 * self.level:.6g}", f"{50 + 50 * self.level:.6g}"
+
+    @property
+    def notes(self) -> list[str]:
+        held = (
+            f"The ranges carry the uncertainty of the fitted parameters {self._spread.describe()}"
         )
-        return np.stack([value, value - reach, value + reach])
+        left = "the uncertainty of the forcing's course, and the errors of the model itself."
+        if self._weather:
+            held += f", and the weather of a single year for {', '.join(self._weather)}"
+            left = f"the weather of other latitudes, {left}" if self._is_zonal else left
+        else:
+            left = f"the weather of single years, {left}"
+        return [f"{held}.", f"They leave out {left}", *self._remarks]
+
+    @property
+    def samples(self) -> xr.Dataset:
+        """The global and zonal warming and the parameters of each draw, if `draws` was given."""
+        if not isinstance(spread := self._spread, Sampled):
+            raise ValueError("This projection has no samples; pass draws=1000 to project.")
+        values = spread.warming + spread.weather
+        variables: dict[str, tuple[object, ...]] = {}
+        variables["global_warming"] = (("draw", "time"), values[..., 0], ANOMALY)
+        if self._is_zonal:
+            variables["zonal_warming"] = (("draw", "time", "lat"), values[..., _ZONAL], ANOMALY)
+        for path, drawn in spread.parameters.items():
+            variables[path] = (("draw", *(f"{path}_{i}" for i in range(drawn.ndim - 1))), drawn, {})
+        return xr.Dataset(variables, self._coordinates())
+
+    def _coordinates(self) -> dict[str, xr.Variable]:
+        latitudes = {"lat": xr.Variable("lat", _EDGES[1:] - 2.5, LATITUDE)}
+        return time_coordinates(self._years) | (latitudes if self._is_zonal else {})
+
+    def _bands(self, rows: Rows | None = None) -> Float[np.ndarray, "3 *years bands"]:
+        """The best estimate and the ends of the band: of each year, or of the mean over `rows`."""
+        best = self._best if rows is None else self._best[rows].mean(axis=0)
+        return np.concatenate([best[None], self._spread.limits(best, self.level, rows)])
 
     def _periods(self) -> dict[str, Float[np.ndarray, "3 bands"]]:
         """The last twenty years, and up to three such periods before them in the future."""
-        last = int(self._years[-1])
-        stride = _PERIOD * max(1, math.ceil((last - self._start) / (4 * _PERIOD)))
-        ends = list(range(last, int(self._start), -stride))[::-1] or [last]
-        rows = ((end, (self._years > end - _PERIOD + 1) & (self._years < end + 1)) for end in ends)
-        return {
-            f"{e - _PERIOD + 1}-{e}": self._bands(self._linear[r].mean(axis=0)) for e, r in rows
-        }
+        labels = np.floor(self._years).astype(int) + self._counted
+        last, start = labels[-1], labels[0] + PERIOD - 2 if self._start is None else self._start
+        stride = PERIOD * max(1, math.ceil((last - start) / (4 * PERIOD)))
+        ends = list(range(last, int(start), -stride))[::-1] or [last]
+        rows = ((labels > end - PERIOD) & (labels <= end) for end in ends)
+        word = "years " * self._counted
+        return {f"{word}{labels[r][0]}-{labels[r][-1]}": self._bands(r) for r in rows}
 
     def to_xarray(self, *, dates: bool = False) -> xr.Dataset:
         """The projection as a CF dataset. `dates` is as in `Run.to_xarray`."""
         variables: dict[str, tuple[object, ...]] = {}
-        names = {"": "best estimate", "_low": "5% value", "_high": "95% value"}
-        for (suffix, text), values in zip(names.items(), self._bands(self._linear), strict=True):
+        low, high = self._percentiles
+        names = {"": "best estimate", "_low": f"{low}% value", "_high": f"{high}% value"}
+        for (suffix, text), values in zip(names.items(), self._bands(), strict=True):
             attributes = {"long_name": f"warming, {text}", **ANOMALY}
             variables[f"global_warming{suffix}"] = ("time", values[:, 0], attributes)
-            variables[f"zonal_warming{suffix}"] = (("time", "lat"), values[:, _ZONAL], attributes)
+            if self._is_zonal:
+                variables[f"zonal_warming{suffix}"] = (
+                    ("time", "lat"),
+                    values[:, _ZONAL],
+                    attributes,
+                )
+        if isinstance(self._spread, Sampled):
+            attributes = {"long_name": "warming of each draw", **ANOMALY}
+            drawn = self.samples.global_warming
+            variables["global_warming_samples"] = (drawn.dims, drawn.values, attributes)
         attributes = {"long_name": "forcing, with the fitted scales", "units": "W m-2"}
-        variables["forcing"] = ("time", np.asarray(self._forcing(self._years)), attributes)
-        coordinates = time_coordinates(self._years) | {"lat": ("lat", _EDGES[1:] - 2.5, LATITUDE)}
+        variables["forcing"] = ("time", self._forcing, attributes)
         return finished(
-            xr.Dataset(variables, coordinates),
+            xr.Dataset(variables, self._coordinates()),
             dates,
             title="Projected warming",
             format_version=FORMAT_VERSION,
-            baseline="{}-{}".format(*self.baseline),
+            baseline=self._origin,
+            comment=" ".join(self.notes),
         )
 
-    def _figure(self) -> Figure:
-        figure = Figure(figsize=(10, 4), layout="constrained")
-        over_time, by_latitude = figure.subplots(1, 2, width_ratios=(3, 2))
-        name, zonal = self._periods().popitem()
-        shown = self._years > self.baseline[0]
-        curves = (
-            (over_time, self._years[shown], self._bands(self._linear[shown, 0])),
-            (by_latitude, _EDGES[1:] - 2.5, zonal[:, _ZONAL]),
-        )
-        for ax, x, (value, low, high) in curves:
+    def plot(self) -> "Figure":
+        """A figure of the warming over time and by latitude, with the `notes` below it."""
+        from matplotlib.figure import Figure
+
+        caption = textwrap.wrap(" ".join(self.notes), 165)
+        figure = Figure(figsize=(10, 4 + 0.15 * len(caption)), layout="constrained")
+        ratios = (3, 2) if self._is_zonal else (1,)
+        axes = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
+        shown = self._years > (self.baseline or (-math.inf,))[0]
+        curves = [(self._years[shown], self._bands()[:, shown, 0])]
+        if self._is_zonal:
+            name, zonal = self._periods().popitem()
+            curves.append((_EDGES[1:] - 2.5, zonal[:, _ZONAL]))
+            ticks = np.arange(-90, 91, 30)
+            axes[1].set(xlabel="Latitude (°)", title=name, xlim=(-90, 90), xticks=ticks)
+        for ax, (x, (value, low, high)) in zip(axes, curves, strict=True):
             ax.fill_between(x, low, high, color="C3", alpha=0.25, linewidth=0)
             ax.plot(x, value, "C3")
-            ax.set_ylabel("Warming from {}-{} (K)".format(*self.baseline))
-        over_time.axvline(self._start, color="0.5", linestyle=":")
-        over_time.set(xlabel="Year", title="Global mean, with 5-95% band")
-        by_latitude.set(
-            xlabel="Latitude (°)", title=name, xlim=(-90, 90), xticks=np.arange(-90, 91, 30)
-        )
+            ax.set_ylabel(f"Warming from {self._origin} (K)")
+        if self._start is not None:
+            axes[0].axvline(self._start, color="0.5", linestyle=":")
+        axes[0].set(xlabel="Year", title="Global mean, with {}-{}% band".format(*self._percentiles))
+        figure.supxlabel("\n".join(caption), fontsize=8, parse_math=False)
         return figure
 
     def save(self, folder: PathLike) -> None:
         """Write projection.nc and projection.png."""
         with replacing(Path(folder, "projection.nc"), Path(folder, "projection.png")) as drafts:
             write_netcdf(self.to_xarray(), drafts[0])
-            self._figure().savefig(drafts[1], dpi=120)
+            self.plot().savefig(drafts[1], dpi=120)
 
     def __repr__(self) -> str:
-        periods, names = self._periods(), ["global", *(band_name(*band) for band in _BANDS)]
+        periods = self._periods()
+        names = ["global", *(band_name(*band) for band in _BANDS if self._is_zonal)]
         rows = [
-            [
-                name,
-                *("{:.2f} [{:.2f}, {:.2f}]".format(*period[:, i]) for period in periods.values()),
-            ]
+            [name, *("{:.2f} [{:.2f}, {:.2f}]".format(*p[:, i]) for p in periods.values())]
             for i, name in enumerate(names)
         ]
-        heading = "Warming in K from {}-{}, with 5-95% ranges.".format(*self.baseline)
-        caveat = (
-            ""
-            if self._banded
-            else "\n\nThe fit saw one series, so no data tested the pattern by latitude."
+        heading = "Warming in K from {}, with {}-{}% ranges.".format(
+            self._origin, *self._percentiles
         )
-        return f"{heading}\n\n{table([['', *periods], *rows])}{caveat}"
-
-
-def project(
-    fit: RecordFit | PathLike, scenario: Source | Forcing, until: int | None = None
-) -> Projection:
-    """Run a fitted model on into a scenario, as `jebm project` does.
-
-    Args:
-        fit: The result of `fit_record`, or the folder that it was saved in.
-        scenario: Whatever `read_forcing` takes or gives, or an embedded one such as "ssp245".
-        until: The last year. By default 2100, or the scenario's last if that is earlier.
-    """
-    if isinstance(fit, RecordFit):
-        require_convergence(fit.result, "a projection")
-    model, paths, covariance, end = (
-        posterior_of(fit) if isinstance(fit, RecordFit) else load_posterior(fit)
-    )
-    if not np.isfinite(covariance).all():
-        raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
-    if isinstance(scenario, str) and scenario in SCENARIOS and not os.path.isfile(scenario):
-        scenario = embedded_forcing(scenario)
-    forcing = joined(
-        model.forcing, scenario if isinstance(scenario, Forcing) else read_forcing(scenario), end
-    )
-    first, last = math.ceil(forcing.first_year), math.floor(forcing.span[1] + 0.01) - 1
-    if until is None:
-        until = min(2100, last) if end < 2100 else last
-    require(
-        "until", until, Domain(math.floor(end), last, advice="it must be a year of the scenario")
-    )
-
-    edges = np.arange(first, as_count("until", until) + 2.0)
-    model = model.changed(forcing=forcing)
-    linear = np.asarray(_linearized(model, tuple(paths), PeriodMeans.over(model, edges, _BOUNDS)))
-    if not np.isfinite(linear).all():
-        raise ValueError("The model blows up under this scenario; check that it is in W m-2.")
-    baseline = (
-        (1850, 1900)
-        if first <= 1850 and end > 1900
-        else (first, min(first + _PERIOD, int(end)) - 1)
-    )
-    years = edges[:-1] + 0.5
-    linear = linear - linear[(years > baseline[0]) & (years < baseline[1] + 1)].mean(axis=0)
-    return Projection(baseline, years, linear, covariance, forcing, end, "D" in paths)
+        return "\n".join([heading, "", table([["", *periods], *rows]), "", *self.notes])

@@ -1,97 +1,100 @@
-"""A fit to a record as text and as a picture."""
+"""A calibration as text."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from jebm.calibration.model import UNITS
-from jebm.calibration.periods import area_mean, band_bounds
+from jebm.calibration.observations import UNITS
+from jebm.calibration.problem import Target
+from jebm.core.paths import split_index
 from jebm.core.text import table
 from jebm.inference.diagnosis import HEADER, NOT_CONVERGED, parameter_rows, row
 
 if TYPE_CHECKING:
-    from jebm.calibration.fit import RecordFit
+    from jebm.calibration.calibrate import Calibration
+
+_UNITS = {
+    **dict.fromkeys(("B", "D", "ocean_memory.coupling"), "W/m2/K"),
+    **dict.fromkeys(("processes.feedback.polar", "processes.feedback.northern"), "W/m2/K"),
+    **dict.fromkeys(("A", "S0", "forcing", "forcing.coefficient"), "W/m2"),
+    **dict.fromkeys(("ocean_memory.kernel.timescale", "ice_memory.kernel.timescale"), "yr"),
+    "heat_capacity": "W yr/m2/K",
+    "albedo.Tf": "degC",
+    "albedo.width": "K",
+}
+_BASELINES = {
+    "unknown": "up to a constant",
+    "unforced": "against the unforced state",
+    "absolute": "absolute",
+}
 
 
-def _errors(label: str, rmse: dict[str, float]) -> str:
-    return f"{label}: " + ", ".join(f"{name} {value:.3f} K" for name, value in rmse.items())
+def unit_of(path: str, otherwise: str) -> str:
+    return _UNITS.get(split_index(path)[0], otherwise)
 
 
-def fit_table(fit: "RecordFit") -> str:
-    time, bands = fit.observed.time.values, fit.observed.sizes["band"]
-    years = f"{int(time[0])}-{int(time[-1] if fit.until is None else fit.until)}"
-    data = f"{bands} latitude bands" if bands > 1 else "one series"
-    lines = [f"Kernel {fit.kernel!r} fitted to {data}, {years}."]
+def _years(target: Target, held_out: bool = False) -> str:
+    if target.periodic:
+        return "climatology"
+    first, last = np.floor(target.series.time[target.rows != held_out][[0, -1]])
+    return f"{first if target.series.since is None else target.series.since:.0f}-{last:.0f}"
+
+
+def _heading(fit: "Calibration") -> Iterator[str]:
+    subject = type(fit.model).__name__ if fit.kernel is None else f"Kernel {fit.kernel!r}"
+    targets, bands = fit.problem.fitted, fit.observed.sizes["band"]
+    if list(targets) == ["temperature"] and targets["temperature"].baseline == "unknown":
+        data = f"{bands} latitude bands" if bands > 1 else "one series"
+        yield f"{subject} fitted to {data}, {_years(targets['temperature'])}."
+        return
+    yield f"{subject} fitted to:"
+    for name, target in targets.items():
+        series, how = target.series, _BASELINES[target.baseline]
+        if series.since is not None and target.sigma is not None:
+            gain, sigma = series.data.item(), target.sigma.item()
+            how = f"a gain of {gain:.0f} ZJ with a standard error of {sigma:.0f}"
+        if series.quantity == "heat_content" and target.scale[0] != 1:
+            how += f", as {target.scale[0]:.0%} of the Earth's"
+        where = f" in {len(series.bounds)} latitude bands" if len(series.bounds) > 1 else ""
+        yield f"  {name}{where}, {_years(target)}, {how}"
+
+
+def _errors(fit: "Calibration") -> Iterator[str]:
+    for name, target in fit.problem.fitted.items():
+        unit = UNITS[target.series.quantity]
+        if target.series.since is not None:
+            gain = fit.series[name].fitted.item()
+            yield f"The model's gain of heat, {_years(target)}: {gain:.0f} ZJ"
+            continue
+        for held_out, label in ((False, "RMSE"), (True, "RMSE held out,")):
+            if errors := fit.errors_of(name, held_out):
+                values = ", ".join(f"{key} {value:.3f} {unit}" for key, value in errors.items())
+                yield f"{label} {_years(target, held_out)}: {values}"
+    for name, noise in fit.problem.unpacked(fit.result.noise).items():
+        spans = {
+            key.replace("_", " "): dict.fromkeys(
+                f"{f(np.asarray(v)):.2f}" for f in (np.min, np.max)
+            )
+            for key, v in noise.items()
+        }
+        if spans:
+            named = ", ".join(f"{key} {' to '.join(ends)}" for key, ends in spans.items())
+            yield f"Unexplained variability{'' if name == fit.main else f' of {name}'}: {named}"
+
+
+def fit_table(fit: "Calibration") -> str:
+    lines = list(_heading(fit))
     if not fit.converged:
-        return "\n".join(
-            [*lines, NOT_CONVERGED, "Try more --starts or --max-steps, or a simpler --kernel."]
-        )
+        advice = "Try more --starts or --max-steps, or a simpler --kernel."
+        if fit.kernel is None:
+            advice = "Try more starts or max_steps, or priors that are narrower."
+        return "\n".join([*lines, *dict.fromkeys([NOT_CONVERGED, *fit.result.notes]), advice])
     result = fit.result
     rows = [
-        [*cells, UNITS.get(cells[0].split("[")[0], "-")]
+        [*cells, unit_of(cells[0], "-")]
         for cells in parameter_rows(result.values, result.stderr, result.interval(0.9))
     ]
     rows += [[*row("ECS", *fit.ecs), "K"], [*row("TCR", *fit.tcr), "K"]]
     lines += ["", table([[*HEADER, "90% interval", "unit"], *rows], left=(0, 4)), ""]
-    lines.append(_errors(f"RMSE {years}", fit.rmse))
-    if fit.until is not None and fit.holdout_rmse is not None:
-        lines.append(
-            _errors(f"RMSE held out, {int(fit.until) + 1}-{int(time[-1])}", fit.holdout_rmse)
-        )
-    noise = {name: np.asarray(values) for name, values in fit.result.noise.items()}
-    spans = (
-        " to ".join(dict.fromkeys(f"{v:.2f}" for v in (a.min(), a.max()))) for a in noise.values()
-    )
-    named = (f"{name.replace('_', ' ')} {span}" for name, span in zip(noise, spans, strict=True))
-    lines.append(f"Unexplained variability: {', '.join(named)}")
-    return "\n".join([*lines, "", *fit.result.notes]).rstrip()
-
-
-def _draw_warming(ax: Axes, fit: "RecordFit") -> None:
-    """The last fifth of the record less the first two fifths, by latitude."""
-    count, time = fit.observed.sizes["time"], fit.observed.time.values
-    early, late = slice(2 * count // 5), slice(-(count // 5), None)
-    for data, style in ((fit.observed, "ko"), (fit.fitted.where(fit.observed.notnull()), "C3s-")):
-        ax.plot(
-            band_bounds(fit.observed).mean(axis=1),
-            data[late].mean("time") - data[early].mean("time"),
-            style,
-        )
-    periods = (f"{int(time[part][0])}-{int(time[part][-1])}" for part in (late, early))
-    ax.set(xlabel="Latitude (°)", ylabel="Warming (K)", title=" less ".join(periods))
-    ax.set(xlim=(-90, 90), xticks=np.arange(-90, 91, 30))
-
-
-def fit_figure(fit: "RecordFit") -> Figure:
-    curve = fit.kernel_curve if fit.converged else None
-    panels = [*["kernel"] * (curve is not None), *["bands"] * (fit.observed.sizes["band"] > 1)]
-    figure = Figure(figsize=(9, 7 if panels else 4), layout="constrained")
-    layout: list = [["record"] * len(panels), panels] if panels else [["record"]]
-    axes = figure.subplot_mosaic(layout)
-    record = axes["record"]
-    for data, style, label in ((fit.observed, "k.", "observed"), (fit.fitted, "C3-", "model")):
-        record.plot(
-            data.time,
-            area_mean(data.values, band_bounds(fit.observed)),
-            style,
-            label=label,
-            markersize=4,
-        )
-    if fit.until is not None:
-        record.axvspan(fit.until + 1, float(fit.observed.time[-1]), color="0.9", label="held out")
-    title = NOT_CONVERGED
-    if fit.converged:
-        title = f"Kernel {fit.kernel}: ECS {fit.ecs.value:.1f} K, TCR {fit.tcr.value:.1f} K"
-    record.set(xlabel="Year", ylabel="Mean anomaly (K)", title=title)
-    record.legend()
-    if curve is not None:
-        ax, peak = axes["kernel"], float(curve.kernel.max())
-        ax.fill_between(curve.lag, curve.kernel_low, curve.kernel_high, alpha=0.25, linewidth=0)
-        ax.loglog(curve.lag, curve.kernel)
-        ax.set(xlabel="Lag (years)", ylabel="K (per year)", title="Ocean memory, with 90% interval")
-        ax.set_ylim(peak / 1000, 10 * peak)
-    if "bands" in axes:
-        _draw_warming(axes["bands"], fit)
-    return figure
+    return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()

@@ -1,53 +1,50 @@
-"""The files of a fit. fit.json holds all that a projection needs."""
+"""The files of a fit. fit.json holds all that a projection needs.
+
+Version 1 holds the zonal model of `fit_record`, and version 2 any calibration. A fit is written in
+the lowest version that holds it, and a reader passes over the keys that it does not know.
+"""
 
 import json
 import math
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.calibration.model import UNITS
-from jebm.calibration.report import fit_figure
-from jebm.core.parameters import Domain, as_static
+from jebm.calibration.posterior import Posterior, posterior_of
+from jebm.calibration.report import unit_of
+from jebm.calibration.simulation import SPIN_UP, default_step, is_global
+from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
 from jebm.data.netcdf.file import write_netcdf
-from jebm.data.serialize import decode, encode, require_version
+from jebm.data.serialize import CustomPartError, decode, encode, require_version
 from jebm.models.dataset import ANOMALY, finished, time_coordinates
+from jebm.models.model import EnergyBalance
 from jebm.models.zonal import ZonalEBM
 from jebm.physics.forcing import Forcing
 
 if TYPE_CHECKING:
-    from jebm.calibration.fit import RecordFit
+    from jebm.calibration.calibrate import Calibration
 
-FORMAT_VERSION = 1
-_MOST_NODES, _MOST_FREE = 512, 1000
-# A projection takes four steps a year, and keeps each step's mean over about so many bands.
-_STEP, _BANDS = 0.25, 45
-
-
-class Posterior(NamedTuple):
-    """A fitted model, and the covariance of the numbers at `paths`, arrays flattened."""
-
-    model: ZonalEBM
-    paths: list[str]
-    covariance: Float[np.ndarray, "free free"]
-    # Where the record ends, and a scenario takes over from the model's forcing.
-    end: float
+FORMAT_VERSION = 2
+_MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
+# A projection of a model with latitudes keeps each step's mean over about so many bands.
+_BANDS = 45
+_ATTRIBUTES = {
+    "net_flux": {"units": "W m-2"},
+    "heat_content": {"units": "ZJ"},
+    "ice_edge": {"units": "degree"},
+}
 
 
-def posterior_of(fit: "RecordFit") -> Posterior:
-    time = fit.observed.time.values
-    stderr = np.concatenate([np.ravel(part) for part in fit.result.stderr.values()])
-    covariance = np.asarray(fit.result.correlation) * np.outer(stderr, stderr)
-    return Posterior(
-        fit.model, list(fit.result.values), covariance, float(1.5 * time[-1] - time[-2] / 2)
-    )
+def _version(posterior: Posterior) -> int:
+    return 1 if posterior.balanced and not getattr(posterior.model, "processes", None) else 2
 
 
 def _jsonable(value: object) -> object:
@@ -61,12 +58,12 @@ def _jsonable(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _document(fit: "RecordFit") -> dict[str, object]:
+def _document(fit: "Calibration", posterior: Posterior) -> dict[str, object]:
     """What is known of the fit. Without convergence, there are no errors and no derived values."""
-    result, good, posterior = fit.result, fit.converged, posterior_of(fit)
+    result, good = fit.result, fit.converged
     intervals = result.interval(0.9)
     document: dict[str, object] = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _version(posterior),
         "content": "jebm fit",
         "converged": good,
         "kernel": fit.kernel,
@@ -75,7 +72,7 @@ def _document(fit: "RecordFit") -> dict[str, object]:
                 "value": value,
                 "stderr": result.stderr[path] if good else None,
                 "interval": intervals[path] if good else None,
-                "unit": UNITS.get(path, "1"),
+                "unit": unit_of(path, "1"),
             }
             for path, value in result.values.items()
         },
@@ -85,52 +82,78 @@ def _document(fit: "RecordFit") -> dict[str, object]:
         value, stderr, *interval = getattr(fit, name) if good else (None, None)
         document |= {name: value, f"{name}_stderr": stderr, f"{name}_interval": interval or None}
     document["rmse"] = fit.rmse
-    if fit.until is not None:
+    if fit.holdout_rmse is not None:
         document |= {"until": fit.until, "holdout_rmse": fit.holdout_rmse}
+    noises = fit.problem.unpacked(result.noise)
     return document | {
-        "noise": result.noise,
+        "series": {
+            name: {"baseline": target.baseline, "noise": noises[name]}
+            for name, target in fit.problem.fitted.items()
+        },
+        "noise": noises[fit.main],
         "aic": result.aic if good else None,
-        "notes": result.notes,
+        "notes": fit.notes,
+        "misfits": posterior.misfits,
+        "weather": posterior.weather,
+        "banded": posterior.banded,
+        "start": "preindustrial" if posterior.balanced else "unforced",
+        "spin_up": posterior.spin_up,
+        "run_years": posterior.years,
         "record_end": posterior.end,
         "covariance_paths": posterior.paths,
         "covariance": posterior.covariance if good else None,
+        "bounds": posterior.bounds,
         "model": encode(posterior.model),
     }
 
 
-def _dataset(fit: "RecordFit") -> xr.Dataset:
-    observed, dims = fit.observed, ("time", "band")
-    bands = {"band": xr.Variable("band", observed.band.values, {"long_name": "band of latitude"})}
+def _series_dataset(fit: "Calibration", name: str) -> xr.Dataset:
+    data, target, dims = fit.series[name], fit.problem.fitted[name], ("time", "band")
+    bands = {"band": xr.Variable("band", data.band.values, {"long_name": "band of latitude"})}
     for end in ("south", "north"):
         attributes = {
             "standard_name": "latitude",
             "long_name": f"{end}ern edge of the band",
             "units": "degrees_north",
         }
-        bands[end] = xr.Variable("band", observed[end].values, attributes)
-    dataset = xr.Dataset(
-        {
-            "observed": (dims, observed.values, {"long_name": "observed anomaly", **ANOMALY}),
-            "fitted": (dims, fit.fitted.values, {"long_name": "the model's anomaly", **ANOMALY}),
-        },
-        time_coordinates(observed.time.values) | bands,
-    )
+        bands[end] = xr.Variable("band", data[end].values, attributes)
+    quantity, units = target.series.quantity.replace("_", " "), ANOMALY
+    if quantity != "temperature":
+        units = _ATTRIBUTES[target.series.quantity]
+    elif target.baseline == "absolute":
+        units = {"units": "degC", "units_metadata": "temperature: on_scale"}
+    else:
+        quantity = "anomaly"
+    variables = {
+        key: (dims, data[key].values, {"long_name": f"{whose} {quantity}", **units})
+        for key, whose in (("observed", "observed"), ("fitted", "the model's"))
+    }
+    dataset = xr.Dataset(variables, time_coordinates(data.time.values) | bands)
+    if name == fit.main:
+        return dataset
+    # The other series have times and bands of their own.
+    suffix = re.sub(r"[^A-Za-z0-9]", "_", name)
+    return dataset.rename({key: f"{key}_{suffix}" for key in dataset.variables})
+
+
+def _dataset(fit: "Calibration", version: int) -> xr.Dataset:
+    parts = [_series_dataset(fit, name) for name in fit.series]
     if fit.converged and fit.kernel_curve is not None:
-        dataset = dataset.merge(fit.kernel_curve)
+        parts.append(fit.kernel_curve)
     return finished(
-        dataset,
-        title="Zonal model fitted to a temperature record",
-        format_version=FORMAT_VERSION,
+        xr.merge(parts, join="exact", compat="equals"),
+        title=f"{type(fit.model).__name__} fitted to {', '.join(fit.series)}",
+        format_version=version,
         converged=int(fit.converged),
-        kernel=fit.kernel,
-    )
+    ).assign_attrs({} if fit.kernel is None else {"kernel": fit.kernel})
 
 
-def save_fit(fit: "RecordFit", folder: PathLike) -> None:
-    text = json.dumps(_jsonable(_document(fit)), indent=1, allow_nan=False)
+def save_fit(fit: "Calibration", folder: PathLike) -> None:
+    posterior = posterior_of(fit)
+    text = json.dumps(_jsonable(_document(fit, posterior)), indent=1, allow_nan=False)
     with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
-        write_netcdf(_dataset(fit), drafts[0])
-        fit_figure(fit).savefig(drafts[1], dpi=120)
+        write_netcdf(_dataset(fit, _version(posterior)), drafts[0])
+        fit.plot().savefig(drafts[1], dpi=120)
         drafts[2].write_text(text + "\n", encoding="utf-8")
 
 
@@ -166,24 +189,75 @@ def _covariance_paths(
     return list(parameters)
 
 
+def _bounds(document: dict[str, Any], model: EnergyBalance, paths: list[str]) -> np.ndarray:
+    """Those of the model's own ranges, narrowed by the priors' if they were stored."""
+    numbers = [parameter(model, path) for path in paths]
+    bounds = np.hstack([np.tile([[d.low], [d.high]], value.size) for value, d in numbers])
+    stored = np.array(document.get("bounds", bounds), dtype=float)
+    if stored.shape != bounds.shape:
+        raise ValueError("its bounds are not those of its parameters")
+    return np.array([np.fmax(bounds[0], stored[0]), np.fmin(bounds[1], stored[1])])
+
+
+def _weather(document: dict[str, Any]) -> tuple[list[float], ...]:
+    table = np.array(document.get("weather", []), dtype=float).reshape(-1, 4)
+    if not ((table[:, 2] >= 0) & np.isfinite(table[:, 2]) & (np.abs(table[:, 3]) < 1)).all():
+        raise ValueError("its weather is no size with a correlation")
+    return tuple(table.tolist())
+
+
+def _misfits(document: dict[str, Any]) -> tuple[str, ...]:
+    """They will be printed, so they lose what could control a terminal."""
+    notes = document.get("misfits", [])
+    require_at_most("notes", len(notes), _MOST_NOTES)
+    return tuple("".join(c if c.isprintable() else "?" for c in note[:400]) for note in notes)
+
+
 def _posterior(document: dict[str, Any]) -> Posterior:
     """The stored fit, once the run and the derivatives that it asks for are known to be small."""
     model, paths = decode(document["model"]), list(document["parameters"].keys())
-    if not isinstance(model, ZonalEBM) or not isinstance(model.forcing, Forcing) or model.noise:
+    if document.get("start", "preindustrial") not in ("preindustrial", "unforced"):
+        raise ValueError("its start is of an unknown kind")
+    balanced = document.get("start") != "unforced"
+    if not isinstance(model, EnergyBalance):
+        raise ValueError("its model is no climate model")
+    has_history = balanced or document["record_end"] is not None
+    if (has_history and not isinstance(model.forcing, Forcing)) or (
+        balanced and (not isinstance(model, ZonalEBM) or model.noise)
+    ):
         raise ValueError("its model is not a zonal one with a forcing series and no noise")
     require_resolution(model, _MOST_NODES)
     require_at_most("free numbers", len(paths), _MOST_FREE)
     free = sum(parameter(model, path)[0].size for path in paths)
     require_at_most("free numbers", free, _MOST_FREE)
-    first, last = model.forcing.span
-    record = Domain(model.forcing.time[0], last + 0.02, strict=True)
-    end = as_static("record_end", document["record_end"], record)
-    steps = math.ceil((end - first) / _STEP)
-    entries = steps * max(model.modes, _BANDS) + history_entries(model, _STEP, end - first)
+    spin_up = as_count("spin_up", document.get("spin_up", SPIN_UP))
+    years = as_static("run_years", document.get("run_years", 0), NON_NEGATIVE)
+    end, longest, step = None, max(years, spin_up), default_step(model)
+    if has_history:
+        first, last = model.forcing.span
+        record = Domain(model.forcing.time[0], last + 0.02, strict=True)
+        end = as_static("record_end", document["record_end"], record)
+        longest = max(longest, end - first)
+    width = 1 if is_global(model) else max(model.space.size, _BANDS)
+    entries = math.ceil(longest / step) * width + history_entries(model, step, longest)
     require_at_most("numbers for its run", entries * (1 + free), 2 * MOST_ENTRIES)
     covariance = np.array(document["covariance"], dtype=float)
     _require_covariance(covariance, free)
-    return Posterior(model, _covariance_paths(document, covariance), covariance, end)
+    paths = _covariance_paths(document, covariance)
+    return Posterior(
+        model=model,
+        paths=paths,
+        covariance=covariance,
+        end=end,
+        bounds=_bounds(document, model, paths),
+        balanced=balanced,
+        spin_up=spin_up,
+        years=years,
+        # The first release freed the diffusivity for banded data, and only for those.
+        banded=bool(document.get("banded", "D" in paths)),
+        weather=_weather(document),
+        misfits=_misfits(document),
+    )
 
 
 def load_posterior(folder: PathLike) -> Posterior:
@@ -201,4 +275,11 @@ def load_posterior(folder: PathLike) -> Posterior:
             f"The fit in {file} did not converge, so nothing can be projected from it."
         )
     with reading(file, "is damaged"):
-        return _posterior(document)
+        try:
+            return _posterior(document)
+        except CustomPartError as error:
+            part = str(error)
+    raise ValueError(
+        f"The model in {file} has a part of your own, {part}, which was not stored. Project the "
+        f"fit itself, or pass the part's class to jebm.register before saving and opening it."
+    )

@@ -149,6 +149,39 @@ class AR1Errors(_Process):
         self.between_bands, self.offset = bool(between_bands), bool(offset)
 
 
+class PersistentErrors(Errors):
+    """One series whose known `sigma` persists too, beside AR(1) errors that are estimated.
+
+    Attributes:
+        persistence: The correlation of the known errors from one row to the next.
+    """
+
+    persistence: float = eqx.field(static=True)
+    offset: bool = eqx.field(static=True)
+
+    def _first_guess(self, data: "Dataset") -> Noise:
+        return {"level": jnp.log(data.roughness()), "autocorrelation": jnp.zeros(1)}
+
+    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Scalar]:
+        # A Kalman filter of two processes of unit variance, which each row sees in one sum.
+        decay = jnp.append(jnp.tanh(noise["autocorrelation"]), self.persistence)
+        known = jnp.sqrt(_known_variance(data))
+        weights = jnp.hstack([jnp.full_like(known, jnp.exp(noise["level"][0])), known])
+
+        def observe(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+            (mean, covariance), (values, weight, present) = state, item
+            std = jnp.sqrt(jnp.where(present, weight @ covariance @ weight, 1.0))
+            gain, innovation = covariance @ weight / std, (values - weight @ mean) / std
+            mean = decay[:, None] * (mean + jnp.outer(gain, innovation))
+            covariance = jnp.outer(decay, decay) * (covariance - jnp.outer(gain, gain))
+            return (mean, covariance + jnp.diag(1 - decay**2)), (innovation, std)
+
+        start = (jnp.zeros((2, columns.shape[2])), jnp.eye(2))
+        items = (columns[:, 0], weights * data.present, data.present[:, 0])
+        whitened, scales = lax.scan(observe, start, items)[1]
+        return whitened[:, None], jnp.log(scales).sum()
+
+
 class Dataset(eqx.Module):
     """Observations with their error model. `table` holds zero where a value is missing."""
 

@@ -270,6 +270,11 @@ def completed(result: FitResult, complete: Callable[[PyTree], PyTree]) -> FitRes
     return dataclasses.replace(result, model=complete(result.model), _complete=complete)
 
 
+def bounds_of(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value of each fitted number, arrays flattened."""
+    return result._forward.coordinates.bounds
+
+
 def require_convergence(result: FitResult, purpose: str) -> None:
     if np.ndim(result.converged):
         raise ValueError(f"This is a batch of fits, and {purpose} needs a single one.")

@@ -4,14 +4,15 @@ import pytest
 import records
 
 import jebm
-from jebm.calibration.model import family_setup, preindustrial, run_until
-from jebm.calibration.periods import PeriodMeans, rmse
+from jebm.calibration.model import preindustrial, record_setup
+from jebm.calibration.periods import rmse
 from jebm.calibration.scenario import joined
+from jebm.calibration.simulation import Simulation
 
 
 def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
     model = jebm.replace(
-        family_setup("exponential", jebm.embedded_forcing(), True).model, {"B": 1.4}
+        record_setup("exponential", jebm.embedded_forcing(), True).model, {"B": 1.4}
     )
     unforced = jebm.replace(jax.jit(preindustrial)(model)[0], {"forcing": 0})
     np.testing.assert_allclose(
@@ -20,9 +21,10 @@ def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
 
 
 def test_period_means_are_means_over_time_and_area():
-    model = family_setup("exponential", jebm.embedded_forcing(), True).model
+    model = record_setup("exponential", jebm.embedded_forcing(), True).model
     edges, bounds = np.array([1815.1, 1816.0, 1818.7]), np.array([[24.0, 64.0]])
-    run = jax.jit(run_until, static_argnums=(1, 2))(model, 1818.7, 0.25)
+    outcome = Simulation(1750, 1818.7, 0.25, balanced=True)(model)
+    run = outcome.run
     x = np.linspace(*np.sin(np.radians(bounds[0])), 2001)
     series = np.trapezoid(run.solution.evaluate(x), x) / np.ptp(x)
     expected = [
@@ -30,7 +32,9 @@ def test_period_means_are_means_over_time_and_area():
         for a, b in (edges[:2], edges[1:])
     ]
     np.testing.assert_allclose(
-        PeriodMeans.over(model, edges, bounds)(model)[:, 0], expected, atol=3e-5
+        outcome.means("temperature", np.array([edges[:2], edges[1:]]), bounds)[:, 0],
+        expected,
+        atol=3e-5,
     )
 
 
@@ -109,7 +113,7 @@ def test_gistemp_and_hadcrut_agree_within_their_intervals(real_data):
 
 @pytest.mark.slow
 def test_every_family_of_kernels_is_compared_in_one_table():
-    table = jebm.compare_kernels(kernels=jebm.calibration.model.KERNELS, starts=1)
+    table = jebm.compare_kernels(kernels=jebm.calibration.families.KERNELS, starts=1)
     assert table.converged.all()
     assert table.attrs["until"] == 1999
     alone = jebm.fit_record(kernel="none", until=1999, starts=1).result

@@ -1,0 +1,252 @@
+"""`calibrate`: the parameters of a climate model that explain its experiments."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from jebm.calibration.experiment import Experiment
+from jebm.calibration.families import Penalty
+from jebm.calibration.model import preindustrial
+from jebm.calibration.periods import rmse
+from jebm.calibration.problem import Problem
+from jebm.calibration.residuals import recent_misfits
+from jebm.calibration.simulation import SPIN_UP, log_responses
+from jebm.data.files import PathLike
+from jebm.inference.coordinates import Free
+from jebm.inference.fit import Starts, fit
+from jebm.inference.result import Estimate, FitResult, completed
+from jebm.models.model import EnergyBalance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Calibration:
+    """A model fitted to its experiments. Printing it gives a table, with the `notes`.
+
+    Attributes:
+        result: The `FitResult`, with intervals, profiles and sampling.
+        kernel: The name of the kernel's family, if it was chosen by name.
+    """
+
+    result: FitResult
+    problem: Problem
+    kernel: str | None = None
+    # What the maker of the fit has to add to its notes.
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.result.converged)
+
+    @property
+    def model(self) -> EnergyBalance:
+        """The fitted model. If it had no forcing of its own, it has an experiment's."""
+        return self.result.model
+
+    @functools.cached_property
+    def series(self) -> dict[str, xr.Dataset]:
+        """Each fitted series by name, as `observed` and `fitted` over `(time, band)`.
+
+        Where the baseline is unknown, the model has the data's mean over the fitted years.
+        """
+        found, predictions = {}, self.problem.unpacked(self.result.predicted)
+        for name, target in self.problem.fitted.items():
+            observed, predicted = target.series.data, np.asarray(predictions[name])
+            if target.baseline == "unknown":
+                gaps = np.ma.masked_invalid(target.training - predicted)
+                predicted = predicted + gaps.mean(axis=0).filled(np.nan)
+            found[name] = xr.Dataset(
+                {"observed": observed, "fitted": observed.copy(data=predicted)}
+            )
+        return found
+
+    @property
+    def main(self) -> str:
+        """The name of the first series of temperatures, or else of the first series."""
+        targets = self.problem.fitted
+        return min(targets, key=lambda name: targets[name].series.quantity != "temperature")
+
+    @property
+    def observed(self) -> xr.DataArray:
+        """The first record of temperature, whole, over `(time, band)`."""
+        return self.problem.fitted[self.main].series.data
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        """The model's values for `observed`."""
+        return self.observed.copy(data=self.series[self.main].fitted.values)
+
+    @property
+    def until(self) -> float | None:
+        """The last year of `observed` that the fit saw, if later ones were held out."""
+        return self.problem.fitted[self.main].until
+
+    def errors_of(self, name: str, held_out: bool) -> dict[str, float]:
+        """The root mean square errors of one series, if it has such years."""
+        target, data = self.problem.fitted[name], self.series[name]
+        residuals = (data.fitted - data.observed).values[target.rows != held_out]
+        if not np.isfinite(residuals).any():
+            return {}
+        if target.series.quantity != "temperature":
+            return {name: float(np.sqrt(np.nanmean(residuals**2)))}
+        prefix = "" if name == self.main else name.removesuffix("temperature")
+        return {prefix + key: v for key, v in rmse(residuals, target.series.bounds).items()}
+
+    @property
+    def rmse(self) -> dict[str, float]:
+        """The root mean square errors of the fitted years.
+
+        They are "global" and, for bands, "zonal" for the first temperature, and the others go by
+        their series' names.
+        """
+        return {k: v for name in self.series for k, v in self.errors_of(name, False).items()}
+
+    @property
+    def holdout_rmse(self) -> dict[str, float] | None:
+        """The same for the years after `until`."""
+        return {k: v for name in self.series for k, v in self.errors_of(name, True).items()} or None
+
+    @functools.cached_property
+    def _responses(self) -> np.ndarray:
+        run = self.problem.runs[0][0]
+        responses = functools.partial(log_responses, balanced=run.balanced, spin_up=run.spin_up)
+        value, stderr, low, high = map(np.asarray, self.result.derived(responses))
+        with np.errstate(over="ignore"):
+            return np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
+
+    @property
+    def ecs(self) -> Estimate:
+        """The equilibrium climate sensitivity in kelvin, with its 90% interval."""
+        return Estimate(*self._responses[:, 0].tolist())
+
+    @property
+    def tcr(self) -> Estimate:
+        """The transient climate response in kelvin, with its 90% interval."""
+        return Estimate(*self._responses[:, 1].tolist())
+
+    @functools.cached_property
+    def kernel_curve(self) -> xr.Dataset | None:
+        """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval."""
+        parts = {"ocean": self.model.ocean_memory, "ice": self.model.ice_memory}
+        memory = next((name for name, part in parts.items() if part is not None), None)
+        # A delay has no density to draw.
+        if memory is None or hasattr(parts[memory].kernel, "lag"):  # type: ignore[union-attr]
+            return None
+        value, _, low, high = self.result.derived(
+            lambda model: getattr(model, f"{memory}_memory").kernel(_LAGS[memory]), draws=1023
+        )
+        named = {"kernel": value, "kernel_low": low, "kernel_high": high}
+        curves = {
+            n: ("lag", np.asarray(v), {"long_name": f"{memory} {n}", "units": "common_year-1"})
+            for n, v in named.items()
+        }
+        lag = ("lag", _LAGS[memory], {"long_name": "lag", "units": "common_year"})
+        return xr.Dataset(curves, {"lag": lag})
+
+    @property
+    def misfits(self) -> list[str]:
+        """A sentence for each band whose last years are further from the model than its errors."""
+        noises, targets = self.problem.unpacked(self.result.noise), self.problem.fitted
+        return [
+            note
+            for name, data in self.series.items()
+            for note in recent_misfits(name, targets[name], data, noises[name])
+        ]
+
+    @property
+    def left_out(self) -> list[str]:
+        """A sentence for each series that has nothing up to `until`."""
+        return [
+            f"{name} was left out, since it ends after {target.until:g}."
+            for name, target in self.problem.targets.items()
+            if name not in self.series
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        """In plain words, what the data do not determine, and where the model misses them."""
+        misfits = self.misfits if self.converged else []
+        return [*self.result.notes, *misfits, *self.left_out, *self.remarks]
+
+    def plot(self) -> "Figure":
+        """A figure of each series beside the model, and of the kernel."""
+        from jebm.calibration.figures import fit_figure
+
+        return fit_figure(self)
+
+    def save(self, folder: PathLike) -> None:
+        """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
+        from jebm.calibration.store import save_fit
+
+        save_fit(self, folder)
+
+    def __repr__(self) -> str:
+        from jebm.calibration.report import fit_table
+
+        return fit_table(self)
+
+
+def _balanced(model: EnergyBalance) -> EnergyBalance:
+    return preindustrial(model)[0]
+
+
+def solved(
+    problem: Problem,
+    free: Free,
+    penalty: Penalty | None,
+    starts: Starts,
+    max_steps: int | None,
+    progress: bool,
+) -> FitResult:
+    result = fit(
+        problem.model,
+        problem.predict,
+        problem.each("training"),
+        free,
+        problem.each("sigma"),
+        errors=problem.each("errors"),
+        penalty=penalty,
+        starts=starts,
+        max_steps=max_steps,
+        progress=progress,
+    )
+    return completed(result, _balanced) if problem.runs[0][0].balanced else result
+
+
+def calibrate(
+    model: EnergyBalance,
+    experiments: Experiment | Sequence[Experiment],
+    free: Free,
+    *,
+    penalty: Penalty | None = None,
+    starts: Starts = 1,
+    max_steps: int | None = None,
+    spin_up: int = SPIN_UP,
+    progress: bool = True,
+) -> Calibration:
+    """Fit the `free` parameters of a climate model to all its experiments at once.
+
+    Each run starts from the model's state without forcing, and leaves out its noise. It is
+    averaged over the periods and bands of each series, whose errors are estimated with the fit.
+
+    Args:
+        model: A `GlobalEBM`, `ZonalEBM` or `SphereEBM`. Its values are the first start.
+        experiments: One `Experiment` or several.
+        free: As in `fit`. A path such as "forcing.aerosol_scale" is one number for all the
+            experiments whose forcing has it.
+        penalty: As in `fit`.
+        starts: As in `fit`.
+        max_steps: As in `fit`.
+        spin_up: The years in which a model that has no `equilibrium` is left to settle.
+        progress: As in `fit`.
+    """
+    problem = Problem.of(model, experiments, free, spin_up)
+    return Calibration(solved(problem, free, penalty, starts, max_steps, progress), problem)

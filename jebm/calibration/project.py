@@ -1,0 +1,221 @@
+"""`project`: the warming that a fit implies under a scenario or in an experiment."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jebm.calibration.calibrate import Calibration
+from jebm.calibration.experiment import ForcingLike, forcing_of
+from jebm.calibration.periods import Bounds, yearly
+from jebm.calibration.posterior import Draws, Points, Posterior, posterior_of
+from jebm.calibration.projection import BOUNDS, PERIOD, FirstOrder, Projection, Sampled
+from jebm.calibration.scenario import joined
+from jebm.calibration.simulation import Simulation, default_step, is_global
+from jebm.calibration.store import load_posterior
+from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
+from jebm.core.parameters import Domain, as_count, require
+from jebm.core.paths import replace
+from jebm.core.tracing import capture
+from jebm.core.watching import watch
+from jebm.data.files import PathLike
+from jebm.data.limits import MOST_ENTRIES
+from jebm.data.tables.bands import band_name
+from jebm.inference.laplace import quantile
+from jebm.inference.result import require_convergence
+from jebm.physics.forcing import Forcing, forcing_at
+
+Baseline = tuple[int, int] | Literal["unforced"] | None
+Warming = Callable[[Array], Float[Array, "years bands"]]
+
+_EXPERIMENT_YEARS = 150
+# Series whose years lie further apart than this count them from different origins.
+_OTHER_CALENDAR = 1000
+
+_linearized = eqx.filter_jit(value_and_jacobian)
+
+
+@eqx.filter_jit
+def _at_each(warming: Warming, points: Points) -> Array:
+    return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
+
+
+def _plan(fit: Posterior, scenario: PyTree, until: int | None) -> tuple[Posterior, Simulation]:
+    """The fit with the scenario joined to its history, or else without `end`; and the run."""
+    model, dt = fit.model, default_step(fit.model)
+    simulation = functools.partial(
+        Simulation, free=tuple(fit.paths), balanced=fit.balanced, spin_up=fit.spin_up
+    )
+    if not getattr(scenario, "time", ()):
+        years = max(_EXPERIMENT_YEARS, round(fit.years)) if until is None else until
+        run = simulation(0.0, as_count("until", years), dt, scenario)
+        return fit._replace(end=None), run
+    history = model.forcing
+    if fit.end is None or (
+        max(scenario.span[0] - history.span[1], history.span[0] - scenario.span[1])
+        > _OTHER_CALENDAR
+    ):
+        fit, forcing = fit._replace(end=None), scenario
+    else:
+        if not isinstance(scenario, Forcing):
+            scenario = Forcing(scenario.time, scenario(np.array(scenario.time)))
+        forcing, scenario = joined(history, scenario, fit.end), None
+        fit = fit._replace(model=model.changed(forcing=forcing))
+    start, last = forcing.first_year, math.floor(forcing.span[1] + 0.01) - 1
+    earliest = math.ceil(start) if fit.end is None else math.floor(fit.end)
+    if until is None:
+        until = min(2100, last) if _OTHER_CALENDAR < earliest < 2100 else last
+    require("until", until, Domain(earliest, last, advice="it must be a year of the scenario"))
+    end = min(as_count("until", until, earliest) + 1.0, forcing.span[1])
+    return fit, simulation(start, end, dt, scenario)
+
+
+def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tuple[int, int] | None:
+    if given is None:
+        if _OTHER_CALENDAR < first <= 1850 and (end or last) > 1900:
+            return 1850, 1900
+        return None if end is None else (first, min(first + PERIOD, int(end)) - 1)
+    if isinstance(given, str) and given == "unforced":
+        return None
+    if np.shape(given) != (2,) or not first <= given[0] <= given[1] <= last:
+        raise ValueError(
+            f"baseline must be 'unforced', or a first and a last year within {first} to {last}, "
+            f"but is {given!r}."
+        )
+    return int(given[0]), int(given[1])
+
+
+def _weather(fit: Posterior, bounds: Bounds) -> Float[np.ndarray, "2 bands"]:
+    """Its size and persistence in the bands that were observed, and zero in the others."""
+    known = {tuple(entry[:2]): entry[2:] for entry in fit.weather}
+    found = np.array([known.get(tuple(band), [0.0, 0.0]) for band in bounds.tolist()]).T
+    if not found[0, 0]:
+        raise ValueError(
+            "This fit holds no estimate of the weather, which needs ten years of global "
+            "temperatures; if it was stored by an earlier jebm, fit it again."
+        )
+    return found
+
+
+def _weather_paths(
+    weather: Float[np.ndarray, "2 bands"], shape: tuple[int, ...], generator: np.random.Generator
+) -> Float[np.ndarray, "draws years bands"]:
+    size, persistence = weather
+    if not size.any():
+        return np.broadcast_to(0.0, shape)
+    paths = generator.normal(size=shape)
+    for year in range(1, shape[1]):
+        paths[:, year] = (
+            persistence * paths[:, year - 1] + np.sqrt(1 - persistence**2) * paths[:, year]
+        )
+    return size * paths
+
+
+def project(
+    fit: Calibration | PathLike,
+    scenario: ForcingLike,
+    until: int | None = None,
+    *,
+    level: float = 0.9,
+    draws: Draws | None = None,
+    weather: bool = False,
+    baseline: Baseline = None,
+    seed: int = 0,
+) -> Projection:
+    """Run a fitted model under another forcing, as `jebm project` does.
+
+    A series of forcing takes over where the fitted history ends, if there is one. Any other run
+    starts from the unforced state.
+
+    Args:
+        fit: The result of `calibrate` or `fit_record`, or the folder that it was saved in.
+        scenario: Any forcing that `Experiment` takes, such as "ssp245" or "1pctCO2".
+        until: The last year. By default 2100, or the scenario's last if that is earlier. For a
+            forcing without dates, the number of years: by default 150, or as many as were fitted.
+        level: The probability between the ends of a band.
+        draws: Run the model for so many draws of the parameters, or for the samples that
+            `fit.result.sample` gave. By default the bands are of first order.
+        weather: Widen the bands by the variability of single years that the fit left unexplained.
+        baseline: The first and last year to measure from, or "unforced". By default 1850 to 1900
+            if the run holds those.
+        seed: Of the draws and their weather.
+    """
+    quantile(level)
+    if isinstance(fit, Calibration):
+        require_convergence(fit.result, "a projection")
+    posterior = posterior_of(fit) if isinstance(fit, Calibration) else load_posterior(fit)
+    if not np.isfinite(posterior.covariance).all() and not isinstance(draws, Mapping):
+        raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
+    scenario = forcing_of(scenario)
+    posterior, run = _plan(posterior, scenario, until)
+    model, first = posterior.model, math.ceil(run.start)
+    periods = yearly(first, round(run.end) - first)
+    years, bounds = periods.mean(axis=1), BOUNDS[:1] if is_global(model) else BOUNDS
+    counted = not getattr(scenario, "time", ())
+    labels = np.floor(years).astype(int) + counted
+    baseline = _baseline(baseline, int(labels[0]), int(labels[-1]), posterior.end)
+    noise = _weather(posterior, bounds) if weather else np.zeros((2, len(bounds)))
+
+    def warming(flat: Array) -> Float[Array, "years bands"]:
+        trial = replace(model, posterior.by_path(flat))
+        means, ok = watch(lambda trial: run(trial).means("temperature", periods, bounds))(trial)
+        if baseline is not None:
+            rows = (labels >= baseline[0]) & (labels <= baseline[1])
+            means -= means[rows].mean(axis=0, keepdims=True)
+        return jnp.where(ok, means, jnp.nan)
+
+    values, remarks = posterior.values, list(posterior.misfits)
+    with FORWARD_ONLY(True), expecting_derivatives():
+        captured = capture(warming, values)
+    spread: FirstOrder | Sampled
+    if draws is None:
+        best, jacobian = map(np.asarray, _linearized(captured, values))
+        spread, usable = FirstOrder(jacobian, posterior.covariance, noise[0]), np.isfinite(jacobian)
+    else:
+        generator = np.random.default_rng(as_count("seed", seed, 0))
+        most = 4 * MOST_ENTRIES // (len(years) * len(bounds))
+        if not isinstance(draws, Mapping):
+            require("draws", draws, Domain(2, most, advice="more would not fit in memory"))
+        points = posterior.points(draws, generator)
+        # The best fit goes first, and copies of it fill the last batch.
+        padded = np.vstack([np.tile(values, (40 - len(points) % 40, 1)), points])
+        runs = np.asarray(_at_each(captured, padded))
+        best, runs = runs[0], runs[-len(points) :]
+        good = np.isfinite(runs).all(axis=(1, 2))
+        if not good.all():
+            remarks.append(f"The runs of {(~good).sum()} more draws failed, and are left out.")
+        paths = _weather_paths(noise, runs[good].shape, generator)
+        spread, usable = Sampled(runs[good], paths, posterior.by_path(points[good])), good.any()
+    if not (np.isfinite(best).all() and usable.all()):
+        raise ValueError("The model blows up under this scenario; check that it is in W m-2.")
+    if not posterior.banded and not is_global(model):
+        remarks.append("The fit saw one series, so no data tested the pattern by latitude.")
+    forced = run.forced(model)
+    names = ["the globe", *(band_name(*band) for band in bounds[1:])]
+    return Projection(
+        baseline,
+        float(level),
+        years,
+        best,
+        spread,
+        _mean_forcing(forced, years),
+        posterior.end,
+        counted,
+        tuple(name for name, size in zip(names, noise[0], strict=True) if size),
+        tuple(remarks),
+    )
+
+
+def _mean_forcing(model: PyTree, years: Float[np.ndarray, " years"]) -> Float[np.ndarray, " years"]:
+    if hasattr(model.forcing, "mean_and_tilt"):
+        return np.asarray(model.forcing(years))
+    space = model.space
+    x, uniform = jnp.asarray(space.x), space.project(1.0)
+    loads = jax.vmap(lambda t: space.load(forcing_at(model.forcing, x, t)))(years)
+    return np.asarray(loads @ uniform / (space.load(1.0) @ uniform))

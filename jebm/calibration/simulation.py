@@ -1,0 +1,216 @@
+"""How any model is run for an experiment, and what is measured of that run."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jebm.calibration.model import preindustrial
+from jebm.calibration.periods import Bounds, Periods, band_means, period_means, yearly
+from jebm.core.parameters import Scalar, steps_to_cover
+from jebm.core.paths import parameters, part, replace, split_index
+from jebm.data.tables.bands import GLOBE
+from jebm.models.equilibrium import (
+    DOUBLING,
+    climate_sensitivity,
+    find_equilibrium,
+    held,
+    transient_response,
+)
+from jebm.models.model import EnergyBalance
+from jebm.models.run import ClimateRun
+from jebm.physics.forcing import CO2Forcing
+from jebm.physics.insolation import is_seasonal
+
+Changes: TypeAlias = Mapping[str, PyTree] | Callable[[EnergyBalance], EnergyBalance]
+
+# The concentration over its reference, after so many years.
+CO2_EXPERIMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "abrupt-2xCO2": lambda years: np.full(years.shape, 2.0),
+    "abrupt-4xCO2": lambda years: np.full(years.shape, 4.0),
+    "1pctCO2": lambda years: 1.01**years,
+}
+SPIN_UP = 60
+_SEASONAL_STEP = 1 / 48
+
+
+def has_seasons(model: EnergyBalance) -> bool:
+    return model.insolation is not None and is_seasonal(model.insolation)
+
+
+def is_global(model: EnergyBalance) -> bool:
+    return model.space.size == 1
+
+
+def default_step(model: EnergyBalance, shortest_period: float = 1.0) -> float:
+    if has_seasons(model):
+        return _SEASONAL_STEP
+    # The fastest response takes years, so a quarter of a year resolves it.
+    return 1 / 12 if shortest_period < 0.25 else 0.25
+
+
+def co2_law(model: EnergyBalance) -> CO2Forcing:
+    """The model's own forcing by CO₂, or else the logarithm with the assessed doubling."""
+    if isinstance(model.forcing, CO2Forcing):
+        return model.forcing
+    return CO2Forcing(280, coefficient=DOUBLING / math.log(2))
+
+
+def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -> CO2Forcing:
+    law, years = co2_law(model), np.arange(math.ceil(end - start) + 1.0)
+    ratio = CO2_EXPERIMENTS[name](years)
+    if np.ptp(ratio) == 0:
+        return law.changed(concentration=law.reference * ratio[0], time=())
+    return law.changed(concentration=law.reference * ratio, time=tuple((start + years).tolist()))
+
+
+def _held_at(model: EnergyBalance, time: float) -> EnergyBalance:
+    """The model with its forcing, and any CO₂ that is apart from that, as they are at `time`."""
+    if callable(co2 := getattr(model, "co2", None)):
+        model = model.changed(co2=300 * jnp.exp(co2(time) / 5.35))
+    return held(model, time)
+
+
+def _spun_up(model: EnergyBalance, time: float, dt: float, years: int) -> ClimateRun:
+    """The year up to `time`, after a spin-up under the forcing of that time."""
+    model, steps = _held_at(model, time), steps_to_cover(1, dt)
+
+    def settle(model: EnergyBalance, initial: PyTree, years: int) -> ClimateRun:
+        early = model.run(years, 1 / steps, time - 1 - years, initial, save_every=steps)
+        return model.run(1, 1 / steps, initial=early)
+
+    if model.ocean_memory is None:
+        return settle(model, None, years)
+    # The deep ocean would take millennia, so it starts at the mean that the surface settles in.
+    surface = settle(model.changed(ocean_memory=None), None, years)
+    mean = surface.solution.coefficients[1:].mean(axis=0)
+    return settle(model, lambda x: model.space.evaluate(mean, x, False), max(years // 3, 1))
+
+
+class Outcome(NamedTuple):
+    """A run, with one year of the unforced state unless that is steady and the run's start."""
+
+    run: ClimateRun
+    control: ClimateRun | None
+
+    def means(
+        self, quantity: str, periods: Periods, bounds: Bounds, absolute: bool = False
+    ) -> Float[Array, "periods bands"]:
+        """Over periods and bands. Unless they are `absolute`, against the unforced state."""
+        values, grid = _at_steps(self.run, quantity, bounds), self.run.solution.grid
+        if not absolute and self.control is not None:
+            cycle = _at_steps(self.control, quantity, bounds)
+            values -= cycle[np.arange(len(values)) % (len(cycle) - 1)]
+        elif not absolute and quantity != "net_flux":
+            # The flux of a steady state is zero, but the run's first has the forcing in it.
+            values -= values[:1]
+        means = period_means(grid, values, periods)
+        if quantity == "temperature":
+            return band_means(self.run.model.space, means, bounds)
+        return means
+
+
+def _at_steps(run: ClimateRun, quantity: str, bounds: Bounds) -> Float[Array, "steps columns"]:
+    if quantity == "temperature":
+        return run.solution.coefficients
+    if quantity == "ice_edge":
+        return run.ice_edge[:, (bounds[:, 1] > 0).astype(int)]  # type: ignore[attr-defined]
+    flux = run.net_flux[:, None]
+    if quantity == "net_flux":
+        return flux
+    return 16.1 * run.solution.grid.step * (jnp.cumsum(flux, axis=0) - (flux + flux[:1]) / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """A run from the unforced state at `start`, or the periodic state of that time.
+
+    Attributes:
+        forcing: In place of the model's own, or the name of a CO₂ experiment.
+        free: The fitted paths. `forcing` takes those of the model's forcing that it has too.
+        balanced: Whether A is first set to give the pre-industrial temperature.
+        spin_up: The years in which a model without `equilibrium` settles.
+    """
+
+    start: float
+    end: float
+    dt: float
+    forcing: PyTree = None
+    free: tuple[str, ...] = ()
+    changes: Changes | None = None
+    periodic: bool = False
+    balanced: bool = False
+    spin_up: int = SPIN_UP
+
+    def forced(self, model: EnergyBalance) -> EnergyBalance:
+        """The model as this experiment runs it."""
+        forced = model.changed(noise=None)
+        if isinstance(self.forcing, str):
+            forcing = _co2_experiment(model, self.forcing, self.start, self.end)
+            forced = forced.changed(forcing=forcing)
+        elif self.forcing is not None:
+            forced = forced.changed(forcing=self.forcing)
+            own = {path for path, value in parameters(forced).items() if np.ndim(value) == 0}
+            shared = [p for p in self.free if p.startswith("forcing.") and split_index(p)[0] in own]
+            forced = replace(forced, {path: part(model, path) for path in shared})
+        if self.changes is None:
+            return forced
+        return self.changes(forced) if callable(self.changes) else replace(forced, self.changes)
+
+    def _settled(self, model: EnergyBalance) -> tuple[PyTree, ClimateRun | None]:
+        """What a run can start from, and its year unless it is steady."""
+        if not hasattr(model, "equilibrium"):
+            year = _spun_up(model, self.start, self.dt, self.spin_up)
+            return year, year
+        state = model.equilibrium(time=self.start, dt=min(self.dt, 0.25))
+        return state, state.cycle
+
+    def __call__(self, model: EnergyBalance) -> Outcome:
+        initial: PyTree = None
+        if self.balanced:
+            model, initial = preindustrial(model)
+        unchanged, model, control = model, self.forced(model), None
+        if self.periodic:
+            state, year = self._settled(model)
+            if year is None:
+                year = held(model, self.start).run(1, self.dt, self.start, state)
+            return Outcome(year, None)
+        if getattr(model, "of_anomalies", False):
+            initial = None
+        elif not self.balanced:
+            # The changes are part of the experiment, so the run starts from a state without them.
+            initial, control = self._settled(unchanged.changed(forcing=jnp.zeros(()), noise=None))
+        years, dt = self.end - self.start, self.dt
+        if control is not None:
+            dt = control.solution.grid.step
+            years = steps_to_cover(years, dt) * dt
+        return Outcome(model.run(years, dt, self.start, initial), control)
+
+
+def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[Array, " 2"]:
+    """The logarithms of the ECS and the TCR, whose intervals are skewed."""
+    if balanced:
+        # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
+        model, unforced = preindustrial(model)
+        base = find_equilibrium(model, unforced, None, 0.01, settle=False)
+        responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
+        return jnp.log(jnp.stack(responses))
+    dt = default_step(model)
+    if callable(getattr(model, "co2", None)):
+        model = _held_at(model, model.first_time(None)).changed(forcing=model.forcing)
+    ramp = Simulation(0.0, 80.0, dt, "1pctCO2", spin_up=spin_up)(model)
+    tcr = ramp.means("temperature", np.array([[60.0, 80.0]]), np.array([GLOBE]))[0, 0]
+    doubling = _co2_experiment(model, "abrupt-2xCO2", 0.0, 1.0)(0.0)
+
+    def settled(forcing: Scalar) -> Scalar:
+        forced = model.changed(forcing=forcing, noise=None, order=None)
+        if hasattr(forced, "equilibrium"):
+            return forced.equilibrium(dt=dt).global_mean
+        year = Outcome(_spun_up(forced, 1.0, dt, spin_up), None)
+        return year.means("temperature", yearly(0, 1), np.array([GLOBE]), absolute=True)[0, 0]
+
+    return jnp.log(jnp.stack([settled(doubling) - settled(jnp.zeros(())), tcr]))
