@@ -92,7 +92,7 @@ class Experiment:
         time: The years or dates of the rows of plain arrays. By default the run's first years.
         bands: The `(south, north)` latitudes of the columns of a plain array of temperatures.
         heat_share: The share of the Earth's gain of heat that `heat_content` measures. By
-            default all, or 0.91 for what `read_heat_content` labels as the ocean's.
+            default the `share` that `read_heat_content` gave it, or else all.
         start: When the run leaves the unforced state: by default where a forcing series starts,
             or else where the data do. For a climatology, the time at which the forcing is held.
         until: The last year to fit. Later years test the fit.

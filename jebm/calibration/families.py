@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jebm.inference.priors import LogNormal, Normal, Prior
-from jebm.memory.kernels import AbstractKernel, Exponential, HeavyTail
+from jebm.memory.base import AbstractKernel
+from jebm.memory.kernels import Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
 from jebm.models.model import EnergyBalance
 from jebm.physics.memories import IceMemory, OceanMemory

@@ -31,8 +31,6 @@ from jebm.physics.forcing import CO2Forcing, Forcing
 
 # The errors of a heat content come from the instruments and their coverage, which last a decade.
 _HEAT_PERSISTENCE = 0.9
-# Of the Earth's gain of heat, in the IPCC's sixth assessment.
-_OCEAN_SHARE = 0.91
 # Fewer rows say nothing of a level and a persistence for each band.
 _FEWEST_ROWS = 8
 # No anomaly stays this far from zero, in kelvin.
@@ -207,8 +205,7 @@ def _planned(
             series = _whole_years(series)
         scale = np.ones(len(series.bounds))
         if name == "heat_content":
-            of_ocean = series.data.attrs.get("long_name") == "ocean heat content"
-            scale *= experiment.heat_share or (_OCEAN_SHARE if of_ocean else 1.0)
+            scale *= experiment.heat_share or series.data.attrs.get("share", 1.0)
         if name == "ice_edge":
             scale = np.sign(series.bounds.sum(axis=1) + 0.5) * np.sign(
                 series.data.mean("time").values

@@ -42,7 +42,7 @@ HeatUnits = Annotated[
 ]
 HeatShare = Annotated[
     float | None,
-    typer.Option(help="The share of the Earth's gain in the heat file: 1, or 0.91 for an ocean's."),
+    typer.Option(help="The share of the Earth's gain that the heat file measures."),
 ]
 FluxFile = Annotated[Path | None, typer.Option("--flux", help="A file of net flux in W/m2.")]
 FluxColumn = Annotated[str | None, typer.Option(help="The flux's column, by name or number.")]
