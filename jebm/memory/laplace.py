@@ -71,8 +71,28 @@ def lag_leaving(masses: Masses, share: float) -> float:
     return float(_EDGES[max(1, np.sum(beyond > share * beyond[-1]))])
 
 
+def _reduced(transform: Rational) -> Rational:
+    """Without the states that hardly matter, by balanced truncation, which keeps it stable.
+
+    Their poles belong to the approximation and not to the kernel, and would pass for slow roots.
+    """
+    from scipy.linalg import solve_continuous_lyapunov
+
+    def gramian_root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        sizes, directions = np.linalg.eigh(solve_continuous_lyapunov(a, -np.outer(b, b)))
+        return directions * np.sqrt(np.maximum(sizes, 0))
+
+    a, b, c = transform
+    reached, observed = gramian_root(a, b), gramian_root(a.T, c)
+    left, sizes, right = np.linalg.svd(observed.T @ reached)
+    kept = sizes > 1e-6 * sizes[0]
+    into = (observed @ left[:, kept] / np.sqrt(sizes[kept])).T
+    back = reached @ right[kept].T / np.sqrt(sizes[kept])
+    return Rational(into @ a @ back, into @ b, c @ back)
+
+
 def of_any_kernel(kernel: "AbstractKernel", speed: float) -> Rational:
-    """A window if the kernel's tail is short, and else a fitted sum of exponentials."""
+    """A Legendre series for a smooth kernel with a short tail, else a sum of exponentials."""
     masses, name = masses_by_scale(kernel), type(kernel).__name__
     size, reach = np.abs(masses).sum(), lag_leaving(masses, 1e-12)
     beyond = float(kernel.mass) - masses.sum()
@@ -81,20 +101,30 @@ def of_any_kernel(kernel: "AbstractKernel", speed: float) -> Rational:
             f"The density of {name} does not integrate to its whole_mass(): with the amplitude "
             f"they give {masses.sum():.6g} and {float(kernel.mass):.6g}."
         )
-    if reach <= 200 * lag_leaving(masses, 0.5):
-        return over_window(kernel, 2.0 ** math.ceil(math.log2(reach)), speed)
+    if not size:
+        return of_exponentials(np.array([speed]), np.zeros(1))
+    median = lag_leaving(masses, 0.5)
+    is_short = reach <= 1e5 * median
+    if is_short:
+        window = 2.0 ** math.ceil(math.log2(reach))
+        series = over_window(kernel, window, _MOST_POLYNOMIALS / window / 0.7)
+        # A series that has not converged rings, and each overtone would pass for a root.
+        if np.abs(series.c[-10:]).max() < 1e-6 * size:
+            return _reduced(series)
     # Match the mass beyond each lag. Lags far below 1 / speed act at once, so they count as one.
-    edges = _EDGES[:-1]
-    tails = np.cumsum(masses[::-1])[::-1] + beyond
-    last = min(reach, 1e10 * lag_leaving(masses, 0.5))
-    first = min(max(lag_leaving(masses, 0.99), 1e-5 / speed), 1e-3 * last)
+    edges, tails = _EDGES[:-1], np.cumsum(masses[::-1])[::-1] + (0 if is_short else beyond)
+    last = min(reach, 1e10 * median)
+    first = min(max(lag_leaving(masses, 0.9999), 1e-5 / speed), 1e-3 * last)
     used = (edges == 0) | ((edges >= first) & (edges <= last))
-    rates = np.exp(np.arange(-math.log(last), math.log(10 / first), 0.35))
+    # No term may decay much more slowly than a short tail does, or it would be the leading root.
+    slowest = 0.8 * math.log(1e6) / max(reach - lag_leaving(masses, 1e-6), reach / 8) * is_short
+    rates = slowest + np.exp(np.arange(-math.log(last), math.log(10 / first), 0.35))
     decays = np.exp(-np.outer(edges[used], rates))
     shares = np.linalg.lstsq(decays, tails[used], rcond=1e-9)[0]
     if np.abs(decays @ shares - tails[used]).max() > 1e-4 * size:
         raise ValueError(
-            f"{name} has both a long tail and sharp features, so its stability needs a horizon; "
-            f"pass horizon=..."
+            f"{name} has features that are sharp beside the length of its tail, so its stability "
+            f"needs a horizon; pass horizon=..."
         )
-    return of_exponentials(rates, shares)
+    mixture = of_exponentials(rates, shares)
+    return _reduced(mixture) if is_short else mixture
