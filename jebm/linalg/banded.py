@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 # Row i holds the entries (i, i − width) to (i, i), with zeros left of the first column.
 Bands = Float[Array, "size width+1"]
-Columns = Float[Array, "size columns"]
+Loads = Float[Array, "size columns"]
 
 # Past this many diagonals on each side, a dense product is faster and compiles sooner.
 _WIDEST = 6
@@ -53,7 +53,7 @@ def cholesky(bands: Bands) -> Bands:
     return lax.scan(next_row, jnp.zeros((width, width + 1)).at[:, -1].set(1.0), bands)[1]
 
 
-def _substituted(bands: Bands, loads: Columns, reverse: bool) -> Columns:
+def _substituted(bands: Bands, loads: Loads, reverse: bool) -> Loads:
     def next_row(earlier: tuple[Array, ...], item: tuple[Array, Array]) -> tuple[tuple, Array]:
         entries, load = item
         row = (load - sum(entries[k] * known for k, known in enumerate(earlier))) * entries[-1]
@@ -64,7 +64,7 @@ def _substituted(bands: Bands, loads: Columns, reverse: bool) -> Columns:
     return lax.scan(next_row, none, (bands, loads), reverse=reverse, unroll=len(none) + 1)[1]
 
 
-def solve_factored(factor: Bands, loads: Columns) -> Columns:
+def solve_factored(factor: Bands, loads: Loads) -> Loads:
     size, width = len(factor), factor.shape[1] - 1
     # The transpose's row i, from the entry (i, i + width) down to (i, i).
     below = np.arange(size)[:, None] + np.arange(width, -1, -1)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jebm.linalg.matrices import Vector, invert
 
-Columns = Int[np.ndarray, "width size"]
+Neighbours = Int[np.ndarray, "width size"]
 
 _LEAF = 40
 
@@ -48,7 +48,7 @@ def _positions(lines: np.ndarray, wanted: np.ndarray, size: int) -> np.ndarray:
     return found
 
 
-def _halved(part: np.ndarray, columns: Columns, points: np.ndarray) -> tuple[np.ndarray, ...]:
+def _halved(part: np.ndarray, columns: Neighbours, points: np.ndarray) -> tuple[np.ndarray, ...]:
     """A separator across the part's longest extent, and what lies on each side of it."""
     if len(part) < 2:
         return part, part[:0], part[:0]
@@ -59,7 +59,7 @@ def _halved(part: np.ndarray, columns: Columns, points: np.ndarray) -> tuple[np.
     return near[touching], near[~touching], other
 
 
-def dissect(columns: Columns, points: Float[np.ndarray, "size dimension"]) -> list[Level]:
+def dissect(columns: Neighbours, points: Float[np.ndarray, "size dimension"]) -> list[Level]:
     """The levels from the leaves to the root."""
     size, parts, tree = len(points), [np.arange(len(points))], []
     while parts:
@@ -118,8 +118,8 @@ def factorize(
         vector, partial = jnp.append(load, 0.0), []
         for level, (both, _) in zip(levels, factors, strict=True):
             solved = jnp.einsum("fwo,fo->fw", both, _take(vector, level.own))
-            local, owed = jnp.split(solved, [level.own.shape[1]], axis=1)
-            vector = vector.at[level.border].subtract(owed, mode="promise_in_bounds")
+            local, eliminated = jnp.split(solved, [level.own.shape[1]], axis=1)
+            vector = vector.at[level.border].subtract(eliminated, mode="promise_in_bounds")
             partial.append(local)
         for level, (_, reach), local in zip(
             levels[::-1], factors[::-1], partial[::-1], strict=True

@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
-Square = Inexact[Array, "n n"]
+Invertible = Inexact[Array, "n n"]
 Sides = Inexact[Array, "n *columns"]
 
 
@@ -21,7 +21,7 @@ def _matrices_in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
     safe = jax.custom_batching.custom_vmap(function)
 
     @safe.def_vmap
-    def _(size: int, batched: list[bool], matrix: Square, *sides: Sides) -> tuple[Array, bool]:
+    def _(size: int, batched: list[bool], matrix: Invertible, *sides: Sides) -> tuple[Array, bool]:
         if not batched[0]:
             return jnp.moveaxis(safe(matrix, jnp.moveaxis(sides[0], 0, -1)), -1, 0), True
         if sides and not batched[1]:
@@ -32,23 +32,23 @@ def _matrices_in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 @_matrices_in_turn
-def _lu_solve(matrix: Square, sides: Sides) -> Sides:
+def _lu_solve(matrix: Invertible, sides: Sides) -> Sides:
     return jnp.linalg.solve(matrix, sides.reshape(len(matrix), -1)).reshape(sides.shape)
 
 
 @_matrices_in_turn
-def _cholesky(matrix: Square) -> Square:
+def _cholesky(matrix: Invertible) -> Invertible:
     # The matrix is symmetric already, so no pass is spent on making it so.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 @_matrices_in_turn
-def _cholesky_solve(lower: Square, sides: Sides) -> Sides:
+def _cholesky_solve(lower: Invertible, sides: Sides) -> Sides:
     half = solve_triangular(lower, sides.reshape(len(lower), -1), lower=True)
     return solve_triangular(lower, half, lower=True, trans=1).reshape(sides.shape)
 
 
-def solve(matrix: Square, sides: Sides) -> Sides:
+def solve(matrix: Invertible, sides: Sides) -> Sides:
     """The solution for any regular matrix. Derivatives solve again with the same one."""
     fixed = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
@@ -59,7 +59,7 @@ def solve(matrix: Square, sides: Sides) -> Sides:
     )
 
 
-def solve_positive(matrix: Square, load: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+def solve_positive(matrix: Invertible, load: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     """The same for a symmetric positive definite one. Derivatives reuse its factor."""
     lower = _cholesky(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(

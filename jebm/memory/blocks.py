@@ -4,6 +4,9 @@ A step maps a state, a stack of vectors whose first is the row to be remembered,
 Finished rows reach later steps in three ways: a single row by an outer product, twenty rows by a
 Toeplitz product, and, if the kernel is long, a few hundred by an FFT into a rolling buffer of
 spectra. The result is the direct sum to rounding error.
+
+Every level is a `Block`. It gets the sums over all rows before it, and adds what its own rows give
+to its own later steps. What finished rows give to steps not yet taken is called `pending`.
 """
 
 import math
@@ -58,6 +61,7 @@ def block_sizes(steps: int, lags: int, without_memory: int) -> tuple[int, ...]:
     shared = _unroll(steps, lags)
     sizes = [shared * _divisor_near(math.ceil(steps / shared), _INNERMOST / shared)]
     reach, ratio = min(lags, steps), _TOEPLITZ / sizes[0]
+    # Add outer levels until the kernel spans few enough of the outermost blocks.
     while True:
         sizes.insert(0, sizes[0] * _divisor_near(math.ceil(steps / sizes[0]), ratio))
         if reach / sizes[0] <= _MOST_SLOTS:
@@ -74,12 +78,14 @@ def merge(array: Array) -> Array:
 
 
 def _toeplitz(weights: Weights, size: int) -> Float[Array, "rows steps kernels"]:
+    """The weight of each row of a block in each of its steps."""
+    # A row reaches only later steps. All others get lag zero, whose weight is zero here.
     lag = np.maximum(-np.subtract.outer(np.arange(size), np.arange(size)), 0)
     return first_weights(weights, size).T[lag]
 
 
 class RollingSpectra:
-    """Runs `blocks` blocks in turn, keeping the spectra of what they owe to the coming ones.
+    """Runs `blocks` blocks in turn, keeping the spectra of what their rows add to the coming ones.
 
     Block i reads slot i modulo the number of slots, which then starts afresh.
     """
@@ -93,14 +99,15 @@ class RollingSpectra:
         pieces = split(first_weights(weights, (self._slots + 1) * size).T, size).swapaxes(1, 2)
         self._responses = jnp.fft.rfft(jnp.concatenate([pieces[:-1], pieces[1:]], axis=2))
 
-    def begin(self, width: int, owed: Sums | None = None) -> Spectra:
-        """The buffer before the first block, with what an earlier past owes to the first steps."""
+    def begin(self, width: int, pending: Sums | None = None) -> Spectra:
+        """The buffer before the first block, with what an earlier past adds to the first steps."""
         slots, kernels, frequencies = self._responses.shape
-        if owed is None:
+        if pending is None:
             return jnp.zeros((slots, kernels, width, frequencies), self._responses.dtype)
-        owed = jnp.pad(owed, ((0, slots * self._size - len(owed)), (0, 0), (0, 0)))
-        owed = jnp.moveaxis(split(owed, self._size), 1, -1)
-        return jnp.fft.rfft(jnp.concatenate([jnp.zeros_like(owed), owed], axis=-1))
+        pending = jnp.pad(pending, ((0, slots * self._size - len(pending)), (0, 0), (0, 0)))
+        pending = jnp.moveaxis(split(pending, self._size), 1, -1)
+        # A block reads the second half of its slot, so that is where these sums go.
+        return jnp.fft.rfft(jnp.concatenate([jnp.zeros_like(pending), pending], axis=-1))
 
     def __call__(
         self, state: Stack, spectra: Spectra, index: Int[Array, ""], xs: PyTree, sums: Sums
@@ -109,16 +116,19 @@ class RollingSpectra:
             state, kept = self._block(state, xs, sums)
             return (state, spectra), kept
         slot = index % self._slots
-        owed = jnp.fft.irfft(spectra[slot], 2 * self._size)[:, :, self._size :]
-        state, kept = self._block(state, xs, sums + owed.transpose(2, 0, 1))
+        # The first half of a circular convolution has wrapped around, and the second is exact.
+        pending = jnp.fft.irfft(spectra[slot], 2 * self._size)[:, :, self._size :]
+        state, kept = self._block(state, xs, sums + pending.transpose(2, 0, 1))
         spectrum = jnp.fft.rfft(kept[:, : self._sources].transpose(1, 2, 0), 2 * self._size)
+        # The buffer stays in place and the responses turn, since they are far smaller. The slot
+        # just read is cleared, and now stands for the farthest block.
         responses = jnp.roll(self._responses, slot + 1, axis=0)
         rest = jnp.where((np.arange(self._slots) == slot)[:, None, None, None], 0, spectra)
         return (state, rest + responses[:, :, None] * spectrum[None]), kept
 
 
 class RollingSums:
-    """The same for a short kernel, keeping what is owed to the coming steps as it is."""
+    """The same for a short kernel, keeping the pending sums themselves and not their spectra."""
 
     def __init__(self, inner: Block, weights: Weights, size: int, reach: int, sources: int) -> None:
         self._inner, self._size = inner, size
@@ -128,24 +138,24 @@ class RollingSums:
         table = first_weights(weights, self._shape[0] + size)[:, lag].swapaxes(0, 1)
         self._matrices = [merge(part) for part in jnp.split(table, sources, axis=1)]
 
-    def begin(self, width: int, owed: Sums | None = None) -> Sums:
-        if owed is None:
+    def begin(self, width: int, pending: Sums | None = None) -> Sums:
+        if pending is None:
             return jnp.zeros((*self._shape, width))
-        return jnp.pad(owed, ((0, self._shape[0] - len(owed)), (0, 0), (0, 0)))
+        return jnp.pad(pending, ((0, self._shape[0] - len(pending)), (0, 0), (0, 0)))
 
     def __call__(
-        self, state: Stack, owed: Sums, index: Int[Array, ""], xs: PyTree, sums: Sums
+        self, state: Stack, pending: Sums, index: Int[Array, ""], xs: PyTree, sums: Sums
     ) -> tuple[tuple[Stack, Sums], Stacks]:
         size = self._size
 
         def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stacks]:
-            (state, owed), (xs, sums) = carry, item
-            state, kept = self._inner(state, xs, sums + owed[:size])
+            (state, pending), (xs, sums) = carry, item
+            state, kept = self._inner(state, xs, sums + pending[:size])
             added = [matrix @ kept[:, k] for k, matrix in enumerate(self._matrices)]
-            rest = jnp.pad(owed[size:], ((0, size), (0, 0), (0, 0)))
-            return (state, rest + _by_kernel(added, len(owed))), kept
+            rest = jnp.pad(pending[size:], ((0, size), (0, 0), (0, 0)))
+            return (state, rest + _by_kernel(added, len(pending))), kept
 
-        carry, kept = lax.scan(body, (state, owed), split((xs, sums), size))
+        carry, kept = lax.scan(body, (state, pending), split((xs, sums), size))
         return carry, merge(kept)
 
 
@@ -172,6 +182,7 @@ class Partition:
         """Arrays with a row to a step as arrays with a row to an outermost block."""
 
         def fill(array: Array) -> Array:
+            # The last row again, since zeros might be no valid input to a step.
             missing = self.steps + self.spare - len(array)
             return jnp.concatenate([array, jnp.repeat(array[-1:], missing, axis=0)])
 
@@ -189,6 +200,7 @@ def nested_blocks(
     All kernels read the state's first vector, or with as many `sources` each reads its own.
     """
     sizes = partition.sizes
+    # Build from the inside out. One size means that no kernel has a lag.
     block = _without_sums(step, kept, partition.unroll)
     if len(sizes) > 1:
         block = _by_rows(step, weights, sizes[-1], kept, sources, partition.unroll)
@@ -211,6 +223,7 @@ def _without_sums(step: Step, kept: int, unroll: int) -> Block:
 def _by_rows(
     step: Step, weights: Weights, size: int, kept: int, sources: int, unroll: int
 ) -> Block:
+    """The innermost block: each new row is added to the sums of all its steps at once."""
     spread = _toeplitz(weights, size)
 
     def body(carry: tuple[Stack, Sums], item: PyTree) -> tuple[tuple[Stack, Sums], Stack]:
@@ -219,6 +232,7 @@ def _by_rows(
         return (state, sums + weight[:, :, None] * state[None, :sources]), state[:kept]
 
     def block(state: Stack, xs: PyTree, sums: Sums) -> tuple[Stack, Stacks]:
+        # An unsigned index spares each step JAX's correction of negative ones.
         items = (np.arange(size, dtype=np.uint32), spread, xs)
         (state, _), states = lax.scan(body, (state, sums), items, unroll=unroll)
         return state, states
@@ -255,6 +269,7 @@ def _by_toeplitz(inner: Block, weights: Weights, size: int, inner_size: int, sou
 
 
 def _by_spectra(inner: Block, weights: Weights, size: int, inner_size: int, sources: int) -> Block:
+    """A block of inner ones that reach each other by FFTs, through a buffer of its own."""
     count = size // inner_size
     rolling = RollingSpectra(inner, weights, inner_size, count, sources)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import Scalar, ScalarLike
 from jebm.memory.moments import decay_moments
 
-Column = Float[Array, "terms 1"]
+PerTerm = Float[Array, "terms 1"]
 
 # The sum keeps its tolerance down to this order.
 _LEAST_ORDER = 0.01
@@ -29,15 +29,15 @@ class Forgetting(NamedTuple):
     linearly. So the integrals become kept · old + sloped · slope + bent · bend.
     """
 
-    kept: Column
-    sloped: Column
-    bent: Column
-    weights: Column
+    kept: PerTerm
+    sloped: PerTerm
+    bent: PerTerm
+    weights: PerTerm
 
 
 class ExponentialSum(NamedTuple):
-    rates: Column
-    weights: Column
+    rates: PerTerm
+    weights: PerTerm
 
     @classmethod
     def of(
@@ -65,7 +65,7 @@ class ExponentialSum(NamedTuple):
     def forgetting(
         self, previous: ScalarLike, present: ScalarLike, reach: ScalarLike
     ) -> Forgetting:
-        """For steps of these lengths, seen from `reach` into the present one."""
+        """For steps of these lengths, at the time `reach` into the present one."""
         z = self.rates * previous
         mass, first = decay_moments(z)
         bent = 2 * previous / (previous + present) * (mass / 2 - first) / self.rates

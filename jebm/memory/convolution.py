@@ -21,6 +21,7 @@ def convolve(weights: Weights, rows: Rows, first: int, steps: int) -> Sums:
     from scipy.fft import next_fast_len
 
     weights = first_weights(weights, min(weights.shape[1], first + steps))
+    # The shortest circular convolution in which nothing wraps around into the wanted steps.
     unaliased = max(first + steps, len(rows) + weights.shape[1] - first)
     length = next_fast_len(unaliased, real=True)
     spectra = jnp.fft.rfft(weights, length)[:, None] * jnp.fft.rfft(rows.T, length)[None]
@@ -30,12 +31,12 @@ def convolve(weights: Weights, rows: Rows, first: int, steps: int) -> Sums:
 class Convolution(eqx.Module):
     """Weights with the past of a run.
 
-    `rows` end with the initial state, and the past is constant before the first of them. `seen`
-    is the mass of each kernel that falls on a defined past, at each step from the initial one.
+    `rows` end with the initial state, and the past is constant before the first of them. `masses`
+    has the mass of each kernel that falls on a defined past, at each step from the initial one.
     """
 
     weights: Weights
-    seen: Float[Array, "steps kernels"]
+    masses: Float[Array, "steps kernels"]
     rows: Rows
 
     @property
@@ -45,14 +46,14 @@ class Convolution(eqx.Module):
     def direct(self, rows: Rows, index: int) -> Float[Array, "kernels size"]:
         """The sum at step `index`, given all known rows before that step."""
         rows, oldest = rows[max(0, len(rows) - self.lags) :], self.rows[:1]
-        constant = (self.seen[index] - self.weights[:, 0])[:, None] * oldest
+        constant = (self.masses[index] - self.weights[:, 0])[:, None] * oldest
         return constant + self.weights[:, len(rows) : 0 : -1] @ (rows - oldest)
 
     def constant_share(self, steps: int) -> Float[Array, "steps kernels"]:
         """The weight with which the past, taken as constant, enters each of the run's steps."""
         tails = lax.cumsum(self.weights.T, reverse=True)
         reaching = jnp.pad(tails[1 : steps + 1], ((0, max(0, steps - self.lags)), (0, 0)))
-        return reaching + (self.seen[1 : steps + 1] - tails[:1])
+        return reaching + (self.masses[1 : steps + 1] - tails[:1])
 
     def departures(self, steps: int) -> Sums | None:
         """What the past's departures from that constant add to the first steps."""
@@ -64,7 +65,7 @@ class Convolution(eqx.Module):
     def all_sums(self, rows: Rows) -> Sums:
         """The sum at every step of a run whose own `rows` are known."""
         steps, oldest = len(rows), self.rows[:1]
-        constant = self.seen[1 : steps + 1] - self.weights[None, :, 0]
+        constant = self.masses[1 : steps + 1] - self.weights[None, :, 0]
         sums = jnp.tensordot(constant, oldest[0], 0)
         if not self.lags:
             return sums

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import steps_to_cover
+from jebm.linalg.matrices import Vector
 from jebm.memory import moments
 from jebm.memory.base import AbstractKernel
 from jebm.memory.convolution import Convolution, Rows
 from jebm.memory.moments import Rule
 
 Kernels = dict[str, AbstractKernel]
-Vector = Float[Array, " size"]
-Values = dict[str, Vector]
+# Ju of each kernel, by its name.
+Remembered = dict[str, Vector]
 Averages = dict[str, Float[Array, "terms size"]]
 
 
@@ -102,13 +103,13 @@ class Tracker:
             (lags_needed(k, step, past.age + steps + 1) for k in convolved.values()), default=0
         )
         weights = [kernel.weights(step, lags, rule) for kernel in convolved.values()]
-        seen = [
+        masses = [
             mass_on_past(kernel, w, step, past.age, steps + 2, name == from_start)
             for (name, kernel), w in zip(convolved.items(), weights, strict=True)
         ]
         self.convolution = Convolution(
             jnp.asarray(weights, float).reshape(len(convolved), lags + 1),
-            jnp.asarray(seen, float).reshape(len(convolved), steps + 2).T,
+            jnp.asarray(masses, float).reshape(len(convolved), steps + 2).T,
             past.rows[-(lags + 1) :],
         )
         # The weight of the newest state in each Ju.
@@ -120,7 +121,7 @@ class Tracker:
 
     def values(
         self, averages: Averages, row: Vector, lagged: Float[Array, "kernels size"]
-    ) -> Values:
+    ) -> Remembered:
         """Ju of every kernel at the step whose state is `row`."""
         values = {n: (r.amplitude * averages[n]).sum(0) for n, r in self._recursions.items()}
         for name, earlier in zip(self._names, lagged, strict=True):
@@ -141,6 +142,7 @@ def mass_on_past(
         return jnp.full(count, weights.sum())
     if kernel.has_mass and not from_start:
         return jnp.full(count, kernel.mass)
+    # The kernel started `age` steps ago, which is a fraction if the step has changed since.
     whole = math.floor(age)
     lags = max(whole + count, lags_needed(kernel, step, 0))
     mass = kernel.weights(step, lags, "rectangle")[: whole + count]

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jebm.core.parameters import Domain, Record, Scalar, is_traced, require
 from jebm.linalg.matrices import Vector
 from jebm.memory.convolution import Rows
-from jebm.memory.tracker import Averages, Values
+from jebm.memory.tracker import Averages, Remembered
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 
 # The change over one step in u, and in each Ju.
-Trend = tuple[Vector, Values]
+Trend = tuple[Vector, Remembered]
 
 
 class Restart(eqx.Module):

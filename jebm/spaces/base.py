@@ -68,6 +68,11 @@ class Space(Module):
         """Some points of the boundary on which u = 0, if there is one."""
         return None
 
+    @property
+    def coarser(self) -> "Space | None":
+        """The space with about half the modes, if the basis makes `matrix` diagonal."""
+        return None
+
     def initial_coefficients(self, function: Callable[[Array], Weight]) -> Vector | None:
         """The coefficients of initial data, if the space has a better way than `project`."""
         return None

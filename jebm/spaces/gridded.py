@@ -1,10 +1,13 @@
 """A field on a latitude-longitude grid, as a function on the sphere."""
 
+from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import Module, as_array, is_traced
@@ -17,7 +20,9 @@ class Gridded(Module):
     latitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
     longitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, values: Any, latitudes: Any, longitudes: Any) -> None:
+    def __init__(
+        self, values: npt.ArrayLike, latitudes: Iterable[float], longitudes: Iterable[float]
+    ) -> None:
         self.values = as_array("values", values)
         self.latitudes, self.longitudes = (
             tuple(map(float, axis)) for axis in (latitudes, longitudes)
@@ -51,7 +56,7 @@ class Gridded(Module):
 
     def __call__(self, x: Float[ArrayLike, "3 *points"]) -> Float[Array, " *points"]:
         # Fixed points are placed on the grid once, outside the compiled program.
-        xp: Any = jnp if is_traced(x) else np
+        xp: ModuleType = jnp if is_traced(x) else np
         x, y, z = xp.asarray(x)
         rows, columns = self.values.shape
         latitude = xp.rad2deg(xp.arctan2(z, xp.hypot(x, y)))

@@ -2,11 +2,13 @@
 
 import functools
 import itertools
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import Domain, as_count, is_traced, require
@@ -39,10 +41,10 @@ def _refined(times: int) -> Mesh:
     return Mesh(vertices, six[:, [[0, 5, 4], [1, 3, 5], [2, 4, 3], [3, 4, 5]]].reshape(-1, 3))
 
 
-def unit_vectors(latitudes: Any, longitudes: Any) -> Any:
+def unit_vectors(latitudes: npt.ArrayLike, longitudes: npt.ArrayLike) -> Float[np.ndarray, "3 ..."]:
     """Points in degrees, which broadcast together, as unit vectors along a first axis."""
     require("latitudes", latitudes, Domain(-90.0, 90.0))
-    xp: Any = jnp if is_traced((latitudes, longitudes)) else np
+    xp: ModuleType = jnp if is_traced((latitudes, longitudes)) else np
     lat, lon = xp.broadcast_arrays(
         *(xp.deg2rad(xp.asarray(a, float)) for a in (latitudes, longitudes))
     )

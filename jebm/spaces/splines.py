@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import as_count
 from jebm.linalg.matrices import Vector
 from jebm.spaces.base import Weight
-from jebm.spaces.tensor import Axis, Bounds, TensorSpace, as_bounds
+from jebm.spaces.tensor import Axis, Bounds, BoundsLike, TensorSpace, as_bounds
 
 
 def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
@@ -62,7 +61,11 @@ class Splines(TensorSpace):
     bounds: Bounds = eqx.field(static=True)
 
     def __init__(
-        self, cells: int, degree: int = 3, collocation: bool = False, bounds: Any = ((0, 1), (0, 1))
+        self,
+        cells: int,
+        degree: int = 3,
+        collocation: bool = False,
+        bounds: BoundsLike = ((0, 1), (0, 1)),
     ) -> None:
         self.degree, self.collocation = as_count("degree", degree), bool(collocation)
         self.cells, self.bounds = (
@@ -98,7 +101,7 @@ class Splines(TensorSpace):
     def initial_coefficients(self, function: Callable[[Array], Weight]) -> Vector | None:
         x = jnp.asarray(self.x)
 
-        def slope(f: Callable[[Array], Any], axis: int) -> Callable[[Array], Array]:
+        def slope(f: Callable[[Array], Weight], axis: int) -> Callable[[Array], Array]:
             direction = jnp.zeros_like(x).at[axis].set(1.0)
             return lambda x: jax.jvp(lambda x: f(x) + 0 * x[0], (x,), (direction,))[1]
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -20,9 +20,10 @@ from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
 from jebm.spaces.base import Gradients, Space, Values, Weight
 
 Bounds = tuple[tuple[float, float], ...]
+BoundsLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
 
-def as_bounds(bounds: Any) -> Bounds:
+def as_bounds(bounds: BoundsLike) -> Bounds:
     array = np.atleast_2d(np.asarray(bounds, dtype=float))
     require("bounds", array, FINITE)
     if array.shape not in ((1, 2), (2, 2)) or (array[:, 0] >= array[:, 1]).any():
@@ -211,7 +212,7 @@ class TensorSpace(Space):
         plane = len(self.bounds) == 2
         if plane and np.shape(x)[:1] != (2,):
             raise ValueError(f"x must have the shape (2, points), but has {np.shape(x)}.")
-        coordinates: Any = x if plane else [x]
+        coordinates = cast(Sequence[ArrayLike], x if plane else [x])
         for along, (low, high) in zip(coordinates, self.bounds, strict=True):
             slack = 1e-6 * (high - low)
             advice = f"the bounds are {low:g} and {high:g}"

@@ -1,10 +1,9 @@
 """Linear elements in the plane."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import FINITE, as_count, require
@@ -22,7 +21,7 @@ class Triangulation(LinearElements):
 
     _mesh: Mesh = eqx.field(static=True)
 
-    def __init__(self, vertices: Any, triangles: Any) -> None:
+    def __init__(self, vertices: npt.ArrayLike, triangles: npt.ArrayLike) -> None:
         vertices, triangles = np.array(vertices, dtype=float), np.asarray(triangles)
         if vertices.shape[1:] != (2,) or triangles.shape[1:] != (3,) or not len(triangles):
             raise ValueError(

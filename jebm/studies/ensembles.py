@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,17 +17,18 @@ from jebm.core.paths import replace
 from jebm.core.progress import progress_bar
 from jebm.core.tracing import capture
 from jebm.core.watching import watch
+from jebm.memory.base import Numbers
 
 
 class Ensemble(NamedTuple):
     """What each member returned, along a first axis, and whether it succeeded."""
 
-    values: Any
+    values: PyTree
     ok: Bool[Array, " members"]
 
 
 def _succeeded(result: PyTree) -> Bool[Array, ""]:
-    def check(part: Any) -> Any:
+    def check(part: PyTree) -> Bool[Array, ""] | bool:
         if hasattr(part, "ok"):
             return jnp.all(part.ok)
         return jnp.isfinite(part).all() if eqx.is_inexact_array(part) else True
@@ -37,7 +38,7 @@ def _succeeded(result: PyTree) -> Bool[Array, ""]:
 
 
 def _member(
-    model: PyTree, output: Callable[..., PyTree], generator: Any, member: PyTree
+    model: PyTree, output: Callable[..., PyTree], generator: Hashable, member: PyTree
 ) -> Ensemble:
     own, changes, key = member
     model = replace(model if own is None else own, changes)
@@ -67,6 +68,7 @@ def _isolated_jvp(primals: PyTree, tangents: PyTree) -> tuple[Ensemble, Ensemble
     def masked(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda a: jnp.where(others.ok, a, 0), tree)
 
+    # Forward mode needs the outer mask, and its transpose the inner one, as 0 · NaN is NaN.
     return eqx.combine(numbers, others), masked(linear(masked(tangents)))
 
 
@@ -102,7 +104,7 @@ def _stacked(models: Sequence[PyTree]) -> PyTree:
 
 
 def _members(
-    models: PyTree, vary: Mapping[str, Any], keys: PRNGKeyArray | None
+    models: PyTree, vary: Mapping[str, Numbers], keys: PRNGKeyArray | None
 ) -> tuple[PyTree, int]:
     if keys is not None and not (eqx.is_array(keys) and keys.dtype == jnp.uint32):
         if not jnp.issubdtype(getattr(keys, "dtype", int), jax.dtypes.prng_key):
@@ -125,11 +127,11 @@ def _members(
 def ensemble(
     model: PyTree | list[PyTree],
     output: Callable[..., PyTree],
-    vary: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Numbers] | None = None,
     keys: PRNGKeyArray | None = None,
     *,
     chunk_size: int = 64,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
 ) -> Ensemble:
     """Evaluate `output(model)`, or `output(model, key)`, for every member of an ensemble.
@@ -161,6 +163,7 @@ def ensemble(
     mesh = Mesh(np.array(devices), ("members",))
     chunks = math.ceil(count / (mesh.size * as_count("chunk_size", chunk_size)))
     size = mesh.size * math.ceil(count / (chunks * mesh.size))
+    # The last member fills the last chunk, so that all chunks share one compiled program.
     order = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
 
     if is_traced((evaluate, members)):

@@ -1,13 +1,12 @@
 """Derivatives of any output with respect to every parameter."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.core.parameters import Domain, as_count, as_function, as_static, is_traced
@@ -71,11 +70,11 @@ class Sensitivity(dict[str, Array]):
         return super().__repr__() if self.output.ndim or is_traced(self) else self.table()
 
 
-def _flatten(result: Sensitivity) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+def _flatten(result: Sensitivity) -> tuple[PyTree, tuple[str, ...]]:
     return (list(result.values()), result.output, result.parameters), tuple(result)
 
 
-def _unflatten(paths: tuple[str, ...], parts: Any) -> Sensitivity:
+def _unflatten(paths: tuple[str, ...], parts: PyTree) -> Sensitivity:
     return Sensitivity(dict(zip(paths, parts[0], strict=True)), *parts[1:])
 
 
@@ -103,6 +102,7 @@ def _derivatives(
 
     with expecting_derivatives():
         captured = capture(function, values)
+    # Forward mode costs a pass for each parameter, and reverse mode one for each output.
     forward = captured.output_size > sum(v.size for v in values.values())
     if forward:
         with FORWARD_ONLY(True):
@@ -111,7 +111,7 @@ def _derivatives(
 
 
 def sensitivity(
-    model: PyTree, output: Callable[[Any], Any], paths: Sequence[str] | None = None
+    model: PyTree, output: Callable[[PyTree], ArrayLike], paths: Sequence[str] | None = None
 ) -> Sensitivity:
     """The derivative of `output(model)` with respect to each parameter, as `{path: derivative}`.
 
@@ -135,7 +135,7 @@ def sensitivity(
 
 def kernel_sensitivity(
     model: PyTree,
-    output: Callable[[Any], Any],
+    output: Callable[[PyTree], ArrayLike],
     path: str,
     points: int = 101,
     until: float | None = None,

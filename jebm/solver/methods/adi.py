@@ -5,7 +5,7 @@ error, factors it into banded solves along x and along y.
 """
 
 import abc
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import lags_needed
 from jebm.solver.equation import Equation, State
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.solver.methods.march import Plan, march, march_graded
+from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
 from jebm.solver.solution import Restart
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -47,7 +47,18 @@ class _Scheme(NamedTuple):
     start: float
 
 
+class _State(NamedTuple):
+    # What later steps' memory reads: U + share · v. `march` needs it first.
+    row: Vector
+    u: Vector
+    change: Vector
+    # For each exponential, the decayed sum of the rows before `row`.
+    sums: Float[Array, "terms size"]
+
+
 class _Row(NamedTuple):
+    """The numbers of one step. `present` is the weight w of its own row in its memory."""
+
     time: Scalar
     step: Scalar
     kappa: Scalar
@@ -117,7 +128,7 @@ class _ADI(Method):
 
     def integrate(self, problem: Problem) -> Trajectory:
         equation, grid, u = problem.equation, problem.grid, problem.past.rows[-1]
-        space: Any = problem.space
+        space = cast(Splines, problem.space)
         kernel = Exponential(1, 0) if equation.flux_memory is None else equation.flux_memory
         samples, uniform, k = self._samples(kernel, grid), grid.grading == 1, grid.step
         scheme, lengths = self._scheme(samples), np.diff(grid.times)
@@ -141,15 +152,8 @@ class _ADI(Method):
 
         later = np.minimum(np.arange(grid.steps), 1)
         times = problem.t0 + grid.times[:-1] + theta * lengths
-        columns: Any = (
-            times,
-            lengths,
-            np.take(scheme.kappa, later),
-            np.take(scheme.share, later),
-            present,
-            later == 0,
-        )
-        rows = _Row(*map(jnp.asarray, columns))
+        kappa, share = (np.take(pair, later) for pair in (scheme.kappa, scheme.share))
+        rows = _Row(*jax.tree.map(jnp.asarray, (times, lengths, kappa, share, present, later == 0)))
         bands = [banded.lower_bands(axis.mass, axis.stiffness) for axis in space.axes]
 
         def scale(row: _Row) -> Scalar:
@@ -160,29 +164,33 @@ class _ADI(Method):
             return [banded.cholesky(mass + mu * stiffness) for mass, stiffness in bands]
 
         if uniform:
+            # Only the first step differs from the others, so two factorisations serve all.
             both = jax.vmap(factors)(jax.tree.map(lambda column: column[np.array([0, -1])], rows))
 
-        def step(state: Stack, row: _Row, lagged: Float[Array, "kernels size"]) -> Stack:
-            u, previous, sums = state[1], state[2], decay * (state[3:] + state[:1])
+        def step(stacked: Stack, row: _Row, lagged: Float[Array, "kernels size"]) -> Stack:
+            old: _State = unstack(stacked, initial)
+            u, sums = old.u, decay * (old.sums + old.row[None])
             flux = (d + row.present) * u + lagged.sum(axis=0) + (strength * sums).sum(axis=0)
             load = equation.load(State(space, row.time, u, None))
-            load -= space.mass_plus_stiffness(b * u - c * row.kappa / row.step * previous, flux)
+            load -= space.mass_plus_stiffness(b * u - c * row.kappa / row.step * old.change, flux)
             own = [jnp.where(row.is_first, *pair) for pair in both] if uniform else factors(row)
             sweeps = [jax.tree_util.Partial(banded.solve_factored, factor) for factor in own]
             change: Vector = along_each(sweeps, load.reshape(space.shape)).ravel() / scale(row)
-            return jnp.vstack([u + row.share * change, u + change, change, sums])
+            return stack(_State(u + row.share * change, u + change, change, sums))
 
-        first = jnp.vstack([scheme.start * u, u, jnp.zeros((1 + len(decay), len(u)))])
-        plan = Plan(grid.steps, problem.save_every, 2, light=False)
+        initial = _State(scheme.start * u, u, jnp.zeros_like(u), jnp.zeros((len(decay), len(u))))
+        first, plan = stack(initial), Plan(grid.steps, problem.save_every, kept=2, light=False)
         if uniform:
-            seen = jnp.tile(weights.sum(axis=1), (grid.steps + 2, 1))
-            past = jnp.vstack([jnp.zeros_like(u), first[0]])
+            masses = jnp.tile(weights.sum(axis=1), (grid.steps + 2, 1))
+            # Flux memory starts at t0, so the constant past is a row of zeros.
+            past = jnp.vstack([jnp.zeros_like(u), initial.row])
             past = past[: 2 if scheme.start and len(weights) else 1]
-            end = march(step, first, rows, Convolution(weights, seen, past), plan)
+            end = march(step, first, rows, Convolution(weights, masses, past), plan)
         else:
             end = march_graded(step, first, rows, jnp.pad(dense, ((0, 0), (1, 0)))[:, None], plan)
-        restart = Restart(end.last[1:2], {}, (jnp.zeros_like(u), {}))
-        return Trajectory(jnp.vstack([u, end.saved[:, 1]]), {}, end.failed_step, restart)
+        restart = Restart(unstack(end.last, initial).u[None], {}, (jnp.zeros_like(u), {}))
+        saved = end.saved[:, _State._fields.index("u")]
+        return Trajectory(jnp.vstack([u, saved]), {}, end.failed_step, restart)
 
 
 class ADICrankNicolson(_ADI):
@@ -223,7 +231,7 @@ class ADIBDF2(_ADI):
     def unsupported(
         self, equation: Equation, space: Space, grid: TimeGrid, system: bool
     ) -> str | None:
-        if getattr(space, "collocation", False):
+        if isinstance(space, Splines) and space.collocation:
             return "collocation"
         return super().unsupported(equation, space, grid, system)
 

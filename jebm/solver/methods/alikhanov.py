@@ -15,7 +15,7 @@ from jebm.linalg.matrices import Vector
 from jebm.memory import graded
 from jebm.memory.blocks import Stack
 from jebm.memory.caputo import ExponentialSum, Forgetting
-from jebm.memory.tracker import Averages, Kernels, Tracker, Values
+from jebm.memory.tracker import Averages, Kernels, Remembered, Tracker
 from jebm.solver.equation import Equation, Schedule, State
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step, single_step
@@ -30,7 +30,7 @@ _FLUX = "\U0010ffff"
 
 class _Carry(NamedTuple):
     u: Vector
-    memory: Values
+    memory: Remembered
     averages: Averages
     trend: Trend
     # The integrals of u′ against the exponentials, up to the start of the previous step.
@@ -131,7 +131,7 @@ class Alikhanov(Method):
 
         def remember(
             carry: _Carry, new: Vector, row: _Row, lagged: Array
-        ) -> tuple[Values, Averages]:
+        ) -> tuple[Remembered, Averages]:
             averages = tracker.advance(carry.averages, carry.u, new)
             if uniform:
                 return tracker.values(averages, new, lagged), averages

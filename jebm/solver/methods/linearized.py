@@ -55,8 +55,10 @@ def _each_step(function: Callable[..., Stack], xs: PyTree, steps: int, light: bo
     return loop.merge(lax.map(stored, loop.split(xs)))
 
 
-def _propagate(step: Step, weights: Weights, points: PyTree, pushes: States, light: bool) -> States:
-    """Solve δₙ = pushₙ + (∂step/∂state) δₙ₋₁ + (∂step/∂sums) Σᵢ wᵢ δₙ₋ᵢ[0]."""
+def _propagate(
+    step: Step, weights: Weights, points: PyTree, forcings: States, light: bool
+) -> States:
+    """Solve δₙ = forcingₙ + (∂step/∂state) δₙ₋₁ + (∂step/∂sums) Σᵢ wᵢ δₙ₋ᵢ[0]."""
     steps, vectors, size = points[0].shape
     kernels, loop = len(weights), Partition(steps, weights.shape[1] - 1, light)
     # The step's derivative is larger than the step, and XLA fuses four of them badly.
@@ -68,19 +70,24 @@ def _propagate(step: Step, weights: Weights, points: PyTree, pushes: States, lig
         return jax.jvp(lambda s, m: step(s, x, m), (state, lagged), (change, lagged_change))[1]
 
     def residual(changes: States) -> States:
+        """The recurrence as a linear operator. Only higher derivatives evaluate it."""
         earlier = jnp.pad(changes.joined()[:-1], ((1, 0), (0, 0), (0, 0)))
         sums = convolve(weights, changes.rows, 0, steps)
         followed = _each_step(moved, (points, earlier, sums), steps, light)
         return jax.tree.map(jnp.subtract, changes, followed)
 
     def forward_step(change: Stack, item: PyTree, sums: Lagged) -> Stack:
-        point, push = item
-        return push + moved(point, change, sums)
+        point, forcing = item
+        return forcing + moved(point, change, sums)
 
     def backward_step(later: Stack, item: PyTree, sums: Lagged) -> Stack:
-        """The stack holds what the sums are owed, the adjoint, and the earlier state's due."""
-        (state, x, lagged), pull = item
-        adjoint = pull + later[-vectors:]
+        """One step of the adjoint recurrence.
+
+        The stack holds the cotangents of the step's sums, of its result, and of the state before
+        it. Those of the sums come first, so the blocks convolve them, each with its own kernel.
+        """
+        (state, x, lagged), cotangent = item
+        adjoint = cotangent + later[-vectors:]
         if kernels:
             adjoint = jnp.concatenate([adjoint[:1] + sums.sum(axis=0)[None], adjoint[1:]])
         to_sums, to_state = jax.vjp(lambda m, s: step(s, x, m), lagged, state)[1](adjoint)
@@ -105,8 +112,10 @@ def _propagate(step: Step, weights: Weights, points: PyTree, pushes: States, lig
         items = (jnp.arange(loop.count)[order], loop.split((points, driving)))
         return loop.merge(lax.scan(body, (first, block.begin(size)), items, reverse=backwards)[1])
 
+    # As a linear solve, the recurrence gets the backward sweep for its transpose. JAX would
+    # otherwise transpose the nested scans one operation at a time.
     return lax.custom_linear_solve(
-        residual, pushes, lambda _, b: sweep(b, False), lambda _, b: sweep(b, True)
+        residual, forcings, lambda _, b: sweep(b, False), lambda _, b: sweep(b, True)
     )
 
 
@@ -122,18 +131,20 @@ def state_changes(
     d_step, d_first, d_xs, d_convolution = tangents
     steps, points = len(rows), (earlier, xs, lagged)
 
-    def push(point: PyTree, direction: PyTree) -> Stack:
+    def direct_effect(point: PyTree, direction: PyTree) -> Stack:
         primals, tangents = (step, *point), (d_step, *direction)
         return eqx.filter_jvp(lambda step, *args: step(*args), primals, tangents)[1]
 
+    # With the rows fixed, a change of the weights or of the past moves all sums by one FFT.
     d_lagged = None
     if lagged.size and jax.tree.leaves(d_convolution):
         d_lagged = eqx.filter_jvp(lambda c: c.all_sums(rows), (convolution,), (d_convolution,))[1]
-    pushes = States.of(jnp.zeros_like(earlier))
+    forcings = States.of(jnp.zeros_like(earlier))
     if jax.tree.leaves((d_step, d_xs, d_lagged)):
-        pushes = _each_step(push, (points, (None, d_xs, d_lagged)), steps, light)
+        forcings = _each_step(direct_effect, (points, (None, d_xs, d_lagged)), steps, light)
     if d_first is not None:
+        # The recurrence starts from zero, so a change of the first state drives its first step.
         _, x, sums = jax.tree.map(lambda a: a[0], points)
         moved = jax.jvp(lambda state: step(state, x, sums), (first,), (d_first,))[1]
-        pushes = jax.tree.map(jnp.add, pushes, States.of(moved[None]).padded(steps - 1))
-    return _propagate(step, convolution.weights, points, pushes, light)
+        forcings = jax.tree.map(jnp.add, forcings, States.of(moved[None]).padded(steps - 1))
+    return _propagate(step, convolution.weights, points, forcings, light)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,6 +47,7 @@ def stack(tree: PyTree) -> Stack:
 
 
 def unstack(state: Float[Array, "vectors ..."], like: PyTree) -> PyTree:
+    """The inverse of `stack`, for a pytree shaped `like` the one that was stacked."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([len(leaf) if leaf.ndim > 1 else 1 for leaf in leaves])
     # A split transposes to one concatenation, where slices would give a sum of paddings.
@@ -60,6 +61,7 @@ def _saving(plan: Plan, size: int) -> tuple[np.ndarray | None, np.ndarray | slic
     if plan.save_every == 1:
         return None, slice(plan.steps)
     block, row = np.divmod(saved_steps(plan.steps, plan.save_every)[1:] - 1, size)
+    # A scan's results have one shape, so each block keeps as many steps as the fullest does.
     slot = np.arange(len(block)) - np.searchsorted(block, block)
     table = np.zeros((block[-1] + 1, slot.max() + 1), int)
     table[block, slot] = row
@@ -67,11 +69,12 @@ def _saving(plan: Plan, size: int) -> tuple[np.ndarray | None, np.ndarray | slic
 
 
 def _remembered(convolution: Convolution, rows: Rows) -> Rows:
+    """The newest rows, as far back as the kernels reach: from before the run if it was short."""
     count = convolution.lags + 1
     return jnp.concatenate([convolution.rows, rows[-count:]])[-count:]
 
 
-def _first_failure(rows: Rows, first: Any, steps: int) -> Int[Array, ""]:
+def _first_failure(rows: Rows, first: Int[Array, ""] | int, steps: int) -> Int[Array, ""]:
     """The first of these steps whose row is not finite, or a number beyond the last step."""
     finite = jnp.isfinite(rows).all(axis=1)
     return jnp.where(finite, steps, first + jnp.arange(len(rows))).min() + 1
@@ -95,16 +98,17 @@ def _scan_blocks(
     block = nested_blocks(step, convolution.weights, loop, len(state) if loop.spare else kept)
 
     def body(carry: PyTree, item: PyTree) -> tuple[PyTree, PyTree]:
-        (before, owed, _, collected), (index, xs, share) = carry, item
+        (before, pending, _, collected), (index, xs, share) = carry, item
+        # The past is its oldest row, which enters here, plus departures, which began as pending.
         sums = jnp.tensordot(share, convolution.rows[0], 0)
-        (state, owed), states = block(before, owed, index, xs, sums)
+        (state, pending), states = block(before, pending, index, xs, sums)
         collected, result = collect(collected, index, before, states)
         last = states[-1 - loop.spare] if loop.spare else state
-        return (state, owed, last, collected), result
+        return (state, pending, last, collected), result
 
-    owed = block.begin(state.shape[1], convolution.departures(loop.steps))
+    pending = block.begin(state.shape[1], convolution.departures(loop.steps))
     items = (jnp.arange(loop.count), *loop.split((xs, convolution.constant_share(loop.steps))))
-    (*_, last, collected), results = lax.scan(body, (state, owed, state, collected), items)
+    (*_, last, collected), results = lax.scan(body, (state, pending, state, collected), items)
     return last, collected, results
 
 
@@ -120,10 +124,12 @@ def _run(step: Step, state: Stack, xs: PyTree, convolution: Convolution, *, plan
         vectors = [kept[:, k] for k in range(plan.kept)]
         return ring, (vectors, _first_failure(states[:, 0], index * loop.size, steps))
 
+    # A ring of the last few blocks keeps the rows for a restart, whichever steps are saved.
     ring = jnp.zeros((math.ceil((recent + loop.spare) / loop.size), loop.size, state.shape[1]))
     last, ring, (kept, failed) = _scan_blocks(
         step, state, xs, convolution, loop, plan.kept, collect, ring
     )
+    # Step n lies at n modulo the ring's length, so this roll puts the last step at the end.
     rows = _remembered(convolution, jnp.roll(merge(ring), -steps, axis=0)[-recent:])
     saved = jnp.stack([merge(vectors)[positions] for vectors in kept], axis=1)
     return Marched(saved, last, rows, failed.min())
@@ -134,17 +140,19 @@ _march = eqx.filter_custom_jvp(_run)
 
 @_march.def_jvp
 def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marched, Marched]:
+    """Run the loop, keeping what each step read. `state_changes` then needs no second run."""
     step, first, xs, convolution = primals
     steps, vectors = plan.steps, len(first)
 
     def recording(state: Stack, x: PyTree, lagged: Float[Array, "kernels size"]) -> Stack:
+        # The sums ride along as further vectors of the state, which is how they leave the blocks.
         return jnp.concatenate([step(state[:vectors], x, lagged), lagged])
 
     def collect(_: None, index: Array, before: Stack, states: Stacks) -> tuple[None, PyTree]:
         earlier = jnp.concatenate([before[None, :vectors], states[:-1, :vectors]])
         return None, (States.of(states[:, : plan.kept]), earlier, states[:, vectors:])
 
-    def outputs(states: States, last: Stack, convolution: Convolution, failed: Any) -> Marched:
+    def outputs(states: States, last: Stack, convolution: Convolution, failed: PyTree) -> Marched:
         saved = States(states.rows, states.rest[:, : plan.kept - 1])
         if plan.save_every > 1:
             saved = States(*(a[saved_steps(steps, plan.save_every)[1:] - 1] for a in saved))
@@ -183,6 +191,7 @@ def march_graded(
 
 
 def _loop(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
+    # The rule stores every state, which only reverse mode needs.
     return (_run if FORWARD_ONLY.value else _march)(step, state, xs, convolution, plan=plan)
 
 
@@ -195,6 +204,7 @@ def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: 
     A run's memory follows the saved steps and the lags. A derivative also keeps every state.
     """
     lagged = jnp.zeros((len(convolution.weights), state.shape[1]))
+    # A custom derivative sees only its arguments, so what the step closes over must be leaves.
     step = explicit(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
     # A user's function is traced at every call. The loop around it need not be.
     loop = _compiled_loop if is_capturing() else _loop

@@ -6,7 +6,6 @@ derivative's matrix is the identity, and each mode in space has a small linear s
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -153,11 +152,10 @@ class SpaceTime(Method):
     ) -> str | None:
         if equation.kernels or equation.flux_memory is not None:
             return "memory kernels"
-        return None if hasattr(space, "coarser") else f"the space {type(space).__name__}"
+        return None if space.coarser is not None else f"the space {type(space).__name__}"
 
     def integrate(self, problem: Problem) -> Trajectory:
-        equation, grid = problem.equation, problem.grid
-        space: Any = problem.space
+        equation, space, grid = problem.equation, problem.space, problem.grid
         alpha = jnp.ones(()) if equation.order is None else equation.order
         initial = jax.tree.map(lambda rows: rows[-1], problem.past.rows)
 
@@ -177,7 +175,7 @@ class SpaceTime(Method):
         if self.degree >= _COARSEST and not _is_linear(
             equation, State(space, problem.t0, initial, None)
         ):
-            coarse = space.coarser
+            coarse = space.coarser or space
             arrays, rest = eqx.partition(
                 (equation, resting(moved(initial, space, coarse), self.degree // 2)), eqx.is_array
             )

@@ -23,7 +23,7 @@ from jebm.linalg.matrices import Vector
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
 from jebm.memory.moments import Rule
-from jebm.memory.tracker import Averages, Tracker, Values
+from jebm.memory.tracker import Averages, Remembered, Tracker
 from jebm.solver.equation import Equation, Schedule, State
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step
@@ -35,7 +35,7 @@ from jebm.spaces.base import Space
 
 class Carry(NamedTuple):
     u: Vector
-    memory: Values
+    memory: Remembered
     averages: Averages
     trend: Trend
 

@@ -1,7 +1,7 @@
 """Pseudo-arclength continuation of the zeros of a function from n + 1 unknowns to n."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,15 +30,15 @@ class Node(NamedTuple):
 
 
 @compiled
-def _corrected(system: System, predicted: Any, normal: Any) -> tuple[Array, Bool[Array, ""]]:
+def _corrected(system: System, predicted: Point, normal: Point) -> tuple[Array, Bool[Array, ""]]:
     def bordered(point: Array) -> Array:
         return jnp.append(system(point), normal @ (point - predicted))
 
-    return find_root(bordered, predicted, max_steps=12)[:2]
+    return find_root(bordered, jnp.asarray(predicted), max_steps=12)[:2]
 
 
 @compiled
-def _jacobian(system: System, point: Any) -> Array:
+def _jacobian(system: System, point: Point) -> Array:
     return jax.jacfwd(system)(point)
 
 

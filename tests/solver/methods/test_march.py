@@ -22,10 +22,10 @@ def blocked(weights, past, drive, save_every=1, light=True):
     def step(state, x, lagged):
         return jnp.vstack([x + 0.2 * state[0] + 0.3 * jnp.sin(lagged).mean(axis=0), lagged])
 
-    seen = jnp.tile(weights.sum(axis=1), (len(drive) + 2, 1))
+    masses = jnp.tile(weights.sum(axis=1), (len(drive) + 2, 1))
     first = jnp.pad(past[-1:], ((0, len(weights)), (0, 0)))
     plan = Plan(len(drive), save_every, len(first), light)
-    return march(step, first, drive, Convolution(weights, seen, past), plan)
+    return march(step, first, drive, Convolution(weights, masses, past), plan)
 
 
 def direct(weights, past, drive):
