@@ -82,3 +82,24 @@ def test_a_sharp_peak_beyond_the_summed_periods_is_warned_of():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         jebm.convolve(*arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "threshold", "rmse"),
+    [
+        ("None", -17, 11),
+        ("Exponential", -10.5, 1.8),
+        ("Exponential, with a weight", -10.4, 0.31),
+        ("Gamma", -10.4, 0.27),
+    ],
+)
+def test_the_observed_ice_edge_determines_a_kernel(real_data, name, threshold, rmse):
+    """The expected values are from a separate regression on the same files."""
+    import ice_kernel
+
+    temperature, edge = ice_kernel.observations(real_data)
+    result = ice_kernel.fitted(name, temperature, edge)
+    assert result.converged
+    np.testing.assert_allclose(result.values["Tf"], threshold, rtol=0.03)
+    np.testing.assert_allclose(ice_kernel.rmse(result, edge), rmse, rtol=0.05)
