@@ -6,7 +6,9 @@ The names in `__all__` are the public interface. The modules behind them are not
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jebm.core.parameters import AbstractPart
 from jebm.core.paths import replace
+from jebm.core.registry import register
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.priors import LogNormal, Normal, Uniform
 from jebm.memory.base import AbstractKernel
@@ -14,30 +16,31 @@ from jebm.memory.gamma import Gamma
 from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
 from jebm.memory.series import convolve
 from jebm.memory.spline import SplineKernel
-from jebm.models.equilibrium import Equilibrium, climate_sensitivity, transient_response
+from jebm.models.equilibrium import Equilibrium
+from jebm.models.responses import climate_sensitivity, transient_response
 from jebm.models.run import Run
 from jebm.models.sphere import SphereEBM
 from jebm.models.sphere_run import SphereRun
-from jebm.models.zonal import ZonalEBM
+from jebm.models.zonal import GlobalEBM, ZonalEBM
 from jebm.physics.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
-from jebm.physics.forcing import CO2Forcing, Forcing
+from jebm.physics.capacity import IceHeatCapacity
+from jebm.physics.coalbedo import CoAlbedo
 from jebm.physics.insolation import (
     AnnualInsolation,
     AnnualMeanInsolation,
     DailyInsolation,
     SeasonalInsolation,
 )
-from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.longwave import StefanBoltzmann
 from jebm.physics.noise import RedNoise, WhiteNoise
-from jebm.physics.physics import (
-    BudykoTransport,
-    ExponentialDiffusivity,
-    IceHeatCapacity,
-    StefanBoltzmann,
-    StoneDiffusivity,
-)
-from jebm.physics.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patched
-from jebm.solver.equation import Equation, Field, History, State
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.process import AbstractProcess
+from jebm.physics.series import CO2Forcing, Forcing
+from jebm.physics.shortwave import IceMemory
+from jebm.physics.surface import BySurface, LatitudeDiffusivity, Patched
+from jebm.physics.transport import BudykoTransport, ExponentialDiffusivity, StoneDiffusivity
+from jebm.solver.coefficients import Field
+from jebm.solver.equation import Equation, History
 from jebm.solver.methods.adi import ADIBDF2, ADICrankNicolson
 from jebm.solver.methods.alikhanov import Alikhanov
 from jebm.solver.methods.implicit_euler import ImplicitEuler
@@ -46,6 +49,7 @@ from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.methods.two_step import BDF2, Theta
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
+from jebm.solver.state import State
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.fourier_like import FourierLike
 from jebm.spaces.icosphere import Icosphere
@@ -107,6 +111,8 @@ __all__ = [
     "ADICrankNicolson",
     "AR1Errors",
     "AbstractKernel",
+    "AbstractPart",
+    "AbstractProcess",
     "Alikhanov",
     "AnnualInsolation",
     "AnnualMeanInsolation",
@@ -128,6 +134,7 @@ __all__ = [
     "FourierLike",
     "Gamma",
     "Gaussian",
+    "GlobalEBM",
     "HeatGain",
     "HeavyTail",
     "History",
@@ -188,6 +195,7 @@ __all__ = [
     "read_heat_content",
     "read_ice_edge",
     "read_temperature",
+    "register",
     "replace",
     "save_run",
     "sensitivity",

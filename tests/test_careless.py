@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jebm
-from jebm.models.slips import warn_of_albedo
+from jebm.models.plausibility import warn_of_albedo
 
 SPACE, GRID = jebm.Legendre(2), jebm.TimeGrid(1, 2)
 
@@ -97,7 +97,7 @@ def test_reprs_show_what_matters():
         (lambda: small(albedo=lambda x, T: 30).run(2, 1), "albedo reaches 30"),
         (lambda: small(albedo=jebm.Field(lambda x: x)).run(2, 1), "albedo reaches -0.96"),
         (lambda: small(albedo=jebm.StepAlbedo(a2=0.8)).run(2, 1), "albedo reaches"),
-        (lambda: small(D=lambda s: 1 + jnp.sin(s.t)).equilibrium(10.0), "holds it at t = 0"),
+        (lambda: small(D=lambda s: 1 + jnp.sin(s.t)).equilibrium(10.0), "as it is at t = 0"),
     ],
 )
 def test_a_number_that_is_ignored_or_out_of_place_is_named(call, message):
@@ -110,7 +110,7 @@ def test_a_number_that_is_ignored_or_out_of_place_is_named(call, message):
 def test_the_defaults_and_presets_do_not_warn():
     assert small(transport=jebm.BudykoTransport(), radiation=jebm.StefanBoltzmann()).D is None
     for name in ("average-sky", "clear-sky", "reanalysis"):
-        warn_of_albedo(jebm.SphereEBM.preset(name, 0), np.zeros((1, 12)))
+        warn_of_albedo(jebm.SphereEBM.preset(name, 0), None, None)
 
 
 def test_a_year_of_another_length_has_no_yearly_equilibrium():

@@ -31,7 +31,7 @@ def _icy_moments(warmth: Float[np.ndarray, "triangles 3"]) -> Float[np.ndarray, 
 
 
 def final_state(model: jebm.SphereEBM, years: int, dt: float = 0.01) -> Vector:
-    space, ((_, _, x), land, ice) = model.space, model._surface
+    space, ((_, _, x), land, ice) = model.space, model.geography.at(model.space)
     triangles, weights, count = space.triangles, space.weights, len(space.triangles)
     rows = np.repeat(np.arange(7 * count), 3)
     hats = np.repeat(HAMMER_POINTS, count, axis=0).ravel()

@@ -19,7 +19,7 @@ from jebm.data.files import PathLike
 from jebm.inference.coordinates import Free
 from jebm.inference.fit import Starts, fit
 from jebm.inference.result import Estimate, FitResult, completed
-from jebm.models.model import EnergyBalance
+from jebm.models.base import EnergyBalance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -135,7 +135,7 @@ class Calibration:
     @functools.cached_property
     def kernel_curve(self) -> xr.Dataset | None:
         """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval."""
-        parts = {"ocean": self.model.ocean_memory, "ice": self.model.ice_memory}
+        parts = {"ocean": self.model.ocean_memory, "ice": getattr(self.model, "ice_memory", None)}
         memory = next((name for name, part in parts.items() if part is not None), None)
         # A delay has no density to draw.
         if memory is None or hasattr(parts[memory].kernel, "lag"):  # type: ignore[union-attr]

@@ -13,8 +13,8 @@ from jebm.calibration.fit import fit_record, inputs
 from jebm.calibration.observations import Source
 from jebm.inference.coordinates import Free
 from jebm.inference.result import Numbers
-from jebm.models.model import EnergyBalance
-from jebm.physics.forcing import Forcing
+from jebm.models.base import EnergyBalance
+from jebm.physics.series import Forcing
 
 DEFAULT_KERNELS = ("none", "exponential", "two-exponentials", "heavy-tail", "fractional")
 

@@ -11,8 +11,9 @@ from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.memory.base import AbstractKernel
 from jebm.memory.kernels import Exponential, HeavyTail
 from jebm.memory.spline import SplineKernel
-from jebm.models.model import EnergyBalance
-from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.models.base import EnergyBalance
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.shortwave import IceMemory
 
 Family = tuple[AbstractKernel | None, dict[str, Prior]]
 Penalty = Callable[[EnergyBalance], Array]
@@ -68,7 +69,11 @@ def require_family(family: str) -> str:
 
 
 def _smoothness(model: EnergyBalance) -> Array:
-    parts = (part for part in (model.ocean_memory, model.ice_memory) if part is not None)
+    parts = (
+        part
+        for part in (model.ocean_memory, getattr(model, "ice_memory", None))
+        if part is not None
+    )
     return next(p.kernel.roughness() for p in parts if isinstance(p.kernel, SplineKernel))
 
 
@@ -94,7 +99,7 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
     if memory != "ocean":
         kernel, own = FAMILIES[family if memory == "ice" else "exponential"](_ICE_SCALE)
         priors |= {f"ice_memory.kernel.{name}": prior for name, prior in own.items()}
-        weight = 1 if model.ice_memory is None else model.ice_memory.weight
+        weight = getattr(getattr(model, "ice_memory", None), "weight", 1)
         model = model.changed(ice_memory=None if kernel is None else IceMemory(kernel, weight))
     if family == "fractional":
         # The capacity's unit now holds years to the power of the order, so little is known of it.

@@ -15,8 +15,8 @@ from jebm.data.tables.temperature import read_temperature
 from jebm.inference.coordinates import PriorLike
 from jebm.inference.fit import Starts
 from jebm.inference.priors import Prior, Uniform
-from jebm.models.model import EnergyBalance
-from jebm.physics.forcing import Forcing
+from jebm.models.base import EnergyBalance
+from jebm.physics.series import Forcing
 
 _FEWEST_YEARS = 20
 

@@ -2,16 +2,16 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jebm.calibration.families import Setup, with_family
 from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.linalg.matrices import Vector
 from jebm.models.equilibrium import Equilibrium
-from jebm.models.model import EnergyBalance
 from jebm.models.zonal import ZonalEBM
 from jebm.physics.albedo import SmoothAlbedo
-from jebm.physics.forcing import Forcing
+from jebm.physics.series import Forcing
 from jebm.solver.steady.balance import imbalance
 
 # The pre-industrial global mean in °C.
@@ -47,7 +47,7 @@ def record_setup(family: str, forcing: Forcing, banded: bool, memory: str = "oce
 
 
 @eqx.filter_jit
-def preindustrial(model: EnergyBalance) -> tuple[EnergyBalance, Equilibrium]:
+def preindustrial(model: PyTree) -> tuple[ZonalEBM, Equilibrium]:
     """The model with the A that puts its unforced equilibrium at `PREINDUSTRIAL`, and that state.
 
     Anomalies say nothing of the absolute temperature, which would otherwise drift with B and the

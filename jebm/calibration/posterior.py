@@ -12,8 +12,8 @@ from jebm.calibration.simulation import SPIN_UP
 from jebm.core.parameters import as_count
 from jebm.core.paths import parameter
 from jebm.inference.result import bounds_of
-from jebm.models.model import EnergyBalance
-from jebm.physics.forcing import Forcing
+from jebm.models.base import EnergyBalance
+from jebm.physics.series import Forcing
 
 if TYPE_CHECKING:
     from jebm.calibration.calibrate import Calibration

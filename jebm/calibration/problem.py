@@ -18,7 +18,6 @@ from jebm.calibration.simulation import (
     Simulation,
     co2_law,
     default_step,
-    has_seasons,
     is_global,
 )
 from jebm.core.parameters import as_count, is_number
@@ -26,8 +25,8 @@ from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.tables.bands import GLOBE
 from jebm.inference.coordinates import Free
 from jebm.inference.errors import AR1Errors, Errors, PersistentErrors, Pooled, WhiteErrors
-from jebm.models.model import EnergyBalance
-from jebm.physics.forcing import CO2Forcing, Forcing
+from jebm.models.base import EnergyBalance
+from jebm.physics.series import CO2Forcing, Forcing
 
 # The errors of a heat content come from the instruments and their coverage, which last a decade.
 _HEAT_PERSISTENCE = 0.9
@@ -116,7 +115,7 @@ def _require_observable(model: EnergyBalance, series: Series, baseline: str, cyc
         )
     if quantity in ("net_flux", "heat_content") and not whole:
         raise ValueError(f"{quantity} must be one series for the whole globe; choose that column.")
-    if cycle and series.step < 1 and not has_seasons(model):
+    if cycle and series.step < 1 and not model.has_seasons:
         raise ValueError(
             "A monthly climatology needs a model with seasons, such as "
             "jebm.ZonalEBM(insolation=jebm.SeasonalInsolation())."
@@ -200,7 +199,7 @@ def _planned(
         baseline = experiment.baselines.get(name, default)
         _require_observable(model, series, baseline, cycle)
         seasonal = name != "temperature" or baseline == "absolute"
-        if seasonal and not cycle and not (has_seasons(model) and baseline == "absolute"):
+        if seasonal and not cycle and not (model.has_seasons and baseline == "absolute"):
             # The data have seasons, which what they are compared with lacks.
             series = _whole_years(series)
         scale = np.ones(len(series.bounds))

@@ -29,7 +29,8 @@ from jebm.data.limits import MOST_ENTRIES
 from jebm.data.tables.bands import band_name
 from jebm.inference.laplace import quantile
 from jebm.inference.result import require_convergence
-from jebm.physics.forcing import Forcing, forcing_at
+from jebm.physics.forcing import forcing_at
+from jebm.physics.series import Forcing
 
 Baseline = tuple[int, int] | Literal["unforced"] | None
 Warming = Callable[[Array], Float[Array, "years bands"]]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jebm.physics.forcing import Forcing
+from jebm.physics.series import Forcing
 
 Series = Float[np.ndarray, " time"]
 

@@ -14,17 +14,10 @@ from jebm.calibration.periods import Bounds, Periods, band_means, period_means, 
 from jebm.core.parameters import Scalar, steps_to_cover
 from jebm.core.paths import parameters, part, replace, split_index
 from jebm.data.tables.bands import GLOBE
-from jebm.models.equilibrium import (
-    DOUBLING,
-    climate_sensitivity,
-    find_equilibrium,
-    held,
-    transient_response,
-)
-from jebm.models.model import EnergyBalance
+from jebm.models.base import EnergyBalance
+from jebm.models.responses import DOUBLING, climate_sensitivity, transient_response
 from jebm.models.run import ClimateRun
-from jebm.physics.forcing import CO2Forcing
-from jebm.physics.insolation import is_seasonal
+from jebm.physics.series import CO2Forcing
 
 Changes: TypeAlias = Mapping[str, PyTree] | Callable[[EnergyBalance], EnergyBalance]
 
@@ -38,16 +31,12 @@ SPIN_UP = 60
 _SEASONAL_STEP = 1 / 48
 
 
-def has_seasons(model: EnergyBalance) -> bool:
-    return model.insolation is not None and is_seasonal(model.insolation)
-
-
 def is_global(model: EnergyBalance) -> bool:
     return model.space.size == 1
 
 
 def default_step(model: EnergyBalance, shortest_period: float = 1.0) -> float:
-    if has_seasons(model):
+    if model.has_seasons:
         return _SEASONAL_STEP
     # The fastest response takes years, so a quarter of a year resolves it.
     return 1 / 12 if shortest_period < 0.25 else 0.25
@@ -72,7 +61,7 @@ def _held_at(model: EnergyBalance, time: float) -> EnergyBalance:
     """The model with its forcing, and any CO₂ that is apart from that, as they are at `time`."""
     if callable(co2 := getattr(model, "co2", None)):
         model = model.changed(co2=300 * jnp.exp(co2(time) / 5.35))
-    return held(model, time)
+    return model.under_constant_forcing(time)
 
 
 def _spun_up(model: EnergyBalance, time: float, dt: float, years: int) -> ClimateRun:
@@ -177,9 +166,9 @@ class Simulation:
         if self.periodic:
             state, year = self._settled(model)
             if year is None:
-                year = held(model, self.start).run(1, self.dt, self.start, state)
+                year = model.under_constant_forcing(self.start).run(1, self.dt, self.start, state)
             return Outcome(year, None)
-        if getattr(model, "of_anomalies", False):
+        if model.of_anomalies:
             initial = None
         elif not self.balanced:
             # The changes are part of the experiment, so the run starts from a state without them.
@@ -196,7 +185,7 @@ def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[A
     if balanced:
         # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
         model, unforced = preindustrial(model)
-        base = find_equilibrium(model, unforced, None, 0.01, settle=False)
+        base = model.equilibrium(unforced)
         responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
         return jnp.log(jnp.stack(responses))
     dt = default_step(model)

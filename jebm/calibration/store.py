@@ -24,10 +24,10 @@ from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, 
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
 from jebm.data.netcdf.file import write_netcdf
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
+from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, finished, time_coordinates
-from jebm.models.model import EnergyBalance
 from jebm.models.zonal import ZonalEBM
-from jebm.physics.forcing import Forcing
+from jebm.physics.series import Forcing
 
 if TYPE_CHECKING:
     from jebm.calibration.calibrate import Calibration

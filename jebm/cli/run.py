@@ -16,7 +16,7 @@ from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
 from jebm.data.files import reading, replacing
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most
 from jebm.data.serialize import CLASSES
-from jebm.models.model import EnergyBalance
+from jebm.models.base import EnergyBalance
 from jebm.models.run import ClimateRun
 
 

@@ -7,19 +7,24 @@ sets `ok` for traced bad input, and keeps a fitted parameter in range.
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jebm.core.watching import report_check
 
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
+Built = TypeVar("Built", bound=eqx.Module)
+
+# Annotations of fields that hold something other than real numbers.
+_NOT_REAL = re.compile(r"\b(int|bool|list|Int|Bool)\b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Domain:
     strict: bool = False
     advice: str = ""
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: PyTree) -> Bool[Array, ""]:
         above = value > self.low if self.strict else value >= self.low
         return (above & (value <= self.high) & (abs(value) < math.inf)).all()
 
@@ -50,18 +55,27 @@ POSITIVE = Domain(0.0, strict=True)
 NON_NEGATIVE = Domain(0.0)
 FRACTION = Domain(0.0, 1.0)
 
+Ranges = Mapping[str, Domain | tuple[float | None, float | None]]
+
+
+def _as_domain(given: Domain | tuple[float | None, float | None]) -> Domain:
+    if isinstance(given, Domain):
+        return given
+    low, high = given
+    return Domain(-math.inf if low is None else low, math.inf if high is None else high)
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any value in `tree` is hidden by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether `value` is one number, of Python, NumPy or JAX."""
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
-def _unmasked(name: str, value: Any) -> np.ndarray:
+def _unmasked(name: str, value: object) -> np.ndarray:
     """NumPy would take the numbers that a mask hides for data."""
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.is_masked(part) for part in parts if np.ma.isMaskedArray(part)):
@@ -69,7 +83,7 @@ def _unmasked(name: str, value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def require(name: str, value: Any, domain: Domain) -> None:
+def require(name: str, value: PyTree, domain: Domain) -> None:
     """Raise if `value` is concrete and outside `domain`."""
     if is_traced(value):
         if eqx.is_array(value):
@@ -84,7 +98,7 @@ def require(name: str, value: Any, domain: Domain) -> None:
         raise ValueError(f"{name} must be {domain}, but is {culprit:g}{advice}.")
 
 
-def as_array(name: str, value: Any) -> Float[Array, "..."]:
+def as_array(name: str, value: object) -> Float[Array, "..."]:
     """Real numbers as an array of the active precision, concrete unless they were traced."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -95,7 +109,7 @@ def as_array(name: str, value: Any) -> Float[Array, "..."]:
         return jax.device_put(values.astype(jnp.result_type(float)))
 
 
-def as_scalar(name: str, value: Any) -> Scalar:
+def as_scalar(name: str, value: object) -> Scalar:
     array = as_array(name, value)
     if array.ndim:
         raise ValueError(
@@ -104,7 +118,7 @@ def as_scalar(name: str, value: Any) -> Scalar:
     return array
 
 
-def as_static(name: str, value: Any, domain: Domain = FINITE) -> float:
+def as_static(name: str, value: PyTree, domain: Domain = FINITE) -> float:
     """A number that fixes array shapes, so that it cannot be traced."""
     if is_traced(value):
         raise ValueError(f"{name} fixes array shapes, so it must be a plain number, not traced.")
@@ -114,7 +128,7 @@ def as_static(name: str, value: Any, domain: Domain = FINITE) -> float:
     return float(value)
 
 
-def as_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def as_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     number = as_static(name, value)
     if number < least or not number.is_integer():
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value}.")
@@ -148,16 +162,16 @@ def steps_to_cover(length: float, step: float) -> int:
 class Function(eqx.Module):
     """A plain function held as a static field, so that its owner passes through `jax.jit`."""
 
-    function: Callable[..., Any] = eqx.field(static=True)
+    function: Callable[..., PyTree] = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.function(*args)
 
 
-def as_tree(name: str, value: Any) -> Any:
+def as_tree(name: str, value: PyTree) -> PyTree:
     """A user's function or module as a pytree whose leaves are all arrays."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if isinstance(leaf, type) and issubclass(leaf, Module):
             raise ValueError(f"{name} is the class {leaf.__name__}; call it: {leaf.__name__}(...).")
         if isinstance(leaf, float):
@@ -167,7 +181,7 @@ def as_tree(name: str, value: Any) -> Any:
     return jax.tree.map(convert, value)
 
 
-def as_function(name: str, value: Any) -> Callable[..., Any]:
+def as_function(name: str, value: object) -> Callable[..., PyTree]:
     if not callable(value):
         raise ValueError(f"{name} must be a function, but is {value!r}.")
     return as_tree(name, value)
@@ -183,7 +197,7 @@ def calling(name: str, usage: str) -> Iterator[None]:
         raise
 
 
-def as_key(key: Any) -> Any:
+def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
     if not eqx.is_array(key):
         raise ValueError(f"key must be like jax.random.key(0), but is {key!r}.")
     return key
@@ -193,7 +207,7 @@ class Record(eqx.Module):
     """An immutable pytree that prints its numbers, and leaves out the parts that are absent."""
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: PyTree) -> str:
             if isinstance(value, Function):
                 return getattr(value.function, "__name__", repr(value.function))
             if eqx.is_array(value) and (is_traced(value) or value.size > 4):
@@ -212,12 +226,15 @@ class Record(eqx.Module):
 class Module(Record):
     """A record whose numbers are parameters, checked against their domains."""
 
-    def ranges(self) -> dict[str, Domain]:
-        """The domain of each field that must be more than finite."""
+    def ranges(self) -> Ranges:
+        """The values that each number may take, as `{name: (low, high)}`. `None` is no bound."""
         return {}
 
+    def domains(self) -> dict[str, Domain]:
+        return {name: _as_domain(given) for name, given in self.ranges().items()}
+
     def _numbers(self) -> Iterator[tuple[str, Float[Array, "..."], Domain]]:
-        domains = self.ranges()
+        domains = self.domains()
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             for part in value.values() if isinstance(value, dict) else [value]:
@@ -228,16 +245,47 @@ class Module(Record):
         for name, value, domain in self._numbers():
             require(f"{type(self).__name__}'s {name}", value, domain)
 
-    def changed(self, **changes: Any) -> Self:
+    def changed(self, **changes: PyTree) -> Self:
         """A checked copy with some fields changed, static ones included."""
-        copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            value = changes.get(field.name, getattr(self, field.name))
-            object.__setattr__(copy, field.name, value)
-        for cls in type(self).__mro__:
-            if "__check_init__" in vars(cls):
-                vars(cls)["__check_init__"](copy)
-        return copy
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - names:
+            raise ValueError(f"A {type(self).__name__} has no {name}.")
+        return assembled(
+            type(self), {name: changes.get(name, getattr(self, name)) for name in names}
+        )
+
+
+def assembled(cls: type[Built], fields: Mapping[str, PyTree]) -> Built:
+    """A module from the values of all its fields, with its checks but without its constructor."""
+    module = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    for base in cls.__mro__:
+        if "__check_init__" in vars(base):
+            vars(base)["__check_init__"](module)
+    return module
+
+
+class AbstractPart(Module):
+    """The base for a part of your own, such as an albedo, whose fields are its parameters.
+
+    Numbers and lists in its fields become arrays of real numbers, unless a field is annotated as
+    an `int`. `ranges` says which values they may take: others raise an error, or fail a traced
+    run, and a fit keeps inside them.
+    """
+
+    def __check_init__(self) -> None:
+        fields = {f.name: f for f in dataclasses.fields(self) if not f.metadata.get("static")}
+        for name, field in fields.items():
+            value = getattr(self, name)
+            plain = isinstance(value, int | float | list | np.ndarray | np.number)
+            if plain and not isinstance(value, bool) and not _NOT_REAL.search(str(field.type)):
+                object.__setattr__(self, name, as_array(f"{type(self).__name__}'s {name}", value))
+        if not type(self).__module__.startswith("jebm."):
+            for name in self.ranges().keys() - fields.keys():
+                raise ValueError(
+                    f"{type(self).__name__} has a range for {name!r}, but no such field."
+                )
 
 
 def modules(tree: PyTree) -> Iterator[Module]:

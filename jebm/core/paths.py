@@ -5,7 +5,6 @@ import difflib
 import functools
 import numbers
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jebm.core.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
+from jebm.core.warn import warn
 
 Tree = TypeVar("Tree")
 Index = tuple[int, ...]
@@ -41,7 +41,7 @@ def _children(node: PyTree) -> tuple[dict[str, PyTree], Callable[[PyTree], PyTre
 def _walk(
     node: PyTree, prefix: str = "", domain: Domain = FINITE
 ) -> Iterator[tuple[str, PyTree, Domain]]:
-    domains = node.ranges() if isinstance(node, Module) else {}
+    domains = node.domains() if isinstance(node, Module) else {}
     for name, child in _children(node)[0].items():
         own = domain if isinstance(node, dict) else domains.get(name, FINITE)
         yield prefix + name, child, own
@@ -148,7 +148,7 @@ def left_out_note(integers: Sequence[str]) -> str:
 
 def warn_of_integers(integers: Sequence[str]) -> None:
     if integers:
-        warnings.warn(left_out_note(integers), stacklevel=3)
+        warn(left_out_note(integers))
 
 
 def _converted(path: str, old: PyTree, new: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ import xarray as xr
 
 from jebm.data.tables.forcing import read_forcing
 from jebm.data.tables.temperature import read_temperature
-from jebm.physics.forcing import Forcing
+from jebm.physics.series import Forcing
 
 RECORDS = Path(__file__).parent / "records"
 SCENARIOS = ("ssp119", "ssp126", "ssp245", "ssp370", "ssp585")

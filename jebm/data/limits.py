@@ -10,7 +10,7 @@ from jebm.core.paths import parameters
 from jebm.data.files import SizeError
 from jebm.memory.base import AbstractKernel
 from jebm.memory.tracker import lags_needed
-from jebm.models.model import EnergyBalance
+from jebm.models.base import EnergyBalance
 from jebm.physics.surface import Patched
 
 # Gauss's nodes come from a square matrix of their number.
@@ -34,8 +34,7 @@ def require_resolution(model: EnergyBalance, most_nodes: int = MOST_NODES) -> No
 
 
 def kernels_of(model: EnergyBalance) -> dict[str, AbstractKernel]:
-    parts = {"ice": model.ice_memory, "ocean": model.ocean_memory}
-    return {name: part.kernel for name, part in parts.items() if part is not None}
+    return model.equation.kernels
 
 
 def history_entries(model: EnergyBalance, step: float, age: float) -> int:

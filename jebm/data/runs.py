@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -17,15 +18,25 @@ from jebm.data.limits import (
     require_resolution,
 )
 from jebm.data.netcdf.file import load_netcdf, write_netcdf
-from jebm.data.serialize import CustomPartError, decode, encode, require_version
+from jebm.data.serialize import (
+    CustomPartError,
+    UnregisteredError,
+    decode,
+    encode,
+    needs_version_2,
+    require_version,
+)
+from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, CELSIUS
-from jebm.models.model import EnergyBalance
 from jebm.models.run import ClimateRun, Run
 from jebm.models.sphere_run import SphereRun
 from jebm.solver.solution import Restart, Solution
+from jebm.solver.state import Variables
+from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid
 
-FORMAT_VERSION = 1
+# A file states the oldest version that can hold it. The second has processes and the global model.
+FORMAT_VERSION = 2
 _LARGEST_FILE = 16384 * MB
 _LONGEST_MODEL = 128 * MB
 _MOST_STEPS = 10**12
@@ -34,6 +45,8 @@ _MOST_STEPS = 10**12
 def _units(name: str) -> dict[str, str]:
     if name == "failure_time":
         return {"units": "common_year"}
+    if name.startswith(("field_", "restart_field_")):
+        return {}  # Only its process knows a field's units.
     return ANOMALY if name.startswith("restart_trend") else CELSIUS
 
 
@@ -47,7 +60,7 @@ def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
         ),
         "failure_time": ((), solution.failure_time, "year in which the run failed, if it did"),
         "restart_rows": (("restart_step", "mode"), restart.rows, "last steps, oldest first"),
-        "restart_trend": (("mode",), restart.correction[0], "correction to the next trend"),
+        "restart_trend": (("mode",), restart.correction.u, "correction to the next trend"),
     }
     for name, values in solution.memory_coefficients.items():
         variables[f"memory_{name}"] = (
@@ -57,7 +70,15 @@ def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
         )
         variables[f"restart_trend_{name}"] = (
             ("mode",),
-            restart.correction[1][name],
+            restart.correction.memory[name],
+            "correction to the next trend",
+        )
+    for name, values in solution.field_coefficients.items():
+        variables[f"field_{name}"] = (("time", "mode"), values, f"{name} in the model's basis")
+        trend = restart.correction.fields[name]
+        variables[f"restart_field_trend_{name}"] = (
+            ("mode",),
+            trend,
             "correction to the next trend",
         )
     for name, values in restart.averages.items():
@@ -83,13 +104,15 @@ def save_run(run: ClimateRun, path: PathLike) -> None:
             "batch, which has to_xarray()" if isinstance(run, ClimateRun) else type(run).__name__
         )
         raise ValueError(f"save_run takes one run of a climate model, then a path; not a {given}.")
-    solution, grid = run.solution, run.solution.grid
+    if run.is_annual:
+        raise ValueError("save_run takes the whole run; annual means have to_xarray().")
+    solution, grid, model = run.solution, run.solution.grid, encode(run.model)
     settings = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps, "grading": grid.grading}
     dataset = run.to_xarray().assign(_state_variables(solution))
     dataset.attrs |= {
         "jebm_content": "run",
-        "format_version": FORMAT_VERSION,
-        "jebm_model": json.dumps(encode(run.model)),
+        "format_version": 2 if needs_version_2(model) else 1,
+        "jebm_model": json.dumps(model),
         "jebm_run": json.dumps(
             {"grid": settings, "save_every": solution.save_every, "age": solution.age}
         ),
@@ -123,16 +146,17 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
         return [str(n).removeprefix(prefix) for n in dataset.data_vars if str(n).startswith(prefix)]
 
     grid, save_every, age = _time_settings(dataset)
-    memories = suffixes("memory_")
+    memories, fields = suffixes("memory_"), suffixes("field_")
     restart = Restart(
         array("restart_rows", "restart_step", "mode"),
         {
             name: array(f"restart_average_{name}", f"{name}_term", "mode")
             for name in suffixes("restart_average_")
         },
-        (
+        Variables(
             array("restart_trend", "mode"),
             {name: array(f"restart_trend_{name}", "mode") for name in memories},
+            {name: array(f"restart_field_trend_{name}", "mode") for name in fields},
         ),
     )
     solution = Solution(
@@ -145,6 +169,7 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
         save_every=save_every,
         restart=restart,
         age=age,
+        field_coefficients={name: array(f"field_{name}", "time", "mode") for name in fields},
     )
     if not np.allclose(solution.times, dataset["year"], rtol=1e-6, atol=1e-6):
         raise ValueError("its years are not those of its time grid")
@@ -171,13 +196,24 @@ def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
     require_at_most("numbers of history", needed, MOST_ENTRIES + 4 * held)
 
 
+def _field_names(model: EnergyBalance) -> set[str]:
+    if not model.processes:
+        return set()
+    equation, space = model.equation, model.space
+    fields = jax.eval_shape(
+        lambda: steady_state(equation, space, 0.0, jnp.zeros(space.size)).field_coefficients
+    )
+    return set(fields)
+
+
 def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | SphereRun:
     """Reopen a file of `save_run`. `run.model.run(years, initial=run)` then continues it.
 
     Args:
         path: The file.
-        model: The model to attach. It is needed only if that had a function or module of your
-            own, since the file holds no code, or if it is beyond the limits on a stored model.
+        model: The model to attach. It is needed only if that had a function of your own or a
+            class that is not registered, since the file holds no code,
+            or if it is beyond the limits on a stored model.
     """
     if not isinstance(model, EnergyBalance | None):
         raise ValueError(f"model must be like jebm.ZonalEBM(), but is {model!r}.")
@@ -199,15 +235,17 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
     except ValueError as error:
         if not isinstance(part := error.__cause__, CustomPartError):
             raise
+        register = isinstance(part, UnregisteredError) * "call jebm.register on its class, or "
         raise ValueError(
-            f"The model in {file} has a part of your own ({part}); pass it as model=..."
+            f"The model in {file} has a part of your own ({part}); {register}pass it as model=..."
         ) from None
     if (
         solution.coefficients.shape[1] != model.space.size
         or solution.memory_coefficients.keys() != kernels_of(model).keys()
+        or solution.field_coefficients.keys() != _field_names(model)
     ):
         subject = f"{file} is damaged: its model" if is_stored else "The model"
         raise ValueError(
-            f"{subject} must have the resolution and the memories of the run in {file}."
+            f"{subject} must have the resolution and the memories and fields of the run in {file}."
         )
     return model.result(solution)

@@ -1,7 +1,7 @@
 """Models as plain JSON values: the names of jebm's classes with their constructors' arguments.
 
-Nothing in a file can name other code to run. A user's own function or module is stored only as a
-mark, and must be supplied again.
+Nothing in a file can name code to import or run. A class of a user's own is stored by its fields if
+it is registered. Any other, and any function, is only a mark, and must be supplied again.
 """
 
 import dataclasses
@@ -9,36 +9,57 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import PyTree
 
+from jebm.core.parameters import as_array, assembled
+from jebm.core.registry import registered_class, registered_name
 from jebm.memory import gamma, kernels, spline
 from jebm.models import sphere, zonal
-from jebm.physics import albedo, forcing, insolation, memories, noise, physics, surface
-from jebm.solver.equation import Field
+from jebm.physics import (
+    albedo,
+    capacity,
+    coalbedo,
+    forcing,
+    insolation,
+    longwave,
+    noise,
+    ocean,
+    series,
+    shortwave,
+    surface,
+    transport,
+)
+from jebm.solver.coefficients import Field
 from jebm.spaces.gridded import Gridded
 
 Json: TypeAlias = "dict[str, Any] | list[Any] | tuple[Any, ...] | str | float | None"
 
-CLASSES: dict[str, Callable[..., Any]] = {
+CLASSES: dict[str, Callable[..., PyTree]] = {
     cls.__name__: cls
     for cls in (
         *(albedo.P2Albedo, albedo.RampAlbedo, albedo.SmoothAlbedo, albedo.StepAlbedo),
-        *(forcing.CO2Forcing, forcing.Forcing, forcing.Held),
+        *(series.CO2Forcing, series.Forcing),
         *(insolation.AnnualInsolation, insolation.AnnualMeanInsolation),
         *(insolation.DailyInsolation, insolation.SeasonalInsolation),
-        *(memories.IceMemory, memories.OceanMemory, noise.RedNoise, noise.WhiteNoise),
-        *(physics.BudykoTransport, physics.ExponentialDiffusivity, physics.IceHeatCapacity),
-        *(physics.StefanBoltzmann, physics.StoneDiffusivity),
+        *(shortwave.IceMemory, ocean.OceanMemory, noise.RedNoise, noise.WhiteNoise),
+        *(transport.BudykoTransport, transport.ExponentialDiffusivity, capacity.IceHeatCapacity),
+        *(longwave.StefanBoltzmann, transport.StoneDiffusivity),
         *(kernels.Delay, kernels.Exponential, kernels.Gaussian, kernels.HeavyTail),
         *(kernels.Kernel, kernels.PowerLaw, gamma.Gamma, spline.SplineKernel),
-        *(surface.BySurface, surface.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
-        *(Field, Gridded, sphere.SphereEBM, zonal.ZonalEBM),
+        *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
+        *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
-}
+} | {"Held": forcing.ConstantForcing}
+_NAMES = {cls: name for name, cls in CLASSES.items()}
 
 
 class CustomPartError(ValueError):
     """The stored model had a part that was the user's own code."""
+
+
+class UnregisteredError(CustomPartError):
+    """That part was stored whole, but its class is not registered here."""
 
 
 def encode(value: PyTree) -> Json:
@@ -53,13 +74,51 @@ def encode(value: PyTree) -> Json:
             "latitudes": value.latitudes,
             "longitudes": value.longitudes,
         }
-    name = type(value).__name__
-    if CLASSES.get(name) is not type(value):
+    if isinstance(value, dict):
+        return {"type": "dict", "items": {key: encode(part) for key, part in value.items()}}
+    if (name := registered_name(type(value))) is not None:
+        own = {f.name: _encode_field(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": "registered", "name": name, "fields": own}
+    if type(value) not in _NAMES:
         function = getattr(value, "function", value)
-        return {"type": "custom", "name": getattr(function, "__name__", name)}
+        return {"type": "custom", "name": getattr(function, "__name__", type(value).__name__)}
     fields = ((f.name, getattr(value, f.name)) for f in dataclasses.fields(value))
-    given = {k: v for k, v in fields if v is not None and not (isinstance(v, tuple) and not v)}
-    return {"type": name} | {key: encode(part) for key, part in given.items()}
+    given = {
+        k: v for k, v in fields if v is not None and not (isinstance(v, tuple | dict) and not v)
+    }
+    return {"type": _NAMES[type(value)]} | {key: encode(part) for key, part in given.items()}
+
+
+def _encode_field(value: PyTree) -> Json:
+    """No constructor will read a registered class's fields, so each says what kind it is."""
+    if eqx.is_array(value):
+        return {"type": "array", "kind": value.dtype.kind, "values": value.tolist()}
+    if type(value) in (tuple, list):
+        return {
+            "type": type(value).__name__,
+            "items": {str(i): _encode_field(part) for i, part in enumerate(value)},
+        }
+    if type(value) is dict and all(isinstance(key, str) for key in value):
+        return {"type": "dict", "items": {key: _encode_field(part) for key, part in value.items()}}
+    return None if value is None else encode(value)
+
+
+def _decode_registered(name: str, fields: dict[str, Json]) -> eqx.Module:
+    if (cls := registered_class(name)) is None:
+        raise UnregisteredError(name[:80])
+    if fields.keys() != (expected := {field.name for field in dataclasses.fields(cls)}):
+        raise ValueError(f"its {name} does not have the fields {', '.join(sorted(expected))}")
+    return assembled(cls, {key: decode(part) for key, part in fields.items()})
+
+
+def needs_version_2(stored: Json) -> bool:
+    """Whether an encoded model has anything that format 1 had no words for."""
+    if not isinstance(stored, dict):
+        return False
+    is_new = (
+        stored.get("type") in ("dict", "registered", "GlobalEBM", "Gamma") or "curvature" in stored
+    )
+    return is_new or any(map(needs_version_2, stored.values()))
 
 
 def _is_numbers(value: Json) -> bool:
@@ -83,6 +142,15 @@ def decode(value: Json) -> PyTree:
         return value
     if value["type"] == "custom":
         raise CustomPartError(str(value["name"])[:80])
+    if value["type"] == "registered":
+        return _decode_registered(value["name"], value["fields"])
+    if value["type"] == "array":
+        values = decode(value["values"])
+        return as_array("an array", values) if value["kind"] == "f" else np.array(values)
+    if value["type"] in ("dict", "list", "tuple"):
+        items = {key: decode(part) for key, part in value["items"].items()}
+        kind = {"list": list, "tuple": tuple}.get(value["type"])
+        return items if kind is None else kind(items[str(i)] for i in range(len(items)))
     if value["type"] not in CLASSES:
         raise ValueError(f"it has a part of the unknown type {value['type']!r}")
     arguments = {key: decode(part) for key, part in value.items() if key != "type"}

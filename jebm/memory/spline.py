@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import POSITIVE, ScalarLike, as_array, as_static
-from jebm.memory.base import AbstractKernel
-from jebm.memory.kernels import Numbers
+from jebm.memory.base import AbstractKernel, Numbers
 
 
 class SplineKernel(AbstractKernel):

@@ -32,6 +32,8 @@ class Past(eqx.Module):
     rows: Rows
     averages: Averages
     age: float = eqx.field(static=True, default=0.0)
+    # The prognostic fields, as far as they are known.
+    fields: dict[str, Float[Array, " size"]] = eqx.field(default_factory=dict)
 
 
 def lags_needed(kernel: AbstractKernel, step: float, age: float) -> int:

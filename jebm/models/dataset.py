@@ -78,7 +78,7 @@ def _run_dataset(
         "ok": (members, np.asarray(run.ok), {"long_name": "whether the run succeeded"}),
     }
     coordinates = {name: xr.Variable(name, values, _AXES[name]) for name, values in axes.items()}
-    return xr.Dataset(variables, time_coordinates(run.solution.times) | coordinates)
+    return xr.Dataset(variables, time_coordinates(run.times) | coordinates)
 
 
 def _axis(
@@ -94,6 +94,13 @@ def _axis(
 def zonal_dataset(run: "Run", latitudes: ArrayLike | None, dates: bool) -> xr.Dataset:
     lat = _axis(latitudes, -90, 90, 2)
     dataset = _run_dataset(run, run.temperature(lat), run.global_mean, {"lat": lat})
+    if run.model.of_anomalies:
+        anomalies = {
+            name: dataset[name].assign_attrs(ANOMALY) for name in ("temperature", "global_mean")
+        }
+        anomalies["temperature"].attrs["standard_name"] = "surface_temperature_anomaly"
+        title = "Global energy balance model run"
+        return finished(dataset.assign(anomalies), dates, title=title, status=run.message)
     attributes = {"long_name": "latitude of the ice edge", "units": "degree"}
     edges = ((*dataset.global_mean.dims, "hemisphere"), np.asarray(run.ice_edge), attributes)
     dataset = dataset.assign(ice_edge=edges).assign_coords(
@@ -106,7 +113,7 @@ def sphere_dataset(
     run: "SphereRun", latitudes: ArrayLike | None, longitudes: ArrayLike | None, dates: bool
 ) -> xr.Dataset:
     axes = {"lat": _axis(latitudes, -90, 90, 2.5), "lon": _axis(longitudes, 0, 360, 2.5)}
-    temperature = run.model.space.to_grid(run.solution.coefficients, *axes.values())
+    temperature = run.model.space.to_grid(run.coefficients, *axes.values())
     dataset = _run_dataset(run, temperature, run.global_mean, axes)
     title = "Energy balance model run on the sphere"
     return finished(dataset, dates, title=title, status=run.message)

@@ -1,19 +1,20 @@
-"""Equilibria of the zonal model, and the responses to forcing that start from them."""
+"""Steady and yearly repeating states of the models without longitude."""
 
+import functools
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
-from jebm.core.newton import find_root
 from jebm.core.parameters import (
     Domain,
-    Record,
     Scalar,
     ScalarLike,
     as_count,
@@ -29,32 +30,33 @@ from jebm.core.watching import report
 from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
-from jebm.models.model import Restartable
-from jebm.models.run import Run, ice_cover_of, sine_of, warn_of_belts
-from jebm.models.slips import warn_of_albedo
-from jebm.physics.forcing import Held, TimeSeries
-from jebm.physics.insolation import is_seasonal, varies
+from jebm.models.budget import Budget, budget
+from jebm.models.climate import Climate
+from jebm.models.ice import ice_cover_of, warn_of_belts
+from jebm.models.plausibility import warn_of_albedo
+from jebm.models.run import Run, sine_of
+from jebm.physics.insolation import varies
+from jebm.physics.series import TimeSeries
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2
+from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
-from jebm.solver.start import Start, start_from
-from jebm.solver.steady.balance import imbalance, repeats, terms
+from jebm.solver.start import Initial, Snapshot, Start, start_from
+from jebm.solver.state import Positions, Variables, Vectors
+from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_state, terms
 from jebm.solver.steady.periodic import periodic_start
 from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Values
 
-# The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
-DOUBLING = 3.93
+if TYPE_CHECKING:
+    from jebm.models.zonal import LatitudeModel
+
 _SPIN_UP_YEARS = 120
 
 
-def held(model: Any, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None) -> Any:
-    """The model without noise, and with its forcing held at the value of that time."""
-    return model.changed(forcing=Held(model.forcing, time, added, rate), noise=None)
-
-
-class Equilibrium(Record, Restartable):
+class Equilibrium(Climate):
     """A steady or yearly repeating state. Under seasons, its temperatures are annual means.
 
     Attributes:
@@ -62,28 +64,51 @@ class Equilibrium(Record, Restartable):
         coefficients: The temperature in the model's space.
         ok: Whether Newton's method converged. Only a traced search can leave it false.
         cycle: Under seasons, the `Run` of one year; else `None`.
-        time: The time at which the forcing is held.
+        time: The time at which the forcing is kept.
     """
 
-    model: Any
+    model: "LatitudeModel"
     coefficients: Vector
     ok: Bool[Array, ""]
     cycle: Run | None
     time: float = eqx.field(static=True)
+    field_coefficients: Vectors = eqx.field(default_factory=dict)
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
         """The temperature at the sines of latitude `x`."""
         return self.model.space.evaluate(self.coefficients, x, gradient=False)
 
-    def as_initial(self, start: float) -> Any:
+    def as_initial(self, start: float) -> Initial:
+        def profile(coefficients: Vector, x: Positions) -> Values:
+            return jnp.where(self.ok, self.model.space.evaluate(coefficients, x, False), jnp.nan)
+
         if self.cycle is None:
-            return lambda x: jnp.where(self.ok, self(x), jnp.nan)
+            return Snapshot(*jax.tree.map(lambda c: functools.partial(profile, c), self._steady))
         if not math.isclose(start - self.time, round(start - self.time), abs_tol=1e-9):
             raise ValueError(
                 f"This periodic state is for the season of t = {self.time:g}, and the run starts "
                 f"at {start:g}; use equilibrium(time={start:g})."
             )
         return self.cycle.as_initial(start)
+
+    @property
+    def _steady(self) -> Steady:
+        return Steady(self.coefficients, self.field_coefficients)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.ok.shape
+
+    def states(self) -> tuple[Float[Array, " saved"], Variables]:
+        if self.cycle is not None:
+            return jax.tree.map(lambda rows: rows[1:], self.cycle.states())
+        return _as_states(self.model, as_scalar("time", self.time), self._steady)
+
+    def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        return values.mean(axis=self.ok.ndim)
+
+    def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
+        return Partial(budget, self.model.under_constant_forcing(self.time))
 
     @property
     def global_mean(self) -> Scalar:
@@ -96,22 +121,15 @@ class Equilibrium(Record, Restartable):
     @property
     def ice_edge(self) -> Float[Array, " 2"]:
         """The southern and northern ice edge, as in `Run.ice_edge`."""
-        if self.cycle is not None:
-            return self.cycle.ice_edge[..., 1:, :].mean(axis=-2)
-        return warn_of_belts(*self._ice())
+        return self.over_time(warn_of_belts(*self._ice()))
 
     @property
     def ice_fraction(self) -> Scalar:
         """The share of the globe under ice."""
-        if self.cycle is not None:
-            return self.cycle.ice_fraction[..., 1:].mean(axis=-1)
-        return self._ice()[1]
+        return self.over_time(self._ice()[1])
 
     def _ice(self) -> tuple[Array, Array]:
-        cover = ice_cover_of
-        for _ in self.ok.shape:
-            cover = eqx.filter_vmap(cover)
-        return cover(self.model, self.coefficients)
+        return self.each_member(lambda one: ice_cover_of(one.model, *one.states()[1][:2]))
 
     def _require_single(self) -> None:
         if is_traced(self) or self.ok.ndim or not self.ok:
@@ -127,9 +145,9 @@ class Equilibrium(Record, Restartable):
         self._require_single()
         if self.cycle is not None:
             raise ValueError("A periodic state has no characteristic equation; see growth_rate.")
-        equation = held(self.model, self.time).equation
+        equation = self.model.under_constant_forcing(self.time).equation
         count = as_count("count", count)
-        return leading_roots(equation, self.model.space, self.time, self.coefficients, count)
+        return leading_roots(equation, self.model.space, self.time, self._steady, count)
 
     @property
     def growth_rate(self) -> float:
@@ -149,6 +167,8 @@ class Equilibrium(Record, Restartable):
     def __repr__(self) -> str:
         if is_traced(self) or self.ok.ndim:
             return f"Equilibrium(ok={self.ok})"
+        if self.model.of_anomalies:
+            return f"Equilibrium(global mean {self.global_mean:.3f} K)"
         with warnings.catch_warnings(action="ignore"):
             south, north = np.asarray(self.ice_edge)
         kind = "" if self.cycle is None else "periodic, "
@@ -162,7 +182,7 @@ class Equilibrium(Record, Restartable):
 def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     assert state.cycle is not None
     solution = state.cycle.solution
-    model, steps = held(state.model, state.time), solution.grid.steps
+    model, steps = state.model.under_constant_forcing(state.time), solution.grid.steps
 
     def later(push: Vector) -> Float[Array, "years size"]:
         pushed = eqx.tree_at(
@@ -170,7 +190,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
         )
         return model.run(200, 1 / steps, initial=pushed, save_every=steps).solution.coefficients
 
-    push = 1 / (1 + jnp.arange(model.modes))
+    push = 1 / (1 + jnp.arange(model.space.size))
     sizes = jnp.linalg.norm(jax.jvp(later, (0 * push,), (push,))[1], axis=1)
     # Rounding hides a disturbance that has faded, so only the years before that count.
     last = jnp.maximum(jnp.sum(jax.lax.cummax(sizes, reverse=True) > 1e-11 * sizes[0]) - 1, 3)
@@ -182,56 +202,72 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     return jnp.log(end / middle) / third
 
 
-def _settled(
-    model: Any, initial: Any, grid: TimeGrid, seasonal: bool
-) -> Float[Array, "steps size"]:
+@compiled
+def _as_states(
+    model: "LatitudeModel", t: Scalar, state: Steady
+) -> tuple[Float[Array, " 1"], Variables]:
+    s = steady_state(model.equation, model.space, t, *state)
+    variables = Variables(state.u, s.memory_coefficients, s.field_coefficients)
+    return jax.tree.map(lambda a: a[None], (t, variables))
+
+
+def _settled(model: "LatitudeModel", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
     """The end of a spin-up without memory, in which a steady model's capacity is one."""
-    equation = jax.lax.stop_gradient(eqx.filter(model.equation, eqx.is_array))
-    equation = eqx.combine(equation, model.equation)
-    instant = {name: Exponential(1e-9) for name in equation.kernels}
+    arrays, rest = eqx.partition((model.equation, initial), eqx.is_array)
+    equation, (u, fields) = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    instant = {name: Exponential(1e-9, kernel.mass) for name, kernel in equation.kernels.items()}
     equation = equation.changed(memory=instant, order=None)
-    if seasonal:
+    if grid.steps > 1:
         spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS)
     else:
         equation = equation.changed(capacity=jnp.ones(()))
-        spin_up = TimeGrid(grid.t0 + 200, 2000, grid.t0)
-    start = Start(Past(jax.lax.stop_gradient(initial)[None], {}))
-    return solve(equation, model.space, start, spin_up, BDF2()).coefficients[-grid.steps :]
+        # The built-in processes take long steps. A user's may be stiffer.
+        spin_up = TimeGrid(
+            grid.t0 + 200, steps_to_cover(200, dt) if model.processes else 2000, grid.t0
+        )
+    end = solve(equation, model.space, Start(Past(u[None], {}, fields=fields)), spin_up, BDF2())
+    return jax.tree.map(
+        lambda a: a[-grid.steps :], Steady(end.coefficients, end.field_coefficients)
+    )
 
 
 @compiled
 def _search(
-    model: Any, guess: Float[Array, "steps size"], grid: TimeGrid, settle: bool
-) -> tuple[Vector, Array, Any]:
-    space, equation, seasonal = model.space, model.equation, grid.steps > 1
-    if settle:
-        guess = _settled(model, guess[-1], grid, seasonal)
-    if not seasonal:
-        u, ok, _ = find_root(lambda u: imbalance(equation, space, grid.t0, u), guess[-1])
-        return u, ok & in_domain(model), None
-    start = periodic_start(equation, space, grid, jnp.broadcast_to(guess, (grid.steps, space.size)))
-    solution = solve(equation, space, start, grid, BDF2())
-    return solution.coefficients[1:].mean(axis=0), solution.ok, solution
+    model: "LatitudeModel", guess: Steady, grid: TimeGrid, dt: float | None
+) -> tuple[Steady, Array, Solution | None]:
+    """`guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first."""
+    space, equation = model.space, model.equation
+    implied = jax.vmap(lambda u: steady_state(equation, space, grid.t0, u).field_coefficients)
+    guess = Steady(guess.u, {n: guess.fields.get(n, v) for n, v in implied(guess.u).items()})
+    if dt is not None:
+        guess = _settled(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
+    if grid.steps == 1:
+        state, ok = find_steady(equation, space, grid.t0, jax.tree.map(lambda a: a[-1], guess))
+        return state, ok & in_domain(model), None
+    guess = jax.tree.map(lambda a: jnp.broadcast_to(a, (grid.steps, space.size)), guess)
+    cycle = solve(equation, space, periodic_start(equation, space, grid, guess), grid, BDF2())
+    rows = Steady(cycle.coefficients, cycle.field_coefficients)
+    return jax.tree.map(lambda a: a[1:].mean(axis=0), rows), cycle.ok, cycle
 
 
-def _first_guess(model: Any, guess: Any, grid: TimeGrid) -> Float[Array, "steps size"]:
-    if isinstance(guess, Equilibrium) and guess.cycle is not None:
-        guess = guess.cycle
-    if isinstance(guess, Run):
-        solution = guess.solution
-        phases = (
-            solution.grid.t1 - (solution.grid.t1 - grid.times[1:]) % 1
-            if grid.steps > 1
-            else [solution.grid.t1]
-        )
-        nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
-        rows = solution.coefficients[nearest, : model.modes]
-        return jnp.pad(rows, ((0, 0), (0, model.modes - rows.shape[1])))
-    guess = model.default_initial if guess is None else guess
-    return start_from(guess, Equation(), model.space, grid).past.rows
+def _first_guess(model: "LatitudeModel", guess: PyTree, grid: TimeGrid) -> Steady:
+    if isinstance(guess, Equilibrium):
+        guess = guess.as_initial(grid.t0) if guess.cycle is None else guess.cycle
+    if not isinstance(guess, Run):
+        guess = model.default_initial if guess is None else guess
+        past = start_from(guess, Equation(), model.space, grid).past
+        return Steady(past.rows, {name: values[None] for name, values in past.fields.items()})
+    solution, size, end = guess.solution, model.space.size, guess.end
+    phases = end - (end - grid.times[1:]) % 1 if grid.steps > 1 else [end]
+    nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
+
+    def resized(rows: Array) -> Array:
+        return jnp.pad(rows[nearest, :size], ((0, 0), (0, max(0, size - rows.shape[1]))))
+
+    return jax.tree.map(resized, Steady(solution.coefficients, solution.field_coefficients))
 
 
-def _suits_its_period(model: Any, grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
+def _suits_its_period(model: "LatitudeModel", grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
     """jebm's own parts are constant or repeat every year. A user's need not."""
     if not holds_user_code(model):
         return True
@@ -239,7 +275,7 @@ def _suits_its_period(model: Any, grid: TimeGrid, u: Vector) -> Bool[Array, ""] 
     if grid.steps == 1:
         if varies(lambda t: terms(equation, space, t, u)):
             warn(
-                f"A part of the model varies in time, and the equilibrium holds it at t = "
+                f"A part of the model varies in time, and the equilibrium keeps it as it is at t = "
                 f"{grid.t0:g}. For its cycle, run the model until it settles."
             )
         return True
@@ -253,19 +289,24 @@ def _suits_its_period(model: Any, grid: TimeGrid, u: Vector) -> Bool[Array, ""] 
 
 
 def find_equilibrium(
-    model: Any, guess: Any, time: float | None, dt: float, settle: bool, added: ScalarLike = 0
+    model: "LatitudeModel",
+    guess: "Initial | Climate | None",
+    time: float | None,
+    dt: float,
+    settle: bool,
+    added: ScalarLike = 0,
 ) -> Equilibrium:
     time = model.first_time(time, "time")
     if isinstance(model.forcing, TimeSeries):
         model.forcing.require_cover(time, time, "The equilibrium")
     dt = as_static("dt", dt, Domain(0.0, 0.25, strict=True))
-    grid = TimeGrid(time + 1, steps_to_cover(1, dt) if is_seasonal(model.insolation) else 1, time)
+    grid = TimeGrid(time + 1, steps_to_cover(1, dt) if model.has_seasons else 1, time)
     if grid.steps > 1 and model.order is not None:
         raise ValueError("The periodic state of a model with a fractional order is not available.")
-    still = held(model, time, added)
+    still = model.under_constant_forcing(time, added)
     first = _first_guess(model, guess, grid)
-    in_time = _suits_its_period(still, grid, first[-1])
-    u, ok, solution = _search(still, first, grid, settle)
+    in_time = _suits_its_period(still, grid, first.u[-1])
+    (u, fields), ok, solution = _search(still, first, grid, dt if settle else None)
     u, ok = guarded(u, still.equation, model.space, time), ok & in_time
     if not is_traced(ok) and not ok:
         where = "the state that a run settles in" if settle else "the guess"
@@ -274,39 +315,8 @@ def find_equilibrium(
             f"Try guess=model.run(years=100), or another temperature."
         )
     report(ok)
-    warn_of_albedo(model, u[None])
-    return Equilibrium(model, u, ok, None if solution is None else Run(still, solution), time)
-
-
-def _base_state(model: Any, equilibrium: Equilibrium | None) -> Equilibrium:
-    if not hasattr(model, "equilibrium"):
-        raise ValueError(f"model must be a jebm.ZonalEBM, but is a {type(model).__name__}.")
-    return model.equilibrium() if equilibrium is None else equilibrium
-
-
-def climate_sensitivity(
-    model: Any, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
-) -> Scalar:
-    """The equilibrium warming in kelvin for an added `forcing`, by default that of doubled CO₂.
-
-    It starts from `equilibrium`, by default `model.equilibrium()`, and includes any tipping on
-    the way. Under a trace it is NaN if an equilibrium is not found.
-    """
-    base = _base_state(model, equilibrium)
-    dt = 0.01 if base.cycle is None else base.cycle.solution.grid.step
-    warm = find_equilibrium(model, base, base.time, dt, settle=True, added=forcing)
-    return jnp.where(base.ok & warm.ok, warm.global_mean - base.global_mean, jnp.nan)
-
-
-def transient_response(
-    model: Any, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
-) -> Scalar:
-    """The mean warming over years 60 to 80 of a forcing that rises steadily to `forcing` in 70.
-
-    That is CO₂ growing by 1% a year. The arguments are those of `climate_sensitivity`.
-    """
-    base = _base_state(model, equilibrium)
-    steps = 20 if base.cycle is None else base.cycle.solution.grid.steps
-    ramp = held(model, base.time, rate=as_scalar("forcing", forcing) / 70)
-    means = ramp.run(80, 1 / steps, start=base.time, initial=base).global_mean
-    return jnp.trapezoid(means[60 * steps :], dx=1 / (20 * steps)) - base.global_mean
+    cycle = None if solution is None else Run(still, solution)
+    state = Equilibrium(model, u, ok, cycle, time, fields)
+    if not is_traced(state):
+        warn_of_albedo(model, *state.states())
+    return state

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from jebm.physics.coalbedo import CoAlbedo
 from jebm.physics.insolation import DailyInsolation
-from jebm.physics.surface import BySurface, CoAlbedo, LatitudeDiffusivity, Patched
+from jebm.physics.surface import BySurface, LatitudeDiffusivity, Patched
 
 # The model has no mountains, winds or currents. Patches stand in for the highlands of Tibet,
 # East Antarctica and Greenland, for the Nordic Seas, and for the interiors of Siberia and Canada.

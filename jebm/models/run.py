@@ -1,29 +1,40 @@
 """The result of running a climate model."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jebm.core.parameters import Domain, Record, is_traced, require
-from jebm.core.tracing import compiled
+from jebm.core.parameters import (
+    Domain,
+    Scalar,
+    is_traced,
+    require,
+)
+from jebm.core.tracing import Captured, capture, holds_user_code
 from jebm.core.warn import warn
-from jebm.models.model import Restartable
-from jebm.solver.equation import State
+from jebm.models.annual import annual_means, year_ends
+from jebm.models.budget import ZETTAJOULES, Budget
+from jebm.models.climate import Climate, Degrees, Quantity
+from jebm.models.ice import ice_cover_of, warn_of_belts
 from jebm.solver.solution import Solution
+from jebm.solver.state import Variables
 from jebm.spaces.legendre import Legendre
-from jebm.spaces.panels import crossings, panels
 
 if TYPE_CHECKING:
     import xarray
 
+    from jebm.models.zonal import LatitudeModel
+
 LATITUDES = Domain(-90.0, 90.0)
-_SPECK = 0.01
+# Saved steps that are further apart than this many years miss the seasons.
+_SEASON = 0.25
 
 
 def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
@@ -31,7 +42,7 @@ def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
     return jnp.sin(jnp.deg2rad(jnp.asarray(latitudes, dtype=float)))
 
 
-def band_matrix(space: Legendre, bounds: Any) -> Float[np.ndarray, "size bands"]:
+def band_matrix(space: Legendre, bounds: ArrayLike) -> Float[np.ndarray, "size bands"]:
     """The area mean of each basis function over each `(south, north)` band of latitude."""
     bounds = np.asarray(bounds, dtype=float)
     require("bounds", bounds, LATITUDES)
@@ -41,56 +52,13 @@ def band_matrix(space: Legendre, bounds: Any) -> Float[np.ndarray, "size bands"]
     return (space.basis(north, -1) - space.basis(south, -1)) / (north - south)
 
 
-@compiled
-def ice_cover_of(
-    model: Any, seen: Float[Array, "*batch size"]
-) -> tuple[Float[Array, "*batch 2"], Float[Array, " *batch"]]:
-    """The ends of the ice-free belt around the warmest latitude, and the share under ice."""
-    space, freezing = model.space, getattr(model.albedo, "Tf", -10.0)
-    rule = panels(space)
+class ClimateRun(Climate):
+    """What the runs of all models have."""
 
-    def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 3"]:
-        cubics = rule.cubics(coefficients - space.load(freezing))
-        root, before, after = crossings(cubics)
-        x = rule.x[0] + root * (rule.x[-1] - rule.x[0])
-        at_ends = jnp.append(cubics[0], cubics[:, -1].sum())
-        north_of_warmest = jnp.arange(len(x)) >= jnp.argmax(at_ends)
-        south = jnp.where(before & ~after & ~north_of_warmest, x, -1.0).max()
-        north = jnp.where(after & ~before & north_of_warmest, x, 1.0).min()
-        sines = jnp.stack([south, north])
-        polar = jnp.abs(sines) >= 1
-        degrees = jnp.where(polar, 90 * sines, jnp.rad2deg(jnp.arcsin(jnp.where(polar, 0, sines))))
-        degrees = jnp.where(at_ends.max() < 0, 0.0, degrees)
-        fraction = (before * (x - rule.x[0]) + after * (rule.x[-1] - x)).sum() / 2
-        return jnp.where(jnp.isfinite(coefficients).all(), jnp.append(degrees, fraction), jnp.nan)
-
-    flat = jax.lax.map(edges, seen.reshape(-1, space.size), batch_size=1024)
-    return flat[:, :2].reshape(*seen.shape[:-1], 2), flat[:, 2].reshape(seen.shape[:-1])
-
-
-@jax.jit
-def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
-    caps = 1 - jnp.diff(jnp.sin(jnp.deg2rad(edges)))[..., 0] / 2
-    # The modes ripple, which may open a speck of water inside a cap.
-    belts = caps - fraction > _SPECK
-    return jnp.where(belts[..., None], jnp.nan, edges), belts.any()
-
-
-def warn_of_belts(
-    edges: Float[Array, "*batch 2"], fraction: Float[Array, " *batch"]
-) -> Float[Array, "*batch 2"]:
-    """The edges, with NaN and a warning where ice parts the open water, so that two do not do."""
-    edges, has_belts = _of_caps(edges, fraction)
-    if not is_traced(has_belts) and has_belts:
-        warn("ice_edge is NaN where the ice is a belt and not polar caps; see ice_fraction.")
-    return edges
-
-
-class ClimateRun(Record, Restartable):
-    """What the runs of both models have."""
-
-    model: Any
     solution: Solution
+    # The budget as a user's functions computed it during the run. They may read other values now.
+    snapshot: Captured[Budget] | None = eqx.field(default=None, repr=False)
+    is_annual: bool = eqx.field(static=True, default=False)
 
     def as_initial(self, start: float) -> Solution:
         return self.solution.ending_at(start)
@@ -100,9 +68,66 @@ class ClimateRun(Record, Restartable):
         return self.solution.grid.t1
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        return self.ok.shape
+
+    def states(self) -> tuple[Float[Array, " saved"], Variables]:
+        return self.solution.t, self.solution.variables
+
+    def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        if not self.is_annual:
+            return values
+        means = annual_means(self.solution.times, jnp.moveaxis(values, self.ok.ndim, 0))
+        return jnp.moveaxis(means, 0, self.ok.ndim)
+
+    def _traced_budget(self) -> Captured[Budget]:
+        like = jax.tree.map(lambda rows: np.zeros(rows.shape[1:], rows.dtype), self.states())
+        return capture(super().budget_function(), *like)
+
+    def with_snapshot(self) -> Self:
+        if is_traced(self) or not holds_user_code(self.model):
+            return self
+        return dataclasses.replace(self, snapshot=self._traced_budget())
+
+    def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
+        return super().budget_function() if self.snapshot is None else self.snapshot
+
+    def at_points(
+        self, quantity: Quantity, latitudes: Degrees | None, longitudes: Degrees | None
+    ) -> Float[Array, "..."]:
+        if self.snapshot is not None and not (is_traced(self) or self.ok.ndim):
+            then, now = self.snapshot.constants, self._traced_budget().constants
+            if len(then) != len(now) or not all(map(np.array_equal, then, now)):
+                warn("A function of this model reads other values than in the run; run it again.")
+        return super().at_points(quantity, latitudes, longitudes)
+
+    def _warn_of_sparse_steps(self, purpose: str) -> None:
+        spacing = np.diff(self.solution.times).max()
+        if spacing > _SEASON * (1 + 1e-9) and self.model.has_seasons:
+            warn(
+                f"The run's saved steps are {spacing:g} years apart, so {purpose} misses its "
+                f"seasons; lower save_every."
+            )
+
+    def annual(self) -> Self:
+        """The run with each quantity as its mean over each whole year, placed at mid-year."""
+        year_ends(self.solution.times)
+        self._warn_of_sparse_steps("an annual mean")
+        return dataclasses.replace(self, is_annual=True)
+
+    @property
+    def times(self) -> Float[np.ndarray, " saved"]:
+        times = self.solution.times
+        return year_ends(times)[:-1] + 0.5 if self.is_annual else times
+
+    @property
     def time(self) -> Float[Array, " saved"]:
         """The saved times in years, starting with the initial one."""
-        return self.solution.t
+        return jnp.asarray(self.times)
+
+    @property
+    def coefficients(self) -> Float[Array, "saved size"]:
+        return self.over_time(self.solution.coefficients)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -118,37 +143,60 @@ class ClimateRun(Record, Restartable):
     def to_xarray(self) -> "xarray.Dataset": ...
 
     @property
-    def net_flux(self) -> Float[Array, " saved"]:
-        """The global mean net radiation into the climate, in W m⁻², without the noise."""
-        return _each_member(_net_flux, self)
+    def heat_content(self) -> Float[Array, " saved"]:
+        """The heat that the climate has gained since the start, in ZJ.
+
+        What the ocean and other reservoirs take up is integrated over the saved steps.
+        """
+        (heatings, uptake, capacity), solution = self.budgets(), self.solution
+        if self.model.order is not None or self.model.ocean_memory or self.model.processes:
+            self._warn_of_sparse_steps("the heat content")
+        if self.model.order is not None:
+            # A fractional derivative stores heat that the present temperature does not show.
+            uptake, capacity = sum(heatings.values(), uptake), jnp.zeros_like(capacity)
+        return self.over_time(_heat_gained(solution.t, solution.coefficients, capacity, uptake))
 
     def __repr__(self) -> str:
-        grid = self.solution.grid
-        saved = self.solution.coefficients.shape[-2]
+        grid, kind = self.solution.grid, "annual means" if self.is_annual else "saved steps"
         span = f"years {grid.t0:g} to {grid.t1:g}"
-        return f"{type(self).__name__}({span}, {saved} saved steps, {self.message})"
+        return f"{type(self).__name__}({span}, {len(self.times)} {kind}, {self.message})"
+
+
+@jax.jit
+def _heat_gained(
+    times: Float[Array, " saved"],
+    u: Float[Array, "*batch saved size"],
+    capacity: Float[Array, "*batch saved size"],
+    uptake: Float[Array, "*batch saved"],
+) -> Float[Array, "*batch saved"]:
+    surface = ((capacity[..., 1:, :] + capacity[..., :-1, :]) * jnp.diff(u, axis=-2)).sum(axis=-1)
+    below = (uptake[..., 1:] + uptake[..., :-1]) * jnp.broadcast_to(jnp.diff(times), surface.shape)
+    gains = jnp.concatenate([jnp.zeros_like(uptake[..., :1]), (surface + below) / 2], axis=-1)
+    return ZETTAJOULES * jnp.cumsum(gains, axis=-1)
 
 
 class Run(ClimateRun):
-    """A `ZonalEBM`'s saved steps. Pass it to `run` as `initial` to continue it.
+    """A zonal or global model's saved steps. Pass it to `run` as `initial` to continue it.
 
     Attributes:
         model: The model that was run.
         solution: The `Solution` of its equation.
     """
 
+    model: "LatitudeModel"
+
     @property
     def global_mean(self) -> Float[Array, " saved"]:
         """The global mean temperature in °C."""
-        return self.solution.coefficients[..., 0]
+        return self.over_time(self.solution.coefficients[..., 0])
 
     def temperature(self, latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "saved *points"]:
         """The temperature in °C at latitudes in degrees."""
-        return self.solution.evaluate(sine_of(latitudes))
+        return self.model.space.evaluate(self.coefficients, sine_of(latitudes), False)
 
-    def band_means(self, bounds: Any) -> Float[Array, "saved bands"]:
+    def band_means(self, bounds: ArrayLike) -> Float[Array, "saved bands"]:
         """The area mean temperature over each `(south, north)` pair of latitudes."""
-        return self.solution.coefficients @ band_matrix(self.model.space, bounds)
+        return self.coefficients @ band_matrix(self.model.space, bounds)
 
     @property
     def ice_edge(self) -> Float[Array, "saved 2"]:
@@ -157,12 +205,15 @@ class Run(ClimateRun):
         They are where the temperature that the albedo sees falls to its `Tf`, or to −10 °C for
         an albedo that has none. They are NaN where a belt of ice parts the open water.
         """
-        return warn_of_belts(*_each_member(_ice_cover, self))
+        return self.over_time(warn_of_belts(*self._ice()))
 
     @property
     def ice_fraction(self) -> Float[Array, " saved"]:
         """The share of the globe under ice, wherever that is."""
-        return _each_member(_ice_cover, self)[1]
+        return self.over_time(self._ice()[1])
+
+    def _ice(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
+        return self.each_member(lambda run: ice_cover_of(run.model, *run.solution.variables[:2]))
 
     def to_xarray(
         self, latitudes: ArrayLike | None = None, *, dates: bool = False
@@ -175,35 +226,3 @@ class Run(ClimateRun):
         from jebm.models.dataset import zonal_dataset
 
         return zonal_dataset(self, latitudes, dates)
-
-
-def _each_member(function: Callable[[Any], PyTree], run: ClimateRun) -> PyTree:
-    for _ in run.ok.shape:
-        function = eqx.filter_vmap(function)
-    return function(run)
-
-
-def _ice_cover(run: Run) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
-    solution = run.solution
-    return ice_cover_of(
-        run.model, run.model.ice_temperature(solution.coefficients, solution.memory_coefficients)
-    )
-
-
-@compiled
-def _net_flux(run: ClimateRun) -> Float[Array, " saved"]:
-    """What heats the surface, plus what it passes on to the deep ocean."""
-    model, solution, space = run.model, run.solution, run.model.space
-    equation, ocean = model.equation, model.ocean_memory
-
-    uniform = space.project(1.0)
-
-    def flux(point: tuple[Array, Array, Any]) -> Array:
-        s = State(space, *point)
-        heating = uniform @ equation.tendency(s) / (uniform @ space.load(1.0))
-        if ocean is None:
-            return heating
-        return heating + s.mean(ocean.coupling_at(model.sine(s.x)) * (s.u - s.memory["ocean"]))
-
-    points = (solution.t, solution.coefficients, solution.memory_coefficients)
-    return jax.lax.map(flux, points, batch_size=max(1, 2**14 // space.size))

@@ -1,54 +1,60 @@
 """The energy balance model of the whole Earth."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import PyTree
 
-from jebm.core.parameters import POSITIVE, Domain, ScalarLike, as_function, as_scalar
-from jebm.linalg.matrices import Vector
+from jebm.core.parameters import POSITIVE, Domain, Scalar, ScalarLike, as_function, as_scalar
 from jebm.models import presets
-from jebm.models.model import EnergyBalance
+from jebm.models.base import Processes
+from jebm.models.climate import Degrees
 from jebm.models.sphere_run import SphereRun
-from jebm.physics.absorption import SAMPLES, absorbed, absorbed_quadratic, is_quadratic
-from jebm.physics.forcing import CO2Forcing, TimeSeries
-from jebm.physics.insolation import SeasonalInsolation, p2
-from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.models.sunlit import SunlitModel
+from jebm.physics.albedo import AlbedoLike, as_albedo
+from jebm.physics.coalbedo import CoAlbedo, SurfaceAlbedo, SurfaceShortwave
+from jebm.physics.forcing import ForcingLike
+from jebm.physics.insolation import Insolation, SeasonalInsolation, p2
+from jebm.physics.longwave import Emission
 from jebm.physics.noise import Noise
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.series import CO2Forcing, TimeSeries
+from jebm.physics.shortwave import IceMemory, Shortwave
 from jebm.physics.surface import (
     BySurface,
-    CoAlbedo,
+    Geography,
     LatitudeDiffusivity,
     Mask,
-    Surface,
+    OnSurface,
     SurfaceCoefficient,
-    surface_of,
 )
-from jebm.solver.equation import Field, Schedule, State, as_coefficient, at_points
+from jebm.solver.coefficients import Coefficient, Field, as_coefficient
 from jebm.solver.solution import Solution
-from jebm.spaces.base import Values
+from jebm.solver.start import Initial
+from jebm.solver.state import Positions, State
+from jebm.spaces.base import Values, Weight
 from jebm.spaces.gridded import Gridded
-from jebm.spaces.icosphere import Icosphere
+from jebm.spaces.icosphere import Icosphere, unit_vectors
 
-_DEFAULT: Any = object()
+if TYPE_CHECKING:
+    import xarray
+
+SphereCoefficient: TypeAlias = "Coefficient | SurfaceCoefficient | xarray.DataArray | None"
+
+_DEFAULT: PyTree = object()
 
 
-def _given(name: str, value: Any, default: Any, part: Any = None) -> Any:
+def _given(name: str, value: PyTree, usual: PyTree, part: object = None) -> PyTree:
     if value is _DEFAULT:
-        value = default if part is None else None
+        value = usual if part is None else None
     if hasattr(value, "dims"):
         return Field(Gridded.of(name, value))
     own = value is None or isinstance(value, SurfaceCoefficient | CoAlbedo)
     return value if own else as_coefficient(name, value)
 
 
-def _on_surface(coefficient: SurfaceCoefficient, model: "SphereEBM", x: Array) -> Values:
-    return coefficient.on(model._surface)
-
-
-class SphereEBM(EnergyBalance):
+class SphereEBM(SunlitModel[SphereRun]):
     """The model of Bermejo et al., on land, sea and ice, with the parts and `run` of `ZonalEBM`.
 
     C ∂ₜT = div(D grad T) + (S0/4 · S + 5.35 ln(co2/300)) (1 − albedo) − (A + B T) + F − γ (T − K∗T)
@@ -69,9 +75,10 @@ class SphereEBM(EnergyBalance):
         co2: The concentration in ppm, or a `CO2Forcing`. It acts through the co-albedo.
         land: The share of land in each cell of a field. By default the real Earth's.
         ice: The share of lasting ice. By default Antarctica, Greenland and the polar seas.
+        processes: Further terms of the heating, each an `AbstractProcess` under a name.
     """
 
-    co2: Any
+    co2: Scalar | CO2Forcing
     refinements: int = eqx.field(static=True)
     land: Mask | None = eqx.field(static=True)
     ice: Mask | None = eqx.field(static=True)
@@ -81,22 +88,23 @@ class SphereEBM(EnergyBalance):
         refinements: int = 5,
         *,
         S0: ScalarLike = 1360,
-        A: Any = _DEFAULT,
-        B: Any = _DEFAULT,
-        D: Any = _DEFAULT,
-        heat_capacity: Any = _DEFAULT,
-        insolation: Any = None,
-        albedo: Any = None,
-        co2: Any = 300,
-        forcing: Any = 0,
+        A: SphereCoefficient = _DEFAULT,
+        B: SphereCoefficient = _DEFAULT,
+        D: SphereCoefficient = _DEFAULT,
+        heat_capacity: SphereCoefficient = _DEFAULT,
+        insolation: Insolation | None = None,
+        albedo: "AlbedoLike | CoAlbedo | xarray.DataArray | None" = None,
+        co2: ScalarLike | CO2Forcing = 300,
+        forcing: ForcingLike = 0,
         ice_memory: IceMemory | None = None,
         ocean_memory: OceanMemory | None = None,
-        radiation: Any = None,
-        transport: Any = None,
+        radiation: Emission | None = None,
+        transport: Callable[[State], Weight] | None = None,
         noise: Noise | None = None,
         order: ScalarLike | None = None,
-        land: Any = None,
-        ice: Any = None,
+        land: "xarray.DataArray | None" = None,
+        ice: "xarray.DataArray | None" = None,
+        processes: Processes | None = None,
     ) -> None:
         self.refinements = Icosphere(refinements).refinements
         self.land, self.ice = Mask.of("land", land), Mask.of("ice", ice)
@@ -108,12 +116,11 @@ class SphereEBM(EnergyBalance):
         self.insolation = as_function("insolation", insolation)
         self.albedo = _given("albedo", CoAlbedo() if albedo is None else albedo, None)
         self.co2 = co2 if isinstance(co2, CO2Forcing) else as_scalar("co2", co2)
-        self.set_optional_parts(
-            forcing, ice_memory, ocean_memory, radiation, transport, noise, order
-        )
+        self.set_optional_parts(ice_memory, radiation, transport)
+        self.set_common_parts(forcing, ocean_memory, noise, order, processes)
 
     @classmethod
-    def preset(cls, name: str, refinements: int = 5, **parts: Any) -> "SphereEBM":
+    def preset(cls, name: str, refinements: int = 5, **parts: PyTree) -> "SphereEBM":
         """The model with a named set of coefficients, and any further arguments.
 
         "average-sky" and "clear-sky" are the paper's. "reanalysis" is fitted to the monthly
@@ -129,45 +136,38 @@ class SphereEBM(EnergyBalance):
         return Icosphere(self.refinements)
 
     @property
-    def _surface(self) -> Surface:
-        return surface_of(self.space, self.land, self.ice)
+    def geography(self) -> Geography:
+        return Geography(self.land, self.ice)
 
     @property
-    def _series(self) -> list[TimeSeries]:
+    def series(self) -> list[TimeSeries]:
         return [part for part in (self.forcing, self.co2) if isinstance(part, TimeSeries)]
 
-    def _coefficient(self, name: str) -> Any:
+    @property
+    def shortwave(self) -> Shortwave:
+        rest = (self.ice_memory, self.co2)
+        if isinstance(self.albedo, CoAlbedo):
+            albedo = SurfaceAlbedo(self.albedo, self.geography)
+            return SurfaceShortwave(self.S0, self.insolation, albedo, *rest)
+        return Shortwave(self.S0, self.insolation, as_albedo(self.albedo), *rest)
+
+    def coefficient(self, name: str) -> Coefficient:
         value = getattr(self, name)
-        return (
-            Field(Partial(_on_surface, value, self))
-            if isinstance(value, SurfaceCoefficient)
-            else value
-        )
+        return OnSurface(value, self.geography) if isinstance(value, SurfaceCoefficient) else value
 
-    def sine(self, x: Array) -> Values:
-        return x[2]
+    def positions(
+        self, latitudes: Degrees | None, longitudes: Degrees | None
+    ) -> tuple[Positions, tuple[int, ...]]:
+        if latitudes is None or longitudes is None:
+            raise ValueError("Points on the sphere need latitudes and longitudes.")
+        x = unit_vectors(latitudes, longitudes)
+        return x.reshape(3, -1), x.shape[1:]
 
-    def _sunlit_sines(self, space: Icosphere) -> Values:
-        return jnp.asarray(space.x[2])
-
-    def default_initial(self, x: Array) -> Values:
+    def default_initial(self, x: Positions) -> Values:
         return 13 - 30 * p2(x[2])
 
-    def converted_initial(self, initial: Any) -> Any:
+    def converted_initial(self, initial: PyTree) -> Initial:
         return Gridded.of("initial", initial) if hasattr(initial, "dims") else initial
-
-    def _light_over_steps(self, schedule: Schedule) -> dict[str, Array]:
-        return {"co2": self.co2.over_steps(schedule)[0]} if callable(self.co2) else {}
 
     def result(self, solution: Solution) -> SphereRun:
         return SphereRun(self, solution)
-
-    def _absorbed(self, space: Icosphere, s: State, sunlight: Values) -> Vector:
-        seen = self.ice_temperature(s.coefficients, s.memory_coefficients)
-        co2 = self.co2(s.t) if callable(self.co2) else 5.35 * jnp.log(self.co2 / 300)
-        co2 = (s.row or {}).get("co2", co2)
-        if is_quadratic(self.insolation, self.albedo):
-            light = self.S0 / 4 * self.insolation(jnp.asarray(SAMPLES), s.t) + co2
-            return absorbed_quadratic(self.albedo, space, self.land, self.ice, s.t, light, seen)
-        light = at_points("insolation", sunlight, space) + co2
-        return absorbed(self.albedo, space, self._surface, s.t, light, seen)

@@ -10,6 +10,8 @@ from jebm.spaces.icosphere import unit_vectors
 if TYPE_CHECKING:
     import xarray
 
+    from jebm.models.sphere import SphereEBM
+
 
 class SphereRun(ClimateRun):
     """A `SphereEBM`'s saved steps. Pass it to `run` as `initial` to continue it.
@@ -19,16 +21,20 @@ class SphereRun(ClimateRun):
         solution: The `Solution` of its equation. Its coefficients are the vertices' temperatures.
     """
 
+    model: "SphereEBM"
+
     @property
     def global_mean(self) -> Float[Array, " saved"]:
         """The global mean temperature in °C."""
-        return self.model.space.area_mean(self.solution.coefficients)
+        return self.model.space.area_mean(self.coefficients)
 
     def temperature(
         self, latitudes: Float[ArrayLike, "*#points"], longitudes: Float[ArrayLike, "*#points"]
     ) -> Float[Array, "saved *points"]:
         """The temperature in °C at points in degrees. The two arguments broadcast together."""
-        return self.solution.evaluate(unit_vectors(latitudes, longitudes))
+        return self.model.space.evaluate(
+            self.coefficients, unit_vectors(latitudes, longitudes), False
+        )
 
     def to_xarray(
         self,

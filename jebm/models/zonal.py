@@ -1,29 +1,90 @@
-"""The zonal energy balance model."""
+"""The models without longitude: the zonal one, and the global one of anomalies."""
 
-from typing import Any
+import abc
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import PyTree
 
-from jebm.core.parameters import ScalarLike, as_function, as_scalar, default
-from jebm.linalg.matrices import Vector
+from jebm.core.parameters import (
+    Scalar,
+    ScalarLike,
+    as_function,
+    as_scalar,
+    default,
+    was_given,
+)
+from jebm.core.warn import warn
+from jebm.models.base import EnergyBalance, Processes
+from jebm.models.climate import Climate, Degrees
 from jebm.models.equilibrium import Equilibrium, find_equilibrium
-from jebm.models.model import EnergyBalance, unless_replaced
-from jebm.models.run import Run
-from jebm.physics.absorption import albedo_at
-from jebm.physics.albedo import StepAlbedo
-from jebm.physics.insolation import AnnualInsolation, p2
-from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.models.run import Run, sine_of
+from jebm.models.sunlit import SunlitModel
+from jebm.physics.albedo import AlbedoLike, StepAlbedo
+from jebm.physics.forcing import ForcingLike
+from jebm.physics.insolation import AnnualInsolation, Insolation, p2
+from jebm.physics.longwave import Emission, LinearLongwave
 from jebm.physics.noise import Noise
-from jebm.solver.equation import State, as_coefficient, at_points
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.process import AbstractProcess
+from jebm.physics.shortwave import IceMemory
+from jebm.solver.coefficients import Coefficient, Field, as_coefficient
 from jebm.solver.solution import Solution
-from jebm.spaces.base import Values
+from jebm.solver.start import Initial
+from jebm.solver.state import Positions, State
+from jebm.spaces.base import Values, Weight
 from jebm.spaces.legendre import Legendre
-from jebm.spaces.panels import negative_share, panels
 
 
-class ZonalEBM(EnergyBalance):
+class LatitudeModel(EnergyBalance[Run]):
+    """A model in Legendre's modes."""
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Legendre: ...
+
+    def positions(
+        self, latitudes: Degrees | None, longitudes: Degrees | None
+    ) -> tuple[Positions, tuple[int, ...]]:
+        if latitudes is None or longitudes is not None:
+            raise ValueError(f"A {type(self).__name__} has latitudes and no longitudes.")
+        return sine_of(latitudes).ravel(), np.shape(latitudes)
+
+    def result(self, solution: Solution) -> Run:
+        return Run(self, solution)
+
+    def equilibrium(
+        self, guess: "Initial | Climate | None" = None, time: float | None = None, dt: float = 0.01
+    ) -> Equilibrium:
+        """The steady state or, under seasons, the state that repeats every year.
+
+        It is differentiable in every parameter, and `run(initial=...)` accepts it.
+
+        Args:
+            guess: Where Newton's method starts: a number, a function of x, a run or an
+                equilibrium. It may then find an unstable state. By default the result is the
+                state that a run from the default start settles in.
+            time: The forcing is held at its value at this time, by default its first.
+            dt: The step of the periodic state, which a run with this step repeats exactly.
+        """
+        return find_equilibrium(self, guess, time, dt, settle=guess is None)
+
+
+def _unless_replaced(
+    name: str, value: Coefficient | None, usual: float, part: object
+) -> Coefficient | None:
+    """A coefficient, or `None` if it has its default value and `part` takes its place."""
+    if part is not None and isinstance(value, int | float) and value == usual:
+        if was_given(value):
+            warn(f"{name} is ignored, since {type(part).__name__} takes its place; leave it out.")
+        return None
+    return None if value is None else as_coefficient(name, value)
+
+
+class ZonalEBM(SunlitModel[Run], LatitudeModel):
     """C ∂ₜT = div(D grad T) + (S0/4) S(x,t) (1 − albedo) − (A + B T) + F − γ (T − K∗T).
 
     The defaults are those of climlab's `EBM`, which starts from 12 − 40 P₂(x). Units are °C,
@@ -48,6 +109,7 @@ class ZonalEBM(EnergyBalance):
         modes: The number of Legendre modes over both hemispheres. One is a global model. The
             default is the fewest that give the step albedo's branch and its slopes to 1%.
         nodes: The number of quadrature points, as in `Legendre`.
+        processes: Further terms of the heating, each an `AbstractProcess` under a name.
     """
 
     modes: int = eqx.field(static=True)
@@ -57,33 +119,33 @@ class ZonalEBM(EnergyBalance):
         self,
         *,
         S0: ScalarLike = 1365.2,
-        A: Any = default(210),
-        B: Any = default(2),
-        D: Any = default(0.555),
-        heat_capacity: Any = 1.325,
-        insolation: Any = None,
-        albedo: Any = None,
-        forcing: Any = 0,
+        A: ScalarLike | Field | None = default(210),
+        B: ScalarLike | Field | None = default(2),
+        D: Coefficient | None = default(0.555),
+        heat_capacity: Coefficient = 1.325,
+        insolation: Insolation | None = None,
+        albedo: AlbedoLike | None = None,
+        forcing: ForcingLike = 0,
         ice_memory: IceMemory | None = None,
         ocean_memory: OceanMemory | None = None,
-        radiation: Any = None,
-        transport: Any = None,
+        radiation: Emission | None = None,
+        transport: Callable[[State], Weight] | None = None,
         noise: Noise | None = None,
         order: ScalarLike | None = None,
         modes: int = 44,
         nodes: int | None = None,
+        processes: Processes | None = None,
     ) -> None:
         self.S0 = as_scalar("S0", S0)
-        self.A = unless_replaced("A", A, 210, radiation)
-        self.B = unless_replaced("B", B, 2, radiation)
-        self.D = unless_replaced("D", D, 0.555, transport)
+        self.A = _unless_replaced("A", A, 210, radiation)
+        self.B = _unless_replaced("B", B, 2, radiation)
+        self.D = _unless_replaced("D", D, 0.555, transport)
         self.heat_capacity = as_coefficient("heat_capacity", heat_capacity)
         insolation = AnnualInsolation() if insolation is None else insolation
         self.insolation = as_function("insolation", insolation)
         self.albedo = as_coefficient("albedo", StepAlbedo() if albedo is None else albedo)
-        self.set_optional_parts(
-            forcing, ice_memory, ocean_memory, radiation, transport, noise, order
-        )
+        self.set_optional_parts(ice_memory, radiation, transport)
+        self.set_common_parts(forcing, ocean_memory, noise, order, processes)
         space = Legendre(modes, nodes=nodes)
         self.modes, self.nodes = space.modes, space.nodes
 
@@ -91,42 +153,53 @@ class ZonalEBM(EnergyBalance):
     def space(self) -> Legendre:
         return Legendre(self.modes, nodes=self.nodes)
 
-    def sine(self, x: Array) -> Values:
-        return x
-
-    def default_initial(self, x: Array) -> Values:
+    def default_initial(self, x: Positions) -> Values:
         return 12 - 40 * p2(x)
 
-    def result(self, solution: Solution) -> Run:
-        return Run(self, solution)
 
-    def _sunlit_sines(self, space: Legendre) -> Values:
-        return jnp.asarray(
-            panels(space).x.ravel() if isinstance(self.albedo, StepAlbedo) else space.x
-        )
+class GlobalEBM(LatitudeModel):
+    """C dT/dt = F − B T − γ (T − K∗T), for the anomaly T of the global mean, which starts from 0.
 
-    def _absorbed(self, space: Legendre, s: State, sunlight: Values) -> Vector:
-        albedo, seen = self.albedo, self.ice_temperature(s.coefficients, s.memory_coefficients)
-        if isinstance(albedo, StepAlbedo):
-            rule = panels(space)
-            ice = negative_share(rule.cubics(seen - space.load(albedo.Tf)))
-            return rule.load(sunlight * (1 - albedo.blend(rule.x, ice)).ravel())
-        if callable(albedo):
-            albedo = albedo_at(albedo, s.x, space, seen)
-        return space.load(at_points("insolation", sunlight, space) * (1 - albedo))
+    Args:
+        B: The feedback parameter, in W m⁻² K⁻¹.
+        heat_capacity: C, in W yr m⁻² K⁻¹. The default is sixty metres of water.
+        forcing: A number, a series such as `Forcing`, or a function of `t`.
+        ocean_memory: Heat uptake by the deep ocean.
+        noise: Random forcing: `WhiteNoise` or `RedNoise`.
+        order: The order of the time derivative, if it is fractional.
+        processes: Further terms of the heating, each an `AbstractProcess` under a name.
+    """
 
-    def equilibrium(
-        self, guess: Any = None, time: float | None = None, dt: float = 0.01
-    ) -> Equilibrium:
-        """The steady state or, under seasons, the state that repeats every year.
+    B: Scalar
+    heat_capacity: PyTree
+    forcing: PyTree
+    ocean_memory: OceanMemory | None
+    noise: Noise | None
+    order: Scalar | None
+    processes: dict[str, AbstractProcess]
+    of_anomalies: ClassVar[bool] = True
 
-        It is differentiable in every parameter, and `run(initial=...)` accepts it.
+    def __init__(
+        self,
+        *,
+        B: ScalarLike = 1.2,
+        heat_capacity: Coefficient = 8,
+        forcing: ForcingLike = 0,
+        ocean_memory: OceanMemory | None = None,
+        noise: Noise | None = None,
+        order: ScalarLike | None = None,
+        processes: Processes | None = None,
+    ) -> None:
+        self.B = as_scalar("B", B)
+        self.heat_capacity = as_coefficient("heat_capacity", heat_capacity)
+        self.set_common_parts(forcing, ocean_memory, noise, order, processes)
 
-        Args:
-            guess: Where Newton's method starts: a number, a function of x, a run or an
-                equilibrium. It may then find an unstable state. By default the result is the
-                state that a run from the default start settles in.
-            time: The forcing is held at its value at this time, by default its first.
-            dt: The step of the periodic state, which a run with this step repeats exactly.
-        """
-        return find_equilibrium(self, guess, time, dt, settle=guess is None)
+    @property
+    def space(self) -> Legendre:
+        return Legendre(1)
+
+    def radiation_and_transport(self) -> dict[str, AbstractProcess]:
+        return {"longwave": LinearLongwave(0.0, self.B)}
+
+    def default_initial(self, x: Positions) -> Values:
+        return jnp.zeros_like(x)

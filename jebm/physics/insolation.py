@@ -1,7 +1,7 @@
 """Sunlight S(x, t), as a multiple of a quarter of the solar constant."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,16 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jebm.core.parameters import Domain, Module, Scalar, ScalarLike, as_scalar, is_traced
 from jebm.core.warn import warn
 
+# Of the sine of latitude and the time.
+Insolation: TypeAlias = Callable[[Array, Scalar], ArrayLike]
+
 # In years after the start of 1 January.
 _VERNAL_EQUINOX = 80 / 365.2422
 _WINTER_SOLSTICE = -10 / 365
 _ECCENTRICITIES = Domain(0.0, 0.2)
 
 
-def p2(x: Any) -> Any:
+def p2(x: PyTree) -> PyTree:
     """The second Legendre polynomial."""
     return 1.5 * x**2 - 0.5
 
@@ -80,7 +83,7 @@ class SeasonalInsolation(Module):
         return nearness * (1 + self.s2 * p2(x)) + self.s1 * season * x
 
 
-def _daily_mean(x: Any, sine_of_declination: Array) -> Array:
+def _daily_mean(x: ArrayLike, sine_of_declination: Array) -> Array:
     """Four times the day's mean cosine of the sun's zenith angle, while the sun is up."""
     overhead = x * sine_of_declination
     margin = 1 - x**2 - sine_of_declination**2
@@ -182,5 +185,5 @@ def varies(function: Callable[[Scalar], PyTree]) -> bool:
     return False
 
 
-def is_seasonal(insolation: Any) -> bool:
+def is_seasonal(insolation: Insolation) -> bool:
     return varies(lambda t: insolation(jnp.zeros(1), t))

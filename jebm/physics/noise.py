@@ -5,7 +5,6 @@ So a continued run with the same key equals an unbroken one, and no generator's 
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,10 @@ from jebm.core.parameters import (
     as_function,
     as_scalar,
 )
+from jebm.physics.process import AbstractProcess, Patterns
 from jebm.solver.equation import Schedule
+from jebm.solver.state import State
+from jebm.spaces.base import Space
 
 Draws = Float[Array, "steps patterns"]
 Indices = UInt32[Array, " steps"]
@@ -38,7 +40,7 @@ class Noise(Module):
     std: Scalar
     pattern: Callable[[Array], Array] | None
 
-    def set_common(self, std: ScalarLike, pattern: Any) -> None:
+    def _set_common(self, std: ScalarLike, pattern: Callable[[Array], Array] | None) -> None:
         self.std = as_scalar("std", std)
         self.pattern = None if pattern is None else as_function("pattern", pattern)
 
@@ -49,7 +51,7 @@ class Noise(Module):
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
         """The forcing over the steps with these numbers, for a `std` of one."""
 
-    def patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
+    def _patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
         patterns = jnp.atleast_2d(1.0 if self.pattern is None else jnp.asarray(self.pattern(x)))
         if patterns.ndim != 2 or patterns.shape[1] not in (1, points):
             raise ValueError(
@@ -57,7 +59,7 @@ class Noise(Module):
             )
         return jnp.broadcast_to(patterns, (len(patterns), points)).astype(float)
 
-    def draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Draws:
+    def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Draws:
         first = jnp.round(schedule.start / schedule.step).astype(int).astype(jnp.uint32)
         indices = first + jnp.arange(len(schedule.times) + 1, dtype=jnp.uint32)
         draws = self.std * self._unit_draws(key, indices, schedule.step, patterns)
@@ -77,7 +79,7 @@ class WhiteNoise(Noise):
     """
 
     def __init__(self, std: ScalarLike, pattern: Callable[[Array], Array] | None = None) -> None:
-        self.set_common(std, pattern)
+        self._set_common(std, pattern)
 
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
         return _normals(key, indices, patterns) / step**0.5
@@ -97,7 +99,7 @@ class RedNoise(Noise):
         timescale: ScalarLike,
         pattern: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.set_common(std, pattern)
+        self._set_common(std, pattern)
         self.timescale = as_scalar("timescale", timescale)
 
     def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
@@ -119,3 +121,18 @@ class RedNoise(Noise):
         # This keeps the power at long periods exact when the timescale is shorter than a step.
         ratio = step / (2 * self.timescale)
         return values * jnp.sqrt(jnp.tanh(ratio) / ratio)
+
+
+class Weather(AbstractProcess):
+    """One draw of a noise. It exists only over steps, so it has no heating at an instant."""
+
+    noise: Noise
+    key: PRNGKeyArray
+
+    def heating(self, s: State) -> float:
+        return 0.0
+
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, Draws]:
+        patterns = self.noise._patterns(jnp.asarray(space.x), len(space.weights))
+        draws = self.noise._draws(self.key, schedule, len(patterns))
+        return Patterns(jax.vmap(space.load)(patterns)), draws

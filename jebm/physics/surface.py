@@ -3,14 +3,16 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import (
     NON_NEGATIVE,
@@ -21,13 +23,20 @@ from jebm.core.parameters import (
     ScalarLike,
     as_array,
     as_scalar,
+    is_traced,
     require,
 )
 from jebm.physics.insolation import p2
+from jebm.solver.coefficients import Fixed
+from jebm.spaces.base import Places, Space, Values
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.icosphere import unit_vectors
 
-Points = Float[Array, " points"]
+if TYPE_CHECKING:
+    import xarray
+
+Vectors3 = Float[np.ndarray | Array, "3 points"]
+Shares = Float[np.ndarray | Array, " points"]
 
 _EMBEDDED_LAND = Path(__file__).parents[1] / "data" / "records" / "land.npz"
 
@@ -41,8 +50,8 @@ class Mask:
     shares: bytes
 
     @classmethod
-    def of(cls, name: str, field: Any) -> "Mask | None":
-        if field is None or isinstance(field, cls):
+    def of(cls, name: str, field: "xarray.DataArray | Mask | None") -> "Mask | None":
+        if field is None or isinstance(field, Mask):
             return field
         grid = Gridded.of(name, field)
         require(name, grid.values, Domain(0.0, 1.0, advice="a mask gives the share of each cell"))
@@ -52,7 +61,9 @@ class Mask:
     def values(self) -> Float[np.ndarray, "lat lon"]:
         return np.frombuffer(self.shares).reshape(len(self.latitudes), -1)
 
-    def at(self, x: Float[np.ndarray, "3 points"]) -> Float[np.ndarray, " points"]:
+    def at(self, x: Vectors3) -> Shares:
+        if is_traced(x):
+            return Gridded(self.values, self.latitudes, self.longitudes)(x)
         with jax.ensure_compile_time_eval():
             return np.asarray(Gridded(self.values, self.latitudes, self.longitudes)(x))
 
@@ -69,54 +80,81 @@ def embedded_land() -> Mask:
     )
 
 
-class Surface(NamedTuple):
-    """At each quadrature point: its place, and the shares of land and of lasting ice."""
+def _library(x: Vectors3) -> ModuleType:
+    """NumPy for fixed points, so that their surface is found once and outside the program."""
+    return jnp if is_traced(x) else np
 
-    x: Float[np.ndarray, "3 points"]
-    land: Float[np.ndarray, " points"]
-    ice: Float[np.ndarray, " points"]
+
+class Surface(NamedTuple):
+    """At each point: its place, and the shares of land and of lasting ice."""
+
+    x: Vectors3
+    land: Shares
+    ice: Shares
 
     @property
-    def sine(self) -> Float[np.ndarray, " points"]:
+    def sine(self) -> Shares:
         return self.x[2]
 
     @property
-    def shapes(self) -> Float[np.ndarray, "5 points"]:
+    def shapes(self) -> Float[np.ndarray | Array, "5 points"]:
         """1, x, P₂(x), land without lasting ice, and that ice."""
         x = self.sine
-        return np.stack([np.ones_like(x), x, p2(x), self.land * (1 - self.ice), self.ice])
+        return _library(x).stack([1 + 0 * x, x, p2(x), self.land * (1 - self.ice), self.ice])
 
     @property
-    def regions(self) -> Float[np.ndarray, "2 points"]:
+    def regions(self) -> Float[np.ndarray | Array, "2 points"]:
         """Land and sea."""
-        return np.stack([self.land, 1 - self.land])
+        return _library(self.x).stack([self.land, 1 - self.land])
+
+
+class Geography(NamedTuple):
+    """Without a mask of its own, ice covers Antarctica, Greenland and the polar seas."""
+
+    land: Mask | None
+    ice: Mask | None
+
+    def at(self, places: Places) -> Surface:
+        return _of_space(self, places) if isinstance(places, Space) else _surface(self, places.x)
+
+
+def _surface(geography: Geography, x: Vectors3) -> Surface:
+    xp, land = _library(x), (geography.land or embedded_land()).at(x)
+    if geography.ice is not None:
+        return Surface(x, land, geography.ice.at(x))
+    latitude, longitude = xp.degrees(xp.arcsin(x[2])), xp.degrees(xp.arctan2(x[1], x[0]))
+    west = xp.interp(latitude, np.array([60, 70, 77]), np.array([-55, -58, -73]))
+    greenland = (
+        (latitude > 60) & (longitude > west) & (longitude < xp.where(latitude < 68, -28, -15))
+    )
+    atlantic = (longitude > -20) & (longitude < 60)
+    polar = (latitude > xp.where(atlantic, 80, 72)) | (latitude < -70)
+    return Surface(x, land, xp.where(polar, 1.0, land * ((latitude < -60) | greenland)))
 
 
 @functools.lru_cache(maxsize=8)
-def surface_of(space: Any, land_mask: Mask | None, ice_mask: Mask | None) -> Surface:
-    """Without a mask of its own, ice covers Antarctica, Greenland and the polar seas."""
-    x = space.x
-    land = (land_mask or embedded_land()).at(x)
-    if ice_mask is not None:
-        return Surface(x, land, ice_mask.at(x))
-    latitude, longitude = np.degrees(np.arcsin(x[2])), np.degrees(np.arctan2(x[1], x[0]))
-    west = np.interp(latitude, [60, 70, 77], [-55, -58, -73])
-    greenland = (
-        (latitude > 60) & (longitude > west) & (longitude < np.where(latitude < 68, -28, -15))
-    )
-    atlantic = (longitude > -20) & (longitude < 60)
-    polar = (latitude > np.where(atlantic, 80, 72)) | (latitude < -70)
-    return Surface(x, land, np.where(polar, 1.0, land * ((latitude < -60) | greenland)))
+def _of_space(geography: Geography, space: Space) -> Surface:
+    return _surface(geography, space.x)
 
 
 class SurfaceCoefficient(Module):
     """A coefficient that `SphereEBM` evaluates on its surface."""
 
     @abc.abstractmethod
-    def on(self, surface: Surface) -> Points: ...
+    def on(self, surface: Surface) -> Values: ...
 
 
-def _blend(surface: Surface, water: Any, land: Any, ice: Any) -> Points:
+class OnSurface(Fixed):
+    """Such a coefficient on a model's land and ice."""
+
+    coefficient: SurfaceCoefficient
+    geography: Geography = eqx.field(static=True)
+
+    def at(self, name: str, places: Places) -> Values:
+        return self.coefficient.on(self.geography.at(places))
+
+
+def _blend(surface: Surface, water: Scalar | float, land: Scalar, ice: Scalar) -> Values:
     bare = water + surface.land * (land - water)
     return jnp.asarray(bare + surface.ice * (ice - bare))
 
@@ -135,7 +173,7 @@ class BySurface(SurfaceCoefficient):
     def ranges(self) -> dict[str, Domain]:
         return dict.fromkeys(("water", "land", "ice"), NON_NEGATIVE)
 
-    def on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Values:
         return _blend(surface, self.water, self.land, self.ice)
 
 
@@ -165,7 +203,7 @@ class LatitudeDiffusivity(SurfaceCoefficient):
     def ranges(self) -> dict[str, Domain]:
         return dict.fromkeys(("k0", "land", "ice"), NON_NEGATIVE)
 
-    def on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Values:
         x = surface.sine
         zonal = self.k0 * (1 + self.k1 * x**2 + self.k2 * x**4) * jnp.exp(self.tilt * x)
         return zonal * _blend(surface, 1.0, self.land, self.ice)
@@ -184,7 +222,12 @@ class Patched(SurfaceCoefficient):
     places: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     changes: Float[Array, " patches"]
 
-    def __init__(self, base: SurfaceCoefficient, places: Any, changes: Any) -> None:
+    def __init__(
+        self,
+        base: SurfaceCoefficient,
+        places: Sequence[Sequence[float]],
+        changes: ArrayLike | Sequence[float],
+    ) -> None:
         self.base, self.changes = base, as_array("changes", changes)
         if not isinstance(base, SurfaceCoefficient) or np.shape(places) != (self.changes.size, 3):
             raise ValueError(
@@ -194,85 +237,9 @@ class Patched(SurfaceCoefficient):
         self.places = tuple(tuple(map(float, place)) for place in places)
         require("Each radius", np.array(self.places)[:, 2], POSITIVE)
 
-    def on(self, surface: Surface) -> Points:
+    def on(self, surface: Surface) -> Values:
         latitudes, longitudes, radii = np.transpose(self.places)
-        cosines = np.clip(unit_vectors(latitudes, longitudes).T @ surface.x, -1, 1)
-        shapes = np.exp(-0.5 * (np.degrees(np.arccos(cosines)) / radii[:, None]) ** 2)
+        xp = _library(surface.x)
+        cosines = xp.clip(unit_vectors(latitudes, longitudes).T @ surface.x, -1, 1)
+        shapes = xp.exp(-0.5 * (xp.degrees(xp.arccos(cosines)) / radii[:, None]) ** 2)
         return self.base.on(surface) * jnp.exp(self.changes @ shapes)
-
-
-class CoAlbedo(Module):
-    """The absorbed share of sunlight, a0 + a1 x + a2 P₂(x), which drops where it is cold.
-
-    The defaults are the average-sky values of Bermejo et al. The ice line is located inside the
-    elements, so derivatives carry the ice feedback.
-
-    Args:
-        a0: A number, or twelve from January on, which are interpolated between mid-months.
-        a1: Likewise.
-        a2: Likewise.
-        land_ice: What is added on land that is colder than `land_Tf`.
-        land_Tf: In °C.
-        sea_ice: What is added at sea where that is colder than `sea_Tf`.
-        sea_Tf: In °C.
-        land: What is always added on land.
-        ice: What is always added on lasting ice, in place of `land`.
-        width: If given, the two steps are smoothed as in `SmoothAlbedo`.
-    """
-
-    a0: Float[Array, " *months"]
-    a1: Float[Array, " *months"]
-    a2: Float[Array, " *months"]
-    land_ice: Scalar
-    land_Tf: Scalar
-    sea_ice: Scalar
-    sea_Tf: Scalar
-    land: Scalar
-    ice: Scalar
-    width: Scalar | None
-
-    def __init__(
-        self,
-        a0: Any = 0.679,
-        a1: Any = -0.012,
-        a2: Any = -0.241,
-        land_ice: ScalarLike = -0.14,
-        land_Tf: ScalarLike = -2,
-        sea_ice: ScalarLike = -0.07,
-        sea_Tf: ScalarLike = -7,
-        land: ScalarLike = 0,
-        ice: ScalarLike = 0,
-        width: ScalarLike | None = None,
-    ) -> None:
-        self.a0, self.a1, self.a2 = as_array("a0", a0), as_array("a1", a1), as_array("a2", a2)
-        if any(a.shape not in ((), (12,)) for a in (self.a0, self.a1, self.a2)):
-            raise ValueError("a0, a1 and a2 must each be one number, or twelve for the months.")
-        self.land_ice, self.land_Tf = as_scalar("land_ice", land_ice), as_scalar("land_Tf", land_Tf)
-        self.sea_ice, self.sea_Tf = as_scalar("sea_ice", sea_ice), as_scalar("sea_Tf", sea_Tf)
-        self.land, self.ice = as_scalar("land", land), as_scalar("ice", ice)
-        self.width = None if width is None else as_scalar("width", width)
-
-    def ranges(self) -> dict[str, Domain]:
-        jumps = dict.fromkeys(("land_ice", "sea_ice"), Domain(-1.0, 1.0))
-        return {"a0": Domain(0.0, 1.0), "width": POSITIVE, **jumps}
-
-    def extremes(self) -> Float[np.ndarray, " n"]:
-        """The albedo of warm and cold land and sea, at some latitudes in each month."""
-        own, x = jax.tree.map(np.asarray, self), np.linspace(-1, 1, 41)[:, None]
-        zonal = own.a0 + own.a1 * x + own.a2 * p2(x)
-        added = (0.0, own.sea_ice, own.land, own.land + own.land_ice, own.ice + own.land_ice)
-        return 1 - np.add.outer(zonal, added).ravel()
-
-    def amplitudes(self, t: Scalar) -> Float[Array, " 5"]:
-        """The factor of each of the surface's `shapes`, where it is warm."""
-        middles = (jnp.arange(12.0) + 0.5) / 12
-        zonal = [
-            jnp.interp(t, middles, a, period=1) if a.ndim else a
-            for a in (self.a0, self.a1, self.a2)
-        ]
-        return jnp.stack([*zonal, self.land, self.ice])
-
-    @property
-    def drops(self) -> tuple[tuple[Scalar, Scalar], ...]:
-        """The threshold and what is added below it, for each of the surface's `regions`."""
-        return (self.land_Tf, self.land_ice), (self.sea_Tf, self.sea_ice)

@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from jebm.core.parameters import POSITIVE, as_static
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.models.equilibrium import Equilibrium
-from jebm.physics.memories import IceMemory, OceanMemory
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.shortwave import IceMemory
 from jebm.plot.common import axes_or_new, require_single
 from jebm.studies.continuation import Branch
 from jebm.studies.sensitivity import Sensitivity

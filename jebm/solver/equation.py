@@ -1,9 +1,8 @@
-"""The equation, its coefficients, and the local state that they may depend on."""
+"""The equation, and what a source of its own kind may do."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,91 +18,17 @@ from jebm.core.parameters import (
     as_function,
     as_scalar,
     as_tree,
-    calling,
 )
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.memory.tracker import Kernels
-from jebm.spaces.base import Gradients, Space, Values, Weight
+from jebm.solver.coefficients import AtPoints, Coefficient, as_coefficient, is_fixed, value
+from jebm.solver.state import State, Variables, Vectors, WatchedState
+from jebm.spaces.base import Space, Weight
 
 # The key of a kernel that was not given in a dict.
 _SOLE_KERNEL = ""
 _TERMS = ("capacity", "diffusivity", "damping", "source")
-
-
-class State:
-    """The local state `s` that a coefficient receives, at the quadrature points.
-
-    Attributes:
-        t: The time.
-        coefficients: u in the space's basis, for a source that builds its own load.
-        memory_coefficients: Ju in that basis.
-    """
-
-    def __init__(
-        self, space: Space, t: Scalar, coefficients: Vector, memory: PyTree, row: PyTree = None
-    ) -> None:
-        self.t = t
-        self.coefficients = coefficients
-        self.memory_coefficients = memory
-        self.space = space
-        self.row = row
-
-    @property
-    def x(self) -> Float[Array, "*dimension points"]:
-        return jnp.asarray(self.space.x)
-
-    @functools.cached_property
-    def u(self) -> Values:
-        return jax.tree.map(self.space.values, self.coefficients)
-
-    @functools.cached_property
-    def grad(self) -> Gradients:
-        return jax.tree.map(self.space.gradients, self.coefficients)
-
-    @functools.cached_property
-    def memory(self) -> Any:
-        """Ju, or a dict of them when the equation has a dict of kernels."""
-        memory = self.memory_coefficients
-        if memory is None:
-            raise ValueError("s.memory needs a kernel; pass Equation(memory=...).")
-        if isinstance(memory, dict):
-            return {name: self.space.values(vector) for name, vector in memory.items()}
-        return self.space.values(memory)
-
-    def integrate(self, values: Weight) -> Scalar:
-        """The integral over the whole domain: both hemispheres, even when symmetric."""
-        return self.space.integrate(values)
-
-    def mean(self, values: Weight) -> Scalar:
-        """The mean over the whole domain."""
-        return self.space.mean(values)
-
-    def __repr__(self) -> str:
-        return f"State(x, t, u, grad and memory at {len(self.space.weights)} points)"
-
-
-class _Watched(State):
-    """A state that notes whether anything but x and t was asked of it."""
-
-    was_read = False
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in ("coefficients", "memory_coefficients"):
-            self.was_read = True
-        return super().__getattribute__(name)
-
-
-class Field(Module):
-    """A coefficient `function(x)` that is fixed in time, so its matrix is factorised once."""
-
-    function: Callable[[Array], Weight]
-
-    def __init__(self, function: Callable[[Array], Weight]) -> None:
-        self.function = as_function("Field's function", function)
-
-    def __call__(self, x: Float[Array, "*dimension points"]) -> Weight:
-        return self.function(x)
 
 
 class History(Module):
@@ -131,69 +56,49 @@ class Schedule(NamedTuple):
     is_fresh: bool
 
 
-class PreparedSource(Module):
-    """A source that does before the time loop what does not depend on the state."""
+class Source(Module):
+    """A source that builds its own load. It may work before the loop, and have fields."""
 
     @abc.abstractmethod
-    def prepare(self, space: Space, schedule: Schedule) -> tuple[Any, PyTree]:
-        """The source to use, and arrays with a row to a step. Its `load` finds `s.row`."""
+    def load(self, space: Space, s: State) -> Vector: ...
+
+    def prepare(self, space: Space, schedule: Schedule) -> tuple["Source", PyTree]:
+        """The source to use in the loop, and arrays with a row to a step, for `s.row`."""
+        return self, None
+
+    @property
+    def has_fields(self) -> bool:
+        return False
+
+    def fields(self, s: State) -> dict[str, AtPoints]:
+        """The initial values of its prognostic fields."""
+        return {}
+
+    def tendencies(self, s: State) -> dict[str, AtPoints]:
+        """The rate of change of each field."""
+        return {}
+
+    def relaxation(self) -> dict[str, Scalar]:
+        """For a stiff field, the rate at which it decays, which is taken implicitly."""
+        return {}
 
 
-Coefficient = ScalarLike | Field | Callable[[State], Weight]
+# For a system, a term may be a dict with a coefficient for each unknown.
+Term: TypeAlias = Coefficient | dict[str, Coefficient]
 
 
-def as_coefficient(name: str, value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: as_coefficient(f"{name}[{key!r}]", part) for key, part in value.items()}
-    return as_tree(name, value) if callable(value) else as_scalar(name, value)
-
-
-def _as_source(name: str, value: Any) -> Any:
+def _as_source(name: str, value: PyTree) -> PyTree:
     if isinstance(value, dict):
         return {key: _as_source(f"{name}[{key!r}]", part) for key, part in value.items()}
     return as_tree(name, value) if hasattr(value, "load") else as_coefficient(name, value)
 
 
-def is_fixed(coefficient: Any) -> bool:
-    """Whether a coefficient is the same at every step."""
-    parts = coefficient.values() if isinstance(coefficient, dict) else [coefficient]
-    return all(isinstance(part, Field) or not callable(part) for part in parts)
-
-
-def at_points(name: str, values: Any, space: Space) -> Float[Array, " *#points"]:
-    """What a user's function returned, as one number or one for each quadrature point."""
-    if values is None:
-        raise ValueError(f"{name} returned None; it must return a number or an array.")
-    values = jnp.asarray(values, dtype=float)
-    if values.shape not in ((), (1,), space.weights.shape):
-        raise ValueError(
-            f"{name} must give one number, or one for each point (shape {space.weights.shape}), "
-            f"but gave shape {values.shape}."
-        )
-    return values.reshape(()) if values.size == 1 else values
-
-
-def fixed_value(name: str, coefficient: Any, space: Space) -> Float[Array, " *#points"]:
-    if isinstance(coefficient, Field):
-        with calling(f"{name}'s Field", "f(x)"):
-            return at_points(name, coefficient(jnp.asarray(space.x)), space)
-    return coefficient
-
-
-def value(name: str, coefficient: Any, s: State) -> Float[Array, " *#points"]:
-    """Any kind of coefficient in the state `s`."""
-    if is_fixed(coefficient):
-        return fixed_value(name, coefficient, s.space)
-    with calling(name, "f(s), with s.x, s.t, s.u and s.memory; for f(x), use jebm.Field(f)"):
-        return at_points(name, coefficient(s), s.space)
-
-
-def _of_field(name: str, term: Any, key: str) -> Any:
+def _of_field(name: str, term: PyTree, key: str) -> Coefficient:
     """One field's part of a term, which may be a dict, return a dict, or be shared by all."""
     if isinstance(term, dict) or is_fixed(term):
         return term[key] if isinstance(term, dict) else term
 
-    def part(s: State) -> Any:
+    def part(s: State) -> Weight:
         result = term(s)
         if isinstance(result, dict) and key not in result:
             raise ValueError(f"{name} returned nothing for the field {key!r}.")
@@ -220,20 +125,21 @@ class Equation(Module):
         order: α, or `None` for the ordinary derivative.
     """
 
-    diffusivity: Any
-    damping: Any
-    source: Any
-    capacity: Any
+    # Each is a `Term`, with its numbers as arrays.
+    diffusivity: PyTree
+    damping: PyTree
+    source: PyTree
+    capacity: PyTree
     memory: AbstractKernel | Kernels | None
     flux_memory: AbstractKernel | None
     order: Scalar | None
 
     def __init__(
         self,
-        diffusivity: Coefficient = 0,
-        damping: Coefficient = 0,
-        source: Any = 0,
-        capacity: Coefficient = 1,
+        diffusivity: Term = 0,
+        damping: Term = 0,
+        source: Term | Source = 0,
+        capacity: Term = 1,
         memory: AbstractKernel | Kernels | None = None,
         flux_memory: AbstractKernel | None = None,
         order: ScalarLike | None = None,
@@ -267,7 +173,7 @@ class Equation(Module):
         return values if isinstance(self.memory, dict) else values.get(_SOLE_KERNEL)
 
     def prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
-        if not isinstance(self.source, PreparedSource):
+        if not isinstance(self.source, Source):
             return self, None
         source, rows = self.source.prepare(space, schedule)
         return self.changed(source=source), rows
@@ -289,10 +195,10 @@ class Equation(Module):
 
     def source_reads_state(self, probe: State) -> bool:
         """Whether the source may depend on more than x and t, judged by what it asks of `probe`."""
-        watched = _Watched(probe.space, probe.t, probe.coefficients, probe.memory_coefficients)
+        watched = WatchedState(probe)
         fields = self.fields_of(probe.coefficients).values()
         jax.eval_shape(lambda: [field.load(watched) for field in fields])
-        return watched.was_read
+        return bool(watched.reads)
 
     def tendency(self, s: State, u: Vector | None = None) -> Vector:
         """The load of the whole right-hand side. `u` is this equation's field, in a system."""
@@ -313,3 +219,26 @@ class Equation(Module):
                 f"space.load(values) makes one from values at the points."
             )
         return load
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether the source has prognostic fields."""
+        return isinstance(self.source, Source) and self.source.has_fields
+
+    @property
+    def relaxation(self) -> dict[str, Scalar]:
+        return self.source.relaxation() if isinstance(self.source, Source) else {}
+
+    def initial_fields(self, s: State, known: Vectors) -> Vectors:
+        """The coefficients of each field: those that are `known`, and else what `s` implies."""
+        given = self.source.fields(s) if isinstance(self.source, Source) else {}
+        return {n: known[n] if n in known else s.space.project(v) for n, v in given.items()}
+
+    def field_loads(self, s: State) -> Vectors:
+        """The load of each field's rate of change."""
+        rates = self.source.tendencies(s) if isinstance(self.source, Source) else {}
+        return {name: s.space.load(rate) for name, rate in rates.items()}
+
+    def state(self, space: Space, t: Scalar, variables: Variables, row: PyTree = None) -> State:
+        u, memory, fields = variables
+        return State(space, t, u, self.like_memory(memory), row, fields)

@@ -18,14 +18,17 @@ from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import Captured, capture, compiled, holds_user_code
 from jebm.core.warn import warn
 from jebm.linalg.matrices import Vector
-from jebm.solver.equation import Equation, State, value
+from jebm.solver.coefficients import value
+from jebm.solver.equation import Equation
+from jebm.solver.state import State
 from jebm.spaces.base import Space
 
 Terms = Float[Array, " terms"]
 
 _MESSAGE = (
     "A function in this model jumps as the state or a parameter changes. Derivatives do not see "
-    "the jump move, so they miss its effect. Use jebm.StepAlbedo, whose jump is located, or "
+    "the jump move, so they miss its effect. Use jebm.StepAlbedo, whose jump is located; give "
+    "your own albedo or process a method jumps() that returns the temperatures of its jumps; or "
     "smooth the step, as with 0.5 + 0.5 * jnp.tanh((T - threshold) / width)."
 )
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"}
@@ -38,11 +41,12 @@ def _terms(equation: Equation, space: Space, t: float, like: PyTree, u: Vector) 
     """Every term of the equation, where each field and each memory is u."""
     memory = equation.like_memory(dict.fromkeys(equation.kernels, u))
     s = State(space, jnp.asarray(t), jax.tree.map(lambda _: u, like), memory)
+    s.field_coefficients = equation.initial_fields(s, {})
     fields = equation.fields_of(like).values()
     terms = [(field.tendency(s, u), value("capacity", field.capacity, s)) for field in fields]
     kernels = [*equation.kernels.values(), *filter(None, [equation.flux_memory])]
     densities = [kernel.density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
-    return ravel_pytree((terms, densities))[0]
+    return ravel_pytree((terms, densities, equation.field_loads(s)))[0]
 
 
 def _switches(eqn: JaxprEqn) -> bool:

@@ -1,7 +1,7 @@
 """The result of `solve`, and what it keeps in order to be continued."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,28 +10,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.parameters import Domain, Record, Scalar, is_traced, require
-from jebm.linalg.matrices import Vector
 from jebm.memory.convolution import Rows
-from jebm.memory.tracker import Averages, Remembered
+from jebm.memory.tracker import Averages
+from jebm.solver.state import Variables, Vectors
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
-
-# The change over one step in u, and in each Ju.
-Trend = tuple[Vector, Remembered]
 
 
 class Restart(eqx.Module):
     """The end of a run, in full.
 
     `rows` are the last states, one step apart, and `averages` the exponential recursions.
-    `correction` is the last trend less the trend that a fresh start would predict there. The next
-    run adds it to its own prediction. With the same equation that repeats the unbroken run; with
-    a changed one the trend follows the change, and the first step keeps its order.
+
+    A step extrapolates by the trend, which is the change over the step before. A fresh run has to
+    predict its first trend, and `correction` is how far such a prediction would miss the true one
+    at the end of this run. The next run adds it to its own prediction. With the same equation that
+    repeats the unbroken run; with a changed one the first step still keeps its order.
     """
 
     rows: Rows
     averages: Averages
-    correction: Trend
+    correction: Variables
 
 
 class Solution(Record):
@@ -58,7 +57,9 @@ class Solution(Record):
     # The time since the first of the runs that this one continues began.
     age: float = eqx.field(static=True, repr=False)
     iterations: Array | None = None
-    expansion: Any = eqx.field(default=None, repr=False)
+    # From a method that solves for all times at once: u at any times after the start.
+    expansion: Callable[[Array], PyTree] | None = eqx.field(default=None, repr=False)
+    field_coefficients: Vectors = eqx.field(default_factory=dict, repr=False)
 
     @property
     def t(self) -> Float[Array, " saved"]:
@@ -90,11 +91,16 @@ class Solution(Record):
             return "traced: read `ok` once the values are known"
         return _describe_failure(np.where(self.ok, np.nan, self.reached), self.grid.t0)
 
+    @property
+    def variables(self) -> Variables:
+        """What was saved, for an equation whose kernels are a dict."""
+        return Variables(self.coefficients, self.memory_coefficients, self.field_coefficients)
+
     def __repr__(self) -> str:
         span = f"t from {self.grid.t0:g} to {self.grid.t1:g}"
         return f"Solution({self.space}, {span}, {len(self.times)} saved steps, {self.message})"
 
-    def _at(self, x: Any, t: Any, gradient: bool) -> Any:
+    def _at(self, x: ArrayLike, t: ArrayLike | None, gradient: bool) -> PyTree:
         coefficients = self.coefficients
         if t is not None:
             if self.expansion is None:
@@ -106,14 +112,18 @@ class Solution(Record):
             coefficients = jax.tree.map(lambda a: a.reshape(*np.shape(t), -1), rows)
         return jax.tree.map(lambda a: self.space.evaluate(a, x, gradient), coefficients)
 
-    def evaluate(self, x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."] | None = None) -> Any:
+    def evaluate(
+        self, x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."] | None = None
+    ) -> PyTree:
         """u at the points `x` and the saved times, or for `SpaceTime` any times `t`.
 
         The shape is `(times, points)`. A system gives a dict.
         """
         return self._at(x, t, gradient=False)
 
-    def gradient(self, x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."] | None = None) -> Any:
+    def gradient(
+        self, x: Float[ArrayLike, "..."], t: Float[ArrayLike, "..."] | None = None
+    ) -> PyTree:
         """The gradient of u likewise, as `s.grad` defines it."""
         return self._at(x, t, gradient=True)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from types import UnionType
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jebm.core.parameters import FINITE, Domain, Scalar, as_array, as_count, in_
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
 from jebm.core.watching import report
-from jebm.solver.equation import Equation, Field, fixed_value
+from jebm.solver.coefficients import Fixed, fixed_value
+from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.adi import ADICrankNicolson
 from jebm.solver.methods.alikhanov import Alikhanov
@@ -33,7 +34,10 @@ def _warn_of_float32() -> None:
     )
 
 
-def _choose(method: Method | None, *problem: Any) -> Method:
+def _choose(
+    method: Method | None, equation: Equation, space: Space, grid: TimeGrid, system: bool
+) -> Method:
+    problem = (equation, space, grid, system)
     if method is not None and method.unsupported(*problem) is None:
         return method
     candidates = (Theta(), ADICrankNicolson(), Alikhanov(), SpaceTime(32))
@@ -46,12 +50,12 @@ def _choose(method: Method | None, *problem: Any) -> Method:
     raise ValueError(f"{', and '.join(reasons)}; {remedy}.")
 
 
-def _fields(equation: Equation, space: Space) -> Iterator[tuple[str, Array, Domain]]:
+def _fixed_terms(equation: Equation, space: Space) -> Iterator[tuple[str, Array, Domain]]:
     for name in ("capacity", "diffusivity", "damping", "source"):
         term = getattr(equation, name)
         for field in term.values() if isinstance(term, dict) else [term]:
-            if isinstance(field, Field):
-                yield name, fixed_value(name, field, space), equation.ranges().get(name, FINITE)
+            if isinstance(field, Fixed):
+                yield name, fixed_value(name, field, space), equation.domains().get(name, FINITE)
 
 
 @compiled
@@ -62,15 +66,17 @@ def _integrate(
     valid = started_ok & in_domain((method, problem))
     for rows in jax.tree.leaves(problem.past.rows):
         valid &= jnp.isfinite(rows).all()
-    for _, values, domain in _fields(problem.equation, problem.space):
+    for _, values, domain in _fixed_terms(problem.equation, problem.space):
         valid &= domain.contains(values)
     step, grid = jnp.where(valid, trajectory.failed_step, 0), problem.grid
+    for saved in trajectory.saved.fields.values():
+        step = jnp.where(jnp.isfinite(saved[-1]).all(), step, jnp.minimum(step, grid.steps))
     last = jnp.minimum(step, grid.steps)
     offset = grid.step * last if grid.grading == 1 else jnp.asarray(grid.times)[last]
     return trajectory, step > grid.steps, jax.lax.stop_gradient(problem.t0 + offset)
 
 
-def _check_type(name: str, value: Any, kind: Any, example: str) -> None:
+def _check_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be like jebm.{example}, but is {value!r}.")
 
@@ -109,7 +115,7 @@ def solve(
         warn(caution)
     if jnp.result_type(float) != jnp.float64:
         _warn_of_float32()
-    for name, values, domain in _fields(equation, space):
+    for name, values, domain in _fixed_terms(equation, space):
         require(name, values, domain)
 
     start = start_from(initial, equation, space, grid)
@@ -127,8 +133,9 @@ def solve(
     trajectory, ok, reached = _integrate(method, problem, jnp.asarray(start.ok, bool))
     report(ok)
     return Solution(
-        coefficients=guarded(trajectory.coefficients, equation, space, grid.t0),
-        memory_coefficients=equation.like_memory(trajectory.memory),
+        coefficients=guarded(trajectory.saved.u, equation, space, grid.t0),
+        memory_coefficients=equation.like_memory(trajectory.saved.memory),
+        field_coefficients=trajectory.saved.fields,
         ok=ok,
         reached=reached,
         space=space,

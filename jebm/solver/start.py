@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.parameters import (
     FINITE,
@@ -22,8 +22,10 @@ from jebm.core.parameters import (
 from jebm.core.warn import warn
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Kernels, Past, lags_needed
-from jebm.solver.equation import Equation, History, at_points
-from jebm.solver.solution import Solution, Trend
+from jebm.solver.coefficients import at_points
+from jebm.solver.equation import Equation, History
+from jebm.solver.solution import Solution
+from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Weight
 
@@ -32,12 +34,22 @@ class Start(NamedTuple):
     past: Past
     # The time for which the past is known and not merely constant.
     age: float = 0.0
-    correction: Trend | None = None
+    correction: Variables | None = None
     ok: Bool[Array, ""] | bool = True
-    trend: Trend | None = None
+    trend: Variables | None = None
 
 
-Initial = ScalarLike | Callable[[Array], Weight] | History | Solution | Start | dict[str, Any]
+Profile = ScalarLike | Callable[[Array], Weight]
+
+
+class Snapshot(NamedTuple):
+    """A state that has always been what it is, with the values of its prognostic fields."""
+
+    u: Profile
+    fields: dict[str, Profile]
+
+
+Initial = Profile | History | Solution | Start | Snapshot | dict[str, Profile]
 
 
 @eqx.filter_jit
@@ -46,7 +58,9 @@ def _project(space: Space, values: Float[Array, "rows *points"]) -> Rows:
     return jax.vmap(space.project)(jax.lax.optimization_barrier(values))
 
 
-def _boundary_fault(name: str, at: Callable[[Any], Array], values: Array, space: Space) -> Any:
+def _boundary_fault(
+    name: str, at: Callable[[ArrayLike], Array], values: Array, space: Space
+) -> ScalarLike:
     """Zero for data that vanish on the boundary. For others an error, or NaN under a trace."""
     if space.boundary is None:
         return 0.0
@@ -137,20 +151,21 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
         rows = _resample(earlier, np.arange(lags, -1, -1) * h)
 
     # The age is static, so it is left out unless a kernel needs it.
-    past = Past(rows, averages, age if any(k.horizon is None for k in readers) else 0.0)
+    age = age if any(k.horizon is None for k in readers) else 0.0
+    past = Past(rows, averages, age, {n: v[-1] for n, v in earlier.field_coefficients.items()})
     correction = earlier.restart.correction
-    fits = same_step and correction[1].keys() == kernels.keys()
+    fits = same_step and correction.memory.keys() == kernels.keys()
     return Start(past, earlier.age, correction if fits else None, earlier.ok)
 
 
-def _constant_past(initial: Any, space: Space, name: str) -> Rows:
+def _constant_past(initial: Profile, space: Space, name: str) -> Rows:
     if not (callable(initial) or is_number(initial)):
         raise ValueError(
             f"{name} must be a number, a function of x, a History or an earlier run, but is of "
             f"type {type(initial).__name__}. For a stored run, use jebm.load_run."
         )
 
-    def at(x: Any) -> Array:
+    def at(x: ArrayLike) -> PyTree:
         return initial(jnp.asarray(x)) if callable(initial) else as_scalar(name, initial)
 
     with calling(name, "f(x); for f(x, t), use jebm.History(f)"):
@@ -165,8 +180,11 @@ def start_from(initial: Initial, equation: Equation, space: Space, grid: TimeGri
     kernels = equation.kernels
     if isinstance(initial, Start):
         return initial
+    if isinstance(initial, Snapshot):
+        fields = {name: _constant_past(f, space, name)[0] for name, f in initial.fields.items()}
+        return Start(Past(_constant_past(initial.u, space, "initial"), {}, fields=fields))
     if isinstance(initial, dict):
-        rows: Any = {k: _constant_past(f, space, f"initial[{k!r}]") for k, f in initial.items()}
+        rows: PyTree = {k: _constant_past(f, space, f"initial[{k!r}]") for k, f in initial.items()}
         return Start(Past(rows, {}))
     if not isinstance(initial, Solution | History):
         return Start(Past(_constant_past(initial, space, "initial"), {}))

@@ -2,18 +2,36 @@
 
 import abc
 from collections.abc import Callable
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.parameters import Module, Scalar
+from jebm.core.parameters import Module, Scalar, ScalarLike
 from jebm.linalg.matrices import Matrix, Vector
 
 Values = Float[Array, " points"]
 Gradients = Float[Array, "*dimension points"]
 # One number for the whole domain, or one at each quadrature point.
 Weight = Float[ArrayLike, " *#points"]
+
+
+class Places(Protocol):
+    @property
+    def x(self) -> Float[np.ndarray | Array, "*dimension points"]: ...
+
+
+class Points(Places, Protocol):
+    """Places at which a space's functions can be evaluated. A space is its quadrature points."""
+
+    def values(self, coefficients: Vector) -> Values: ...
+
+    def gradients(self, coefficients: Vector) -> Gradients: ...
+
+
+# Thresholds of u, each with what a function gains where u is below it.
+Jumps = list[tuple[ScalarLike, Weight]]
 
 
 class Space(Module):
@@ -80,6 +98,20 @@ class Space(Module):
     def project(self, values: Weight) -> Vector:
         """The coefficients of the best approximation in the mean square."""
         return self.matrix(1.0, 0.0).solve(self.load(values))
+
+    @property
+    def uniform(self) -> Vector:
+        """The coefficients of the constant one."""
+        return self.project(1.0)
+
+    @property
+    def jump_points(self) -> Points:
+        """The points at which `load_with_jumps` takes its values."""
+        return self
+
+    def load_with_jumps(self, values: Weight, u: Vector, jumps: Jumps) -> Vector:
+        """The load of `values` and of the jumps, which are located between the points."""
+        raise ValueError(f"{type(self).__name__} cannot locate a jump.")
 
     def integrate(self, values: Weight) -> Scalar:
         return jnp.sum(jnp.asarray(values) * self.weights)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jebm.core.parameters import FINITE, Scalar, is_traced, require
 from jebm.linalg.matrices import Matrix, Vector
 from jebm.linalg.sparse import Sparse
-from jebm.spaces.base import Gradients, Space, Values, Weight
+from jebm.spaces.base import Gradients, Jumps, Space, Values, Weight
 from jebm.spaces.mesh import HAMMER_POINTS, HAMMER_WEIGHTS, Mesh
 
 AtCorners = Float[Array, "3 triangles"]
@@ -107,6 +107,10 @@ class LinearElements(Space):
         """`load` in NumPy, for a table that is made once."""
         corners = HAMMER_POINTS.T @ (values * self.weights).reshape(7, -1)
         return np.bincount(self.mesh.unknowns.ravel(), corners.ravel())[: self.size]
+
+    def load_with_jumps(self, values: Weight, u: Vector, jumps: Jumps) -> Vector:
+        gains = [(jnp.asarray(threshold), self.per_triangle(size)) for threshold, size in jumps]
+        return self.load(values) + self.load_below(u, gains)
 
     def load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
         """The load of what each triangle gains, spread evenly, where u is below each threshold.

@@ -70,6 +70,10 @@ class Icosphere(LinearElements):
     def lifted(self, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
         return points
 
+    @property
+    def uniform(self) -> Float[Array, " size"]:
+        return jnp.ones(self.size)
+
     def area_mean(self, coefficients: Float[Array, "*batch size"]) -> Float[Array, " *batch"]:
         """The mean over the sphere of the function with these coefficients."""
         return coefficients @ self.load(1 / self.weights.sum())

@@ -13,7 +13,8 @@ from numpy.polynomial import legendre
 
 from jebm.core.parameters import Domain, as_count, require
 from jebm.linalg.matrices import Dense, Diagonal, Matrix, Vector
-from jebm.spaces.base import Gradients, Space, Values, Weight
+from jebm.spaces.base import Gradients, Jumps, Points, Space, Values, Weight
+from jebm.spaces.panels import negative_share, panels
 from jebm.spaces.polynomials import jacobi
 
 _SINES = Domain(-1.0, 1.0, advice="x is the sine of latitude")
@@ -92,6 +93,16 @@ class Legendre(Space):
         if jnp.ndim(values) == 0:
             return jnp.asarray(values) * np.eye(self.modes)[0]
         return jnp.dot(values, _tables(self).value_loads)
+
+    @property
+    def jump_points(self) -> Points:
+        return panels(self).points
+
+    def load_with_jumps(self, values: Weight, u: Vector, jumps: Jumps) -> Vector:
+        rule = panels(self)
+        for threshold, size in jumps:
+            values = values + size * negative_share(rule.cubics(u - self.load(threshold))).ravel()
+        return rule.load(jnp.asarray(values))
 
     def apply(self, mass: Weight | None, stiffness: Weight | None, vector: Vector) -> Vector:
         result = jnp.zeros_like(vector)

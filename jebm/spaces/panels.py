@@ -7,7 +7,7 @@ move smoothly with the crossings, so derivatives see them move, and there may be
 
 import functools
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,10 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import polynomial
 
 from jebm.linalg.matrices import Vector
-from jebm.spaces.legendre import Legendre
+from jebm.spaces.base import Gradients, Values
+
+if TYPE_CHECKING:
+    from jebm.spaces.legendre import Legendre
 
 OnPanels = Float[Array, "4 panels"]
 
@@ -27,11 +30,24 @@ _PRIMITIVES = polynomial.polyint(_LAGRANGE)
 _WEIGHTS = _PRIMITIVES.sum(axis=0)
 
 
+class _Tabulated(NamedTuple):
+    x: Float[np.ndarray, " points"]
+    basis: Float[np.ndarray, "size points"]
+    slopes: Float[np.ndarray, "size points"]
+
+    def values(self, coefficients: Vector) -> Values:
+        return jnp.dot(coefficients, self.basis)
+
+    def gradients(self, coefficients: Vector) -> Gradients:
+        return jnp.dot(coefficients, self.slopes)
+
+
 class Panels(NamedTuple):
     x: Float[np.ndarray, "4 panels"]
     # From coefficients to each panel's power series, in a coordinate that runs from 0 to 1.
     series: Float[np.ndarray, "size 4*panels"]
     loads: Float[np.ndarray, "4*panels size"]
+    points: _Tabulated
 
     def cubics(self, coefficients: Vector) -> OnPanels:
         return jnp.dot(coefficients, self.series).reshape(self.x.shape)
@@ -41,7 +57,7 @@ class Panels(NamedTuple):
 
 
 @functools.cache
-def panels(space: Legendre) -> Panels:
+def panels(space: "Legendre") -> Panels:
     """Two panels for every three nodes, evenly spaced in latitude."""
     count = math.ceil(2 * space.nodes / 3)
     edges = np.sin(np.linspace(0 if space.symmetric else -np.pi / 2, np.pi / 2, count + 1))
@@ -51,7 +67,8 @@ def panels(space: Legendre) -> Panels:
     # Dividing by the rule's own mass matrix makes the load exact for every function in the space.
     loads = np.linalg.solve(weighted @ basis.T, weighted).T
     series = _LAGRANGE @ basis.reshape(space.size, *x.shape)
-    return Panels(x, series.reshape(space.size, -1), np.ascontiguousarray(loads))
+    points = _Tabulated(x.ravel(), basis, np.sqrt(1 - x.ravel() ** 2) * space.basis(x.ravel(), 1))
+    return Panels(x, series.reshape(space.size, -1), np.ascontiguousarray(loads), points)
 
 
 def _horner(cubics: OnPanels, s: Float[Array, " panels"]) -> Float[Array, " panels"]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,40 +17,46 @@ from jebm.core.paths import parameter, replace
 from jebm.core.progress import progress_bar
 from jebm.core.tracing import capture, compiled
 from jebm.core.warn import warn
-from jebm.models.equilibrium import Equilibrium, held
-from jebm.models.run import ice_cover_of, warn_of_belts
-from jebm.physics.insolation import is_seasonal
-from jebm.solver.steady.arclength import Node, System, follow, locate_fold, on_plane
-from jebm.solver.steady.balance import imbalance
+from jebm.models.climate import Climate
+from jebm.models.equilibrium import Equilibrium
+from jebm.models.zonal import LatitudeModel
+from jebm.solver.start import Initial
+from jebm.solver.steady.arclength import Node, Point, System, follow, locate_fold, on_plane
+from jebm.solver.steady.balance import Steady, imbalances
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # A change of this many kelvin is as long as the parameter's whole range.
 _KELVINS = 50.0
 
 
 class _System(eqx.Module):
-    """The imbalance as a function of the scaled temperature and the scaled parameter."""
+    """The imbalance as a function of the temperature, any fields and the parameter, all scaled."""
 
-    model: Any
+    model: LatitudeModel
     bounds: Float[Array, " 2"]
     path: str = eqx.field(static=True)
     time: float = eqx.field(static=True)
+    fields: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def value(self, point: Any) -> Any:
+    def value(self, point: Array | Point) -> Array:
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * point[..., -1]
 
-    def state(self, point: Any, ok: Any = True) -> Equilibrium:
+    def state(self, point: Array | Point, ok: Array | bool = True) -> Equilibrium:
         # Rounding must not carry the value past a bound that is also the end of its domain.
         value = self.value(point)
-        value = value if is_traced(value) else np.clip(value, *self.bounds)
-        model = replace(self.model, {self.path: value})
-        return Equilibrium(
-            model, _KELVINS * jnp.asarray(point[:-1]), jnp.asarray(ok), None, self.time
-        )
+        inside = value if is_traced(value) else np.clip(value, *self.bounds)
+        model = replace(self.model, {self.path: inside})
+        u, *rest = _KELVINS * jnp.asarray(point[:-1]).reshape(1 + len(self.fields), -1)
+        fields = dict(zip(self.fields, rest, strict=True))
+        return Equilibrium(model, u, jnp.asarray(ok), None, self.time, fields)
 
     def __call__(self, point: Array) -> Array:
         state = self.state(point)
-        equation = held(state.model, self.time).equation
-        return imbalance(equation, state.model.space, self.time, state.coefficients)
+        model = state.model.under_constant_forcing(self.time)
+        steady = Steady(state.coefficients, state.field_coefficients)
+        return imbalances(model.equation, model.space, self.time, steady)
 
 
 class Fold(eqx.Module):
@@ -61,7 +67,7 @@ class Fold(eqx.Module):
     _system: _System
     _node: tuple[Array, Array]
 
-    def at(self, model: Any) -> "Fold":
+    def at(self, model: LatitudeModel) -> "Fold":
         """The same fold of a nearby model. It is differentiable, and works under `jit`."""
         return _fold(dataclasses.replace(self._system, model=model), *self._node)
 
@@ -70,7 +76,7 @@ class Fold(eqx.Module):
 
 
 @compiled
-def _fold(system: _System, point: Any, tangent: Any) -> Fold:
+def _fold(system: _System, point: Array, tangent: Array) -> Fold:
     located, ok = locate_fold(system, point, tangent)
     value = jnp.where(ok, system.value(located), jnp.nan)
     return Fold(value, system.state(located, ok), system, (located, tangent))
@@ -121,7 +127,7 @@ class Branch:
 
     @property
     def ice_edge(self) -> Float[np.ndarray, "points 2"]:
-        return np.asarray(warn_of_belts(*_edges(self._system, self._points)))
+        return np.asarray(_states(self._system, self._points).ice_edge)
 
     @functools.cached_property
     def _leading(self) -> np.ndarray:
@@ -177,13 +183,12 @@ class Branch:
 
 
 @compiled
-def _edges(system: _System, points: Any) -> tuple[Array, Array]:
-    states = jax.vmap(system.state)(points)
-    return jax.vmap(ice_cover_of)(states.model, states.coefficients)
+def _states(system: _System, points: Float[np.ndarray, "points size+1"]) -> Equilibrium:
+    return jax.vmap(system.state)(points)
 
 
 def _one_way(
-    system: _System, balance: System, first: Node, step: float, most: int, bar: Any
+    system: _System, balance: System, first: Node, step: float, most: int, bar: "tqdm"
 ) -> tuple[list[Node], str]:
     """The nodes in one direction, and why they end: "range", "loop" or a problem."""
     nodes: list[Node] = []
@@ -202,9 +207,9 @@ def _one_way(
 
 
 def _checked_system(
-    model: Any, path: str, bounds: tuple[float, float], time: float | None
+    model: LatitudeModel, path: str, bounds: tuple[float, float], time: float | None
 ) -> _System:
-    if not hasattr(model, "equilibrium") or is_seasonal(model.insolation):
+    if not hasattr(model, "equilibrium") or model.has_seasons:
         raise ValueError(
             "continuation needs a ZonalEBM without seasons; try insolation.annual_mean()."
         )
@@ -220,11 +225,11 @@ def _checked_system(
 
 
 def continuation(
-    model: Any,
+    model: LatitudeModel,
     path: str,
     bounds: tuple[float, float],
     *,
-    guess: Any = None,
+    guess: Initial | Climate | None = None,
     time: float | None = None,
     step: float = 0.02,
     max_points: int = 2000,
@@ -233,7 +238,7 @@ def continuation(
     """Follow the model's equilibrium both ways as the number at `path` changes, through folds.
 
     Args:
-        model: A `ZonalEBM` without seasons.
+        model: A `ZonalEBM` without seasons, or a `GlobalEBM`.
         path: The parameter, such as "S0" or "ice_memory.kernel.lag".
         bounds: Its range. The branch ends where it leaves that.
         guess: As in `equilibrium`, for the first point.
@@ -247,7 +252,11 @@ def continuation(
     system = _checked_system(fixed, path, bounds, time)
     step, most = as_static("step", step, POSITIVE), as_count("max_points", max_points)
     share = (parameter(fixed, path)[0] - bounds[0]) / (bounds[1] - bounds[0])
-    start = np.append(fixed.equilibrium(guess, time).coefficients / _KELVINS, share)
+    state = fixed.equilibrium(guess, time)
+    system = dataclasses.replace(system, fields=tuple(state.field_coefficients))
+    start = np.append(
+        np.ravel([state.coefficients, *state.field_coefficients.values()]) / _KELVINS, share
+    )
     balance = capture(system, start)
     first = on_plane(balance, start, np.eye(len(start))[-1])
     if first is None:
@@ -266,7 +275,11 @@ def continuation(
     pairs = [*list(itertools.pairwise([back, *behind]))[::-1], *itertools.pairwise([first, *ahead])]
     turns = [(a, b.after_corner) for a, b in pairs if a.tangent[-1] * b.tangent[-1] < 0]
     corners = tuple(float(system.value(node.point)) for node, sharp in turns if sharp)
-    folds = [_fold(system, node.point, node.tangent) for node, sharp in turns if not sharp]
+    folds = [
+        _fold(system, *map(jnp.asarray, (node.point, node.tangent)))
+        for node, sharp in turns
+        if not sharp
+    ]
     if is_traced(model):
         folds = [fold.at(model) for fold in folds]
     points = np.array([node.point for node in (*behind[::-1], first, *ahead)])

@@ -54,7 +54,10 @@ def test_the_providers_grids_are_read_as_they_are(real_data):
         siberia = field.sel(lat=62, lon=130, method="nearest")
         assert siberia.sel(month=1) < -25 < 10 < siberia.sel(month=7)
     sea = jebm.read_field(real_data / "grids/lsmaskOneDeg.nc")
-    ours = jebm.SphereEBM(3)._surface.land
+    ours = jebm.SphereEBM(3).geography.at(jebm.Icosphere(3)).land
     shifts = [{}, {"lat": 1}, {"lat": -1}, {"lon": 1}, {"lon": -1}]
-    masks = (jebm.SphereEBM(3, land=1 - sea.roll(shift))._surface.land for shift in shifts)
+    masks = (
+        jebm.SphereEBM(3, land=1 - sea.roll(shift)).geography.at(jebm.Icosphere(3)).land
+        for shift in shifts
+    )
     assert np.argmin([np.abs(ours - mask).mean() for mask in masks]) == 0

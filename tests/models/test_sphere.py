@@ -25,7 +25,7 @@ def test_the_default_run_equals_an_independent_one_in_scipy():
 
 def test_the_embedded_surface_is_the_earths():
     model = jebm.SphereEBM(4)
-    _, land, ice = model._surface
+    _, land, ice = model.geography.at(model.space)
     np.testing.assert_allclose(model.space.mean(land), 0.29, atol=0.005)
     places = jebm.spaces.icosphere.unit_vectors(
         [23, 0, 73, -80, 63, 64], [10, -150, -40, 90, 100, -19]
@@ -40,7 +40,7 @@ def test_the_energy_budget_closes_at_every_implicit_step():
     run, space = model.run(1, method=jebm.ImplicitEuler()), model.space
     heat = (
         run.solution.coefficients
-        @ space.load(model.heat_capacity.on(model._surface))
+        @ space.load(model.heat_capacity.on(model.geography.at(model.space)))
         / space.weights.sum()
     )
     np.testing.assert_allclose(np.diff(heat) / 0.01, run.net_flux[1:], atol=1e-7)

@@ -7,7 +7,7 @@ import numpy as np
 from jebm.data.tables.series import choose_column, describe, timeline
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import Table, plain
-from jebm.physics.forcing import Forcing
+from jebm.physics.series import Forcing
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
 _TOTAL = rf"^(erf )?(total|all|net){_UNITS}"

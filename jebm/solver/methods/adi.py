@@ -22,10 +22,11 @@ from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import lags_needed
-from jebm.solver.equation import Equation, State
+from jebm.solver.equation import Equation
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
 from jebm.solver.solution import Restart
+from jebm.solver.state import State, Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 from jebm.spaces.splines import Splines
@@ -188,9 +189,11 @@ class _ADI(Method):
             end = march(step, first, rows, Convolution(weights, masses, past), plan)
         else:
             end = march_graded(step, first, rows, jnp.pad(dense, ((0, 0), (1, 0)))[:, None], plan)
-        restart = Restart(unstack(end.last, initial).u[None], {}, (jnp.zeros_like(u), {}))
+        restart = Restart(
+            unstack(end.last, initial).u[None], {}, Variables(jnp.zeros_like(u), {}, {})
+        )
         saved = end.saved[:, _State._fields.index("u")]
-        return Trajectory(jnp.vstack([u, saved]), {}, end.failed_step, restart)
+        return Trajectory(Variables(jnp.vstack([u, saved]), {}, {}), end.failed_step, restart)
 
 
 class ADICrankNicolson(_ADI):

@@ -1,7 +1,8 @@
 """Alikhanov's L2-1σ scheme for a fractional time derivative, linearised as Kumar does."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,31 +11,28 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PyTree
 
-from jebm.core.parameters import Domain, Scalar, as_static
+from jebm.core.parameters import Domain, Scalar, ScalarLike, as_static
 from jebm.linalg.matrices import Vector
 from jebm.memory import graded
-from jebm.memory.blocks import Stack
+from jebm.memory.blocks import Stack, Step
 from jebm.memory.caputo import ExponentialSum, Forgetting
-from jebm.memory.tracker import Averages, Kernels, Remembered, Tracker
-from jebm.solver.equation import Equation, Schedule, State
+from jebm.memory.tracker import Averages, Kernels, Tracker
+from jebm.solver.equation import Equation, Schedule
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.fields import FieldStep
 from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step, single_step
-from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
-from jebm.solver.solution import Restart, Trend
+from jebm.solver.methods.march import Marched, Plan, march, march_graded, stack, unstack
+from jebm.solver.methods.two_step import Carry, saved_variables
+from jebm.solver.solution import Restart
+from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 
-# The key of flux memory among the kernels. It sorts after any name that a user can type.
-_FLUX = "\U0010ffff"
+# The integrals of u′ against the exponentials, up to the start of the previous step.
+Integrals = Float[Array, "terms size"]
 
-
-class _Carry(NamedTuple):
-    u: Vector
-    memory: Remembered
-    averages: Averages
-    trend: Trend
-    # The integrals of u′ against the exponentials, up to the start of the previous step.
-    integrals: Float[Array, "terms size"]
+# The name of flux memory among the kernels, which no name that a user can type equals.
+_FLUX = "\0flux"
 
 
 class _Row(NamedTuple):
@@ -45,26 +43,155 @@ class _Row(NamedTuple):
     step: Scalar
     # Zero for the first step, which has no past, and else one.
     has_past: Scalar
-    # The weight of the new state in each kernel's memory.
+    # On a graded grid, the weight of the new state in each kernel's memory.
     present: dict[str, Scalar]
     source: PyTree
 
 
-class _GradedMemory:
-    """The counterpart of `Tracker` on a graded grid."""
+class _UniformMemory:
+    """The kernels on a uniform grid, where all steps share their weights."""
 
-    def __init__(self, kernels: Kernels, times: np.ndarray, u: Vector) -> None:
-        self.averages: Averages = {}
+    def __init__(self, kernels: Kernels, problem: Problem) -> None:
+        grid = problem.grid
+        self._tracker = Tracker(kernels, problem.past, grid.step, grid.steps, "trapezoid", _FLUX)
+        self._history = history = self._tracker.convolution
+        self.averages = self._tracker.averages
+        self.present: dict[str, Array] = {}
+        before = history.direct(history.rows[:-1], 0)
+        self.initial = self._tracker.values(self.averages, history.rows[-1], before)
+        self.first_sums = history.direct(history.rows, 1)
+
+    def flux_weight(self, row: _Row) -> ScalarLike:
+        return self._tracker.present.get(_FLUX, 0.0)
+
+    def after(self, carry: Carry, new: Vector, row: _Row, sums: Array) -> tuple[Vectors, Averages]:
+        averages = self._tracker.advance(carry.averages, carry.now.u, new)
+        return self._tracker.values(averages, new, sums), averages
+
+    def march(self, step: Step, first: Stack, rows: _Row, plan: Plan) -> Marched:
+        return march(step, first, rows, self._history, plan)
+
+
+class _GradedMemory:
+    """The same on a graded grid, where each step has weights of its own."""
+
+    def __init__(self, kernels: Kernels, problem: Problem) -> None:
+        times, u = problem.grid.times, problem.past.rows[-1]
         weights = {n: graded.hat_weights(k, times, n == _FLUX) for n, k in kernels.items()}
+        self._names, self._weights = list(weights), jnp.stack(list(weights.values()), axis=1)
+        self.averages: Averages = {}
         self.present = {name: jnp.diagonal(w, 1) for name, w in weights.items()}
-        shape = (len(kernels), len(times) - 1, len(times))
-        self.weights = jnp.asarray(list(weights.values()), float).reshape(shape).swapaxes(0, 1)
-        before = {
-            n: n != _FLUX and (k.horizon is not None or k.has_mass) for n, k in kernels.items()
-        }
-        self.initial = {
-            name: u * (kernels[name].mass if seen else 0.0) for name, seen in before.items()
-        }
+        sees_past = (n for n, k in kernels.items() if n != _FLUX and (k.horizon or k.has_mass))
+        masses = {name: kernels[name].mass for name in sees_past}
+        self.initial = {name: u * masses.get(name, 0.0) for name in kernels}
+        self.first_sums = jnp.outer(self._weights[0, :, 0], u)
+
+    def flux_weight(self, row: _Row) -> ScalarLike:
+        return row.present.get(_FLUX, 0.0)
+
+    def after(self, carry: Carry, new: Vector, row: _Row, sums: Array) -> tuple[Vectors, Averages]:
+        pairs = zip(self._names, sums, strict=True)
+        return {name: past + row.present[name] * new for name, past in pairs}, {}
+
+    def march(self, step: Step, first: Stack, rows: _Row, plan: Plan) -> Marched:
+        return march_graded(step, first, rows, self._weights, plan)
+
+
+class _Steps:
+    """The steps of one problem. A state is a `Carry` and the integrals of the fractional past."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        equation, self.space, grid = problem.equation, problem.space, problem.grid
+        self.alpha = jnp.ones(()) if equation.order is None else equation.order
+        self.theta = theta = 1 - self.alpha / 2
+        lengths = np.diff(grid.times)
+        self.exponentials = ExponentialSum.of(self.alpha, lengths[:2].max() / 2, grid.t1, tolerance)
+        if equation.order is None:
+            self.exponentials = jax.tree.map(lambda column: column[:0], self.exponentials)
+
+        kernels = dict(equation.kernels)
+        if equation.flux_memory is not None:
+            kernels[_FLUX] = equation.flux_memory
+        is_graded = kernels and grid.grading != 1
+        self.memory = (_GradedMemory if is_graded else _UniformMemory)(kernels, problem)
+
+        times = problem.t0 + grid.times[:-1] + theta * lengths
+        edges = problem.t0 + np.append(-lengths[0], grid.times)
+        schedule = Schedule(times, problem.t0, grid.step, 0.0, edges, theta - 0.5, True)
+        self.equation, source = equation.prepared(self.space, schedule)
+        self.fields = FieldStep(self.equation, self.space)
+        columns = np.append(lengths[0], lengths[:-1]), lengths, np.arange(grid.steps) > 0
+        previous, step, has_past = (jnp.asarray(column, float) for column in columns)
+        self.rows = _Row(times, previous, step, has_past, self.memory.present, source)
+        self.first_row: _Row = jax.tree.map(lambda column: column[0], self.rows)
+
+        # On a uniform grid all steps have one matrix, which is factorised once.
+        self._shared = None
+        if grid.grading == 1:
+            forgetting = self.exponentials.forgetting(grid.step, grid.step, theta * grid.step)
+            system = self._system(self.first_row, forgetting)
+            self._shared = forgetting, repeated_step(self.equation, self.space, *system)
+
+    def _system(self, row: _Row, forgetting: Forgetting | None) -> tuple[Scalar, Scalar, Scalar]:
+        """θ, and the factors of the step's change in the fractional derivative and in the flux."""
+        local = jnp.exp((1 - self.alpha) * jnp.log(self.theta * row.step) - gammaln(2 - self.alpha))
+        past = 0.0 if forgetting is None else jnp.sum(forgetting.weights * forgetting.bent)
+        return self.theta, (local + past) / row.step, self.theta * self.memory.flux_weight(row)
+
+    def _solver(self, row: _Row, forgetting: Forgetting | None) -> Callable[[Explicit], Vector]:
+        return functools.partial(single_step, self.equation, *self._system(row, forgetting))
+
+    def _state(self, variables: Variables, t: Scalar, row: _Row) -> State:
+        memory = {name: Ju for name, Ju in variables.memory.items() if name != _FLUX}
+        return self.equation.state(self.space, t, variables._replace(memory=memory), row.source)
+
+    def _advance(
+        self,
+        solve: Callable[[Explicit], Vector],
+        known: Vector | None,
+        carry: Carry,
+        row: _Row,
+        sums: Array,
+    ) -> Carry:
+        trend = jax.tree.map(lambda change: change * (row.step / row.previous), carry.trend)
+        carry, u, theta, flux = carry._replace(trend=trend), carry.now.u, self.theta, None
+        if _FLUX in carry.now.memory:
+            unchanged = self.memory.after(carry, u, row, sums)[0][_FLUX]
+            flux = theta * unchanged + (1 - theta) * carry.now.memory[_FLUX]
+        s = self._state(carry.ahead(theta), row.time, row)
+        change = solve(Explicit(s, u, trend.u, known, flux))
+        # Fields have the ordinary derivative, whose second-order point is the step's middle.
+        middle = self._state(carry.ahead(0.5), row.time + (0.5 - theta) * row.step, row)
+        changes = self.fields.changes(middle, 0.5, 1 / row.step, trend.fields, 0.0)
+        return carry.stepped(change, *self.memory.after(carry, u + change, row, sums), changes)
+
+    def first(self, problem: Problem) -> tuple[Carry, Integrals]:
+        """The start, with the trend that a step without a past predicts."""
+        now = Variables(problem.past.rows[-1], self.memory.initial, {})
+        s = self._state(now, problem.t0, self.first_row)
+        now = now._replace(fields=self.equation.initial_fields(s, problem.past.fields))
+        carry, predictor = (
+            Carry.at_rest(now, self.memory.averages),
+            self._solver(self.first_row, None),
+        )
+        trend = self._advance(predictor, None, carry, self.first_row, self.memory.first_sums).trend
+        return carry._replace(trend=trend), jnp.zeros((len(self.exponentials.rates), len(now.u)))
+
+    def next(
+        self, old: Carry, integrals: Integrals, row: _Row, sums: Array
+    ) -> tuple[Carry, Integrals]:
+        if self._shared is None:
+            forgetting = self.exponentials.forgetting(row.previous, row.step, self.theta * row.step)
+            solve = self._solver(row, forgetting)
+        else:
+            forgetting, solve = self._shared
+        # On the first step the predictor's slope stands in for the previous one, so that the
+        # bend vanishes and the matrix is that of all later steps.
+        slope = (old.trend.u / row.previous)[None]
+        gained = row.has_past * forgetting.sloped - forgetting.bent
+        integrals = forgetting.kept * integrals + gained * slope
+        new = self._advance(solve, (forgetting.weights * integrals).sum(axis=0), old, row, sums)
+        return new, row.has_past * (integrals + forgetting.bent * (new.trend.u / row.step)[None])
 
 
 class Alikhanov(Method):
@@ -93,120 +220,19 @@ class Alikhanov(Method):
         return SYSTEM if system else None
 
     def integrate(self, problem: Problem) -> Trajectory:
-        equation, space, grid = problem.equation, problem.space, problem.grid
-        uniform, u = grid.grading == 1, problem.past.rows[-1]
-        alpha = jnp.ones(()) if equation.order is None else equation.order
-        theta, lengths = 1 - alpha / 2, np.diff(grid.times)
-        exponentials = ExponentialSum.of(alpha, lengths[:2].max() / 2, grid.t1, self.tolerance)
-        if equation.order is None:
-            exponentials = jax.tree.map(lambda column: column[:0], exponentials)
+        steps = _Steps(problem, self.tolerance)
+        like = steps.first(problem)
+        now, first = like[0].now, stack(like)
 
-        times = problem.t0 + grid.times[:-1] + theta * lengths
-        edges = problem.t0 + np.append(-lengths[0], grid.times)
-        schedule = Schedule(times, problem.t0, grid.step, 0.0, edges, theta - 0.5, True)
-        equation, source = equation.prepared(space, schedule)
-        kernels = dict(equation.kernels)
-        if equation.flux_memory is not None:
-            kernels[_FLUX] = equation.flux_memory
-        tracker = Tracker(
-            kernels if uniform else {}, problem.past, grid.step, grid.steps, "trapezoid", _FLUX
-        )
-        history, dense = (
-            tracker.convolution,
-            _GradedMemory({} if uniform else kernels, grid.times, u),
-        )
-        previous = np.append(lengths[0], lengths[:-1])
-        has_past = np.minimum(np.arange(grid.steps), 1.0)
-        rows: Any = jax.tree.map(jnp.asarray, (previous, lengths, has_past))
-        rows = _Row(times, rows[0], rows[1], rows[2], dense.present, source)
+        def step(state: Stack, row: _Row, sums: Array) -> Stack:
+            carry, integrals = unstack(state, like)
+            return stack(steps.next(carry, integrals, row, sums))
 
-        def rate(step: Any, forgetting: Forgetting | None) -> Scalar:
-            """The factor of the step's change in the fractional derivative."""
-            local = jnp.exp((1 - alpha) * jnp.log(theta * step) - gammaln(2 - alpha))
-            past = 0.0 if forgetting is None else jnp.sum(forgetting.weights * forgetting.bent)
-            return (local + past) / step
-
-        def stiffening(row: _Row) -> Any:
-            return theta * (tracker.present | row.present).get(_FLUX, 0.0)
-
-        def remember(
-            carry: _Carry, new: Vector, row: _Row, lagged: Array
-        ) -> tuple[Remembered, Averages]:
-            averages = tracker.advance(carry.averages, carry.u, new)
-            if uniform:
-                return tracker.values(averages, new, lagged), averages
-            return {
-                n: past + row.present[n] * new for n, past in zip(kernels, lagged, strict=True)
-            }, {}
-
-        def advance(
-            solve: Any, known: Vector | None, carry: _Carry, row: _Row, lagged: Array
-        ) -> _Carry:
-            trend = jax.tree.map(lambda change: change * (row.step / row.previous), carry.trend)
-            seen, memory = jax.tree.map(lambda a, b: a + theta * b, (carry.u, carry.memory), trend)
-            flux = None
-            if memory.pop(_FLUX, None) is not None:
-                unchanged = remember(carry, carry.u, row, lagged)[0][_FLUX]
-                flux = theta * unchanged + (1 - theta) * carry.memory[_FLUX]
-            s = State(space, row.time, seen, equation.like_memory(memory), row.source)
-            change = solve(Explicit(s, carry.u, trend[0], known, flux))
-            memory, averages = remember(carry, carry.u + change, row, lagged)
-            trend = (change, jax.tree.map(jnp.subtract, memory, carry.memory))
-            return _Carry(carry.u + change, memory, averages, trend, carry.integrals)
-
-        first_row = jax.tree.map(lambda column: column[0], rows)
-        if uniform:
-            h = grid.step
-            steady = exponentials.forgetting(h, h, theta * h)
-            repeated = repeated_step(equation, space, theta, rate(h, steady), stiffening(first_row))
-            memory = tracker.values(tracker.averages, u, history.direct(history.rows[:-1], 0))
-            first_sums = history.direct(history.rows, 1)
-        else:
-            memory, first_sums = dense.initial, jnp.outer(dense.weights[0, :, 0], u)
-
-        def step(state: Stack, row: _Row, lagged: Array) -> Stack:
-            old = unstack(state, carry)
-            if uniform:
-                forgetting, solve = steady, repeated
-            else:
-                forgetting = exponentials.forgetting(row.previous, row.step, theta * row.step)
-                solve = functools.partial(
-                    single_step, equation, theta, rate(row.step, forgetting), stiffening(row)
-                )
-            # On the first step the predictor's slope stands in for the previous one, so that the
-            # bend vanishes and the matrix is that of all later steps.
-            slope = (old.trend[0] / row.previous)[None]
-            integrals = (
-                forgetting.kept * old.integrals
-                + (row.has_past * forgetting.sloped - forgetting.bent) * slope
-            )
-            new = advance(solve, (forgetting.weights * integrals).sum(axis=0), old, row, lagged)
-            integrals = row.has_past * (
-                integrals + forgetting.bent * (new.trend[0] / row.step)[None]
-            )
-            return stack(new._replace(integrals=integrals))
-
-        still = jax.tree.map(jnp.zeros_like, (u, memory))
-        carry = _Carry(
-            u, memory, tracker.averages, still, jnp.zeros((len(exponentials.rates), len(u)))
-        )
-        predictor = functools.partial(
-            single_step, equation, theta, rate(lengths[0], None), stiffening(first_row)
-        )
-        first = stack(
-            carry._replace(trend=advance(predictor, None, carry, first_row, first_sums).trend)
-        )
-
-        plan = Plan(grid.steps, problem.save_every, 1 + len(memory), is_light(equation, space))
-        if kernels and not uniform:
-            end = march_graded(step, first, rows, dense.weights, plan)
-        else:
-            end = march(step, first, rows, history, plan)
-        saved = jnp.concatenate([first[None, : plan.kept], end.saved]).swapaxes(0, 1)
-        coefficients, memories = unstack(saved, (u, memory))
-        memories.pop(_FLUX, None)
-        averages = {n: a for n, a in unstack(end.last, carry).averages.items() if n != _FLUX}
-        correction = (still[0], dict.fromkeys(memories, still[0]))
-        return Trajectory(
-            coefficients, memories, end.failed_step, Restart(end.rows, averages, correction)
-        )
+        light = is_light(steps.equation, problem.space)
+        plan = Plan(problem.grid.steps, problem.save_every, len(jax.tree.leaves(now)), light)
+        end = steps.memory.march(step, first, steps.rows, plan)
+        saved, averages = saved_variables(first, end, now), unstack(end.last, like)[0].averages
+        for of_kernels in (saved.memory, averages):
+            of_kernels.pop(_FLUX, None)
+        correction = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), saved)
+        return Trajectory(saved, end.failed_step, Restart(end.rows, averages, correction))

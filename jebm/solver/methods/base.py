@@ -1,15 +1,17 @@
 """What `solve` hands to a time method, and what it gets back."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, PyTree
 
 from jebm.core.parameters import Module, Scalar
 from jebm.memory.tracker import Past
 from jebm.solver.equation import Equation
-from jebm.solver.solution import Restart, Trend
+from jebm.solver.solution import Restart
+from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 
@@ -23,26 +25,29 @@ class Problem(eqx.Module):
     space: Space
     past: Past
     # The trend before the first step, if it is known; else a correction to the predicted one.
-    trend: Trend | None
-    correction: Trend | None
+    trend: Variables | None
+    correction: Variables | None
     t0: Scalar
     grid: TimeGrid
     save_every: int = eqx.field(static=True)
 
 
 class Trajectory(NamedTuple):
-    coefficients: Float[Array, "saved size"]
-    memory: dict[str, Float[Array, "saved size"]]
+    # Each with a row to a saved step.
+    saved: Variables
     # The first step with a non-finite result, or a number beyond the last step.
     failed_step: Int[Array, ""]
     restart: Restart
     # From a method that solves for all times at once: u at any time, and Newton's steps.
-    expansion: Any = None
+    expansion: Callable[[Array], PyTree] | None = None
     iterations: Int[Array, ""] | None = None
 
 
 class Method(Module):
     """A time method."""
+
+    # Noise is drawn for one sequence of steps, which not every method has.
+    takes_noise: ClassVar[bool] = True
 
     @abc.abstractmethod
     def unsupported(

@@ -61,7 +61,7 @@ class ImplicitEuler(TwoStep):
     def completed(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """The step whose coefficients see its own result: it returns the trend it is given."""
         guess, unravel = ravel_pytree(carry.trend)
-        scale = jnp.linalg.norm(lax.stop_gradient(carry.u))
+        scale = jnp.linalg.norm(lax.stop_gradient(carry.now.u))
 
         def mismatch(trend: Flat) -> Flat:
             return ravel_pytree(advance(carry._replace(trend=unravel(trend))).trend)[0] - trend

@@ -6,7 +6,6 @@ unit diffusion,
     M (rate · δ + known) + A (u + θ δ) + K (flux + stiffening · δ) = f.
 """
 
-import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,9 @@ from jaxtyping import Array
 
 from jebm.core.parameters import ScalarLike
 from jebm.linalg.matrices import Vector
-from jebm.solver.equation import Equation, State, fixed_value, is_fixed, value
+from jebm.solver.coefficients import fixed_value, is_fixed, value
+from jebm.solver.equation import Equation
+from jebm.solver.state import State
 from jebm.spaces.base import Space
 
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
@@ -43,15 +44,14 @@ def is_light(equation: Equation, space: Space) -> bool:
 
 def _diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Array | None]:
     """D and, if it reads the gradient g, the positive part of g · ∂D/∂g."""
-    probe = copy.copy(s)
+    probe = s.changed()
     diffusivity = value("diffusivity", equation.diffusivity, probe)
+    # A state keeps what it was asked for.
     if is_fixed(equation.diffusivity) or "grad" not in vars(probe):
         return diffusivity, None
 
     def at_gradient(grad: Array) -> Array:
-        steeper = copy.copy(s)
-        steeper.grad = grad
-        return value("diffusivity", equation.diffusivity, steeper)
+        return value("diffusivity", equation.diffusivity, s.changed(grad=grad))
 
     slope = jax.jvp(at_gradient, (probe.grad,), (probe.grad,))[1]
     return diffusivity, jnp.where(slope > 0, slope, 0.0)

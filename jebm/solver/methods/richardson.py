@@ -1,6 +1,7 @@
 """Richardson extrapolation of whole BDF2 runs."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -34,7 +35,7 @@ def _refined(problem: Problem, factor: int) -> Problem:
     past, grid = problem.past, problem.grid
     return dataclasses.replace(
         problem,
-        past=Past(_interpolated(past.rows, factor), past.averages, factor * past.age),
+        past=Past(_interpolated(past.rows, factor), past.averages, factor * past.age, past.fields),
         trend=None,
         correction=None,
         grid=grid.changed(steps=factor * grid.steps),
@@ -55,6 +56,7 @@ class Richardson(Method):
     """
 
     levels: int = eqx.field(static=True)
+    takes_noise: ClassVar[bool] = False
 
     def __init__(self, levels: int = 3) -> None:
         self.levels = as_count("levels", levels, 2, _MOST_LEVELS)
@@ -90,5 +92,4 @@ class Richardson(Method):
             jax.tree.map(jnp.zeros_like, runs[0].restart.correction),
         )
         failed = jnp.stack([-(-run.failed_step // factor) for run, factor in pairs]).min()
-        coefficients, memory = combined([(run.coefficients, run.memory) for run in runs])
-        return Trajectory(coefficients, memory, failed, restart)
+        return Trajectory(combined([run.saved for run in runs]), failed, restart)

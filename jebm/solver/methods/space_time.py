@@ -6,6 +6,7 @@ derivative's matrix is the identity, and each mode in space has a small linear s
 """
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -18,9 +19,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_count
 from jebm.linalg import lapack
-from jebm.solver.equation import Equation, State, value
+from jebm.solver.coefficients import value
+from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.solution import Restart
+from jebm.solver.state import State, Variables
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 from jebm.spaces.polynomials import jacobi
@@ -143,6 +146,7 @@ class SpaceTime(Method):
     """
 
     degree: int = eqx.field(static=True)
+    takes_noise: ClassVar[bool] = False
 
     def __init__(self, degree: int) -> None:
         self.degree = as_count("degree", degree, 0)
@@ -152,6 +156,8 @@ class SpaceTime(Method):
     ) -> str | None:
         if equation.kernels or equation.flux_memory is not None:
             return "memory kernels"
+        if equation.has_fields:
+            return "the fields of a process"
         return None if space.coarser is not None else f"the space {type(space).__name__}"
 
     def integrate(self, problem: Problem) -> Trajectory:
@@ -192,7 +198,11 @@ class SpaceTime(Method):
         saved = expansion(jnp.asarray(grid.times[saved_steps(grid.steps, problem.save_every)]))
         ok &= jnp.isfinite(ravel_pytree(saved)[0]).all()
         last = jax.tree.map(lambda rows: rows[-1:], saved)
-        restart = Restart(last, {}, (jax.tree.map(jnp.zeros_like, initial), {}))
+        restart = Restart(last, {}, Variables(jax.tree.map(jnp.zeros_like, initial), {}, {}))
         return Trajectory(
-            saved, {}, jnp.where(ok, grid.steps + 1, 1), restart, expansion, iterations
+            Variables(saved, {}, {}),
+            jnp.where(ok, grid.steps + 1, 1),
+            restart,
+            expansion,
+            iterations,
         )

@@ -23,21 +23,47 @@ from jebm.linalg.matrices import Vector
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
 from jebm.memory.moments import Rule
-from jebm.memory.tracker import Averages, Remembered, Tracker
-from jebm.solver.equation import Equation, Schedule, State
+from jebm.memory.tracker import Averages, Tracker
+from jebm.solver.equation import Equation, Schedule
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.fields import FieldStep
 from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step
-from jebm.solver.methods.march import Plan, march, stack, unstack
-from jebm.solver.solution import Restart, Trend
+from jebm.solver.methods.march import Marched, Plan, march, stack, unstack
+from jebm.solver.solution import Restart
+from jebm.solver.state import Variables, Vectors
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 
 
 class Carry(NamedTuple):
-    u: Vector
-    memory: Remembered
+    """What a step hands to the next. The `trend` is the change over the last step."""
+
+    now: Variables
     averages: Averages
-    trend: Trend
+    trend: Variables
+
+    def ahead(self, share: ScalarLike) -> Variables:
+        """The variables extrapolated by this share of a step."""
+        return jax.tree.map(lambda a, change: a + share * change, self.now, self.trend)
+
+    def stepped(
+        self, change: Vector, memory: Vectors, averages: Averages, field_changes: Vectors
+    ) -> "Carry":
+        fields = jax.tree.map(jnp.add, self.now.fields, field_changes)
+        trend = Variables(
+            change, jax.tree.map(jnp.subtract, memory, self.now.memory), field_changes
+        )
+        return Carry(Variables(self.now.u + change, memory, fields), averages, trend)
+
+    @classmethod
+    def at_rest(cls, now: Variables, averages: Averages) -> "Carry":
+        return cls(now, averages, jax.tree.map(jnp.zeros_like, now))
+
+
+def saved_variables(first: Stack, end: Marched, like: Variables) -> Variables:
+    """The start and the saved steps of a march whose states begin with the variables."""
+    rows = jnp.concatenate([first[None, : end.saved.shape[1]], end.saved])
+    return unstack(rows.swapaxes(0, 1), like)
 
 
 class TwoStep(Method):
@@ -78,41 +104,43 @@ class TwoStep(Method):
         equation, rows = equation.prepared(space, schedule)
         corrector = repeated_step(equation, space, theta, (1 + kappa) / h)
         predictor = repeated_step(equation, space, theta, 1 / h) if kappa else corrector
+        fields = FieldStep(equation, space)
 
         def inputs(index: int | slice) -> PyTree:
             return jax.tree.map(lambda array: array[index], (times, rows))
 
         def advance(
-            increment: Callable, carry: Carry, x: PyTree, lagged: Float[Array, "kernels size"]
+            is_predictor: bool, carry: Carry, x: PyTree, lagged: Float[Array, "kernels size"]
         ) -> Carry:
-            now = (carry.u, carry.memory)
-            u, memory = jax.tree.map(lambda a, trend: a + theta * trend, now, carry.trend)
-            s = State(space, x[0], u, equation.like_memory(memory), x[1])
-            known = -kappa / h * carry.trend[0] if kappa else None
-            change = increment(Explicit(s, carry.u, carry.trend[0], known))
-            u = carry.u + change
-            averages = tracker.advance(carry.averages, carry.u, u)
-            memory = tracker.values(averages, u, lagged)
-            trend = (change, jax.tree.map(jnp.subtract, memory, carry.memory))
-            return Carry(u, memory, averages, trend)
+            s, u = equation.state(space, x[0], carry.ahead(theta), x[1]), carry.now.u
+            known = -kappa / h * carry.trend.u if kappa else None
+            increment, recalled = (predictor, 0.0) if is_predictor else (corrector, kappa / h)
+            change = increment(Explicit(s, u, carry.trend.u, known))
+            averages = tracker.advance(carry.averages, u, u + change)
+            changes = fields.changes(s, theta, 1 / h + recalled, carry.trend.fields, recalled)
+            return carry.stepped(
+                change, tracker.values(averages, u + change, lagged), averages, changes
+            )
 
-        def predict(carry: Carry, past: Rows, index: int) -> Trend:
-            still = carry._replace(trend=jax.tree.map(jnp.zeros_like, (carry.u, carry.memory)))
-            return advance(predictor, still, inputs(index), history.direct(past, index + 1)).trend
+        def predict(carry: Carry, past: Rows, index: int) -> Variables:
+            resting = Carry.at_rest(carry.now, carry.averages)
+            return advance(True, resting, inputs(index), history.direct(past, index + 1)).trend
 
         u = history.rows[-1]
         memory = tracker.values(tracker.averages, u, history.direct(history.rows[:-1], 0))
-        carry = Carry(u, memory, tracker.averages, (u, memory))
+        s = equation.state(space, problem.t0, Variables(u, memory, {}), inputs(0)[1])
+        now = Variables(u, memory, equation.initial_fields(s, problem.past.fields))
+        carry = Carry.at_rest(now, tracker.averages)
         trend = problem.trend or predict(carry, history.rows, 0)
-        if problem.correction is not None:
+        if problem.correction is not None and problem.correction.fields.keys() == now.fields.keys():
             trend = jax.tree.map(jnp.add, trend, problem.correction)
 
         def step(state: Stack, x: PyTree, lagged: Float[Array, "kernels size"]) -> Stack:
-            once = functools.partial(advance, corrector, x=x, lagged=lagged)
+            once = functools.partial(advance, False, x=x, lagged=lagged)
             return stack(self.completed(once, unstack(state, carry)))
 
         first = stack(carry._replace(trend=trend))
-        plan = Plan(steps, problem.save_every, 1 + len(memory), is_light(equation, space))
+        plan = Plan(steps, problem.save_every, len(jax.tree.leaves(now)), is_light(equation, space))
         end = march(step, first, inputs(slice(steps)), history, plan)
 
         last = unstack(end.last, carry)
@@ -121,9 +149,7 @@ class TwoStep(Method):
         restart = Restart(
             end.rows, last.averages, jax.tree.map(jnp.subtract, last.trend, predicted)
         )
-        saved = jnp.concatenate([first[None, : plan.kept], end.saved]).swapaxes(0, 1)
-        coefficients, memories = unstack(saved, (u, memory))
-        return Trajectory(coefficients, memories, end.failed_step, restart)
+        return Trajectory(saved_variables(first, end, now), end.failed_step, restart)
 
 
 class Theta(TwoStep):

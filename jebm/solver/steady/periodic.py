@@ -8,16 +8,18 @@ preconditions Newton-Krylov for the rest.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.newton import find_root
 from jebm.linalg import lapack
-from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.memory.tracker import Past, Recursion, lags_needed
-from jebm.solver.equation import Equation, State, value
+from jebm.solver.coefficients import value
+from jebm.solver.equation import Equation
 from jebm.solver.start import Start
-from jebm.solver.steady.balance import steady_state
+from jebm.solver.state import State, Variables, Vectors
+from jebm.solver.steady.balance import Steady, imbalances, masses, steady_state
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 
@@ -54,7 +56,8 @@ def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
     return response if kernel.horizon else response.at[0].set(kernel.mass)
 
 
-def _start(equation: Equation, grid: TimeGrid, cycle: Cycle, ok: Array) -> Start:
+def _start(equation: Equation, grid: TimeGrid, cycles: Steady, ok: Array) -> Start:
+    cycle = cycles.u
     kernels, h = equation.kernels, grid.step
     recursive = {n: k for n, k in kernels.items() if k.is_recursive}
     averages = {
@@ -67,41 +70,59 @@ def _start(equation: Equation, grid: TimeGrid, cycle: Cycle, ok: Array) -> Start
     if any(kernel.horizon is None for kernel in convolved):
         rows, lags = jnp.concatenate([cycle.mean(axis=0, keepdims=True), rows]), lags + 1
     memory = {name: _filtered(_response(kernel, grid), cycle) for name, kernel in kernels.items()}
-    trend = jax.tree.map(lambda a: a[-1] - a[-2], (cycle, memory))
-    return Start(Past(rows, averages, lags), lags * h, ok=ok, trend=trend)
+    trend = jax.tree.map(lambda a: a[-1] - a[-2], Variables(cycle, memory, cycles.fields))
+    fields = {name: values[-1] for name, values in cycles.fields.items()}
+    return Start(Past(rows, averages, lags, fields), lags * h, ok=ok, trend=trend)
 
 
-def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Cycle) -> Start:
+def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Steady) -> Start:
     """The past from which a run over `grid`, which is one period, ends where it began.
 
-    `guess` is the state after each of the grid's steps.
+    `guess` has u and the fields after each of the grid's steps.
     """
     z, times = _delay(grid.steps), jnp.asarray(grid.times[1:])
     rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid.step, 2 * z - z**2
     responses = {name: _response(kernel, grid) for name, kernel in equation.kernels.items()}
 
-    def balance(s: State, u: Vector, change: Vector) -> tuple[Vector, Vector]:
-        c, b, d = (
-            value(n, getattr(equation, n), s) for n in ("capacity", "damping", "diffusivity")
-        )
-        return space.apply(c, None, change), space.apply(b, d, u)
+    average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
+    flat, unravel = ravel_pytree(average)
 
-    def at_step(t: Array, u: Vector, change: Vector, seen: Vector, memory: dict) -> Vector:
-        s = State(space, t, seen, equation.like_memory(memory))
-        return sum(balance(s, u, change), -equation.load(s))
+    def implicit(s: State, state: Steady) -> Steady:
+        b, d = (value(n, getattr(equation, n), s) for n in ("damping", "diffusivity"))
+        fields = {
+            name: space.apply(
+                equation.relaxation.get(name, 0.0), None, v - s.field_coefficients[name]
+            )
+            for name, v in state.fields.items()
+        }
+        return Steady(space.apply(b, d, state.u), fields)
 
-    mean = steady_state(equation, space, grid.t0, guess.mean(axis=0))
-    capacity, operator = jax.jacfwd(lambda u: balance(mean, u, u))(mean.coefficients)
+    def at_step(t: Array, new: Array, change: Array, extrapolated: Array, memory: Vectors) -> Array:
+        u, fields = unravel(extrapolated)
+        s = equation.state(space, t, Variables(u, memory, fields))
+        explicit = Steady(equation.load(s), equation.field_loads(s))
+        sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), explicit
+        return ravel_pytree(jax.tree.map(lambda a, b, c: a + b - c, *sides))[0]
+
+    mean = steady_state(equation, space, grid.t0, *average)
+    capacity = jax.jacfwd(lambda v: ravel_pytree(masses(equation, mean, unravel(v)))[0])(flat)
+    if average.fields:
+        # All that ties a field to u is explicit, so the whole linearisation is needed.
+        operator = -jax.jacfwd(lambda v: imbalances(equation, space, grid.t0, unravel(v)))(flat)
+    else:
+        operator = jax.jacfwd(lambda v: implicit(mean, unravel(v)).u)(flat)
     # The small shift keeps the mean's block regular when nothing damps it.
     blocks = (rate[:, None, None] + 1e-3) * capacity[None] + operator[None]
     inverses = lapack.inverses(jax.lax.stop_gradient(blocks))
 
     def residual(cycle: Cycle) -> Cycle:
-        memory = {name: _filtered(ahead * response, cycle) for name, response in responses.items()}
+        u = cycle[:, : space.size]
+        memory = {name: _filtered(ahead * response, u) for name, response in responses.items()}
         loads = jax.vmap(at_step)(
             times, cycle, _filtered(rate, cycle), _filtered(ahead, cycle), memory
         )
         solved = jnp.einsum("fij,fj->fi", inverses, jnp.fft.rfft(loads, axis=0))
         return jnp.fft.irfft(solved, grid.steps, axis=0)
 
-    return _start(equation, grid, *find_root(residual, guess, krylov=True)[:2])
+    cycle, ok, _ = find_root(residual, jnp.hstack(jax.tree.leaves(guess)), krylov=True)
+    return _start(equation, grid, jax.vmap(unravel)(cycle), ok)

@@ -10,15 +10,16 @@ This is a diagnosis of concrete values, in NumPy: the size of the problem depend
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.parameters import ScalarLike
 from jebm.core.tracing import compiled
-from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.memory.laplace import Rational, over_window
-from jebm.solver.equation import Equation, State, value
-from jebm.solver.steady.balance import steady_state
+from jebm.solver.equation import Equation
+from jebm.solver.state import Variables
+from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.spaces.base import Space
 
 Square = Float[np.ndarray, "n n"]
@@ -34,16 +35,20 @@ def _rational(kernel: AbstractKernel, speed: float) -> Rational:
 
 @compiled
 def _linearized(
-    equation: Equation, space: Space, t: Array, u: Vector
+    equation: Equation, space: Space, t: Array, state: Steady
 ) -> tuple[Array, dict[str, Array]]:
-    s = steady_state(equation, space, t, u)
-    memory = {name: kernel.mass * u for name, kernel in equation.kernels.items()}
-    jacobians = jax.jacfwd(
-        lambda point: equation.tendency(State(space, t, point[0], equation.like_memory(point[1])))
-    )((u, memory))
-    capacity = jax.jacfwd(lambda v: space.apply(value("capacity", equation.capacity, s), None, v))(
-        u
-    )
+    """A, and each kernel's Aₖ. They act on u and the fields together."""
+    s, (flat, unravel) = steady_state(equation, space, t, *state), ravel_pytree(state)
+
+    def rate(present: Array, remembered: dict[str, Array]) -> Array:
+        (u, fields), memory = unravel(present), {n: unravel(a).u for n, a in remembered.items()}
+        return ravel_pytree(
+            rates(equation, equation.state(space, t, Variables(u, memory, fields)))
+        )[0]
+
+    remembered = {name: kernel.mass * flat for name, kernel in equation.kernels.items()}
+    capacity = jax.jacfwd(lambda v: ravel_pytree(masses(equation, s, unravel(v)))[0])(flat)
+    jacobians = jax.jacfwd(rate, (0, 1))(flat, remembered)
     return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
 
 
@@ -84,13 +89,13 @@ def _refined(root: complex, present: Square, terms: list[tuple[Square, Rational]
 
 
 def leading_roots(
-    equation: Equation, space: Space, t: ScalarLike, u: Vector, count: int
+    equation: Equation, space: Space, t: ScalarLike, state: Steady, count: int
 ) -> Complex[np.ndarray, " count"]:
     """The roots with the largest real parts, in that order."""
     if equation.order is not None:
         raise ValueError("The stability of a model with a fractional order is not available.")
     present, delayed = jax.tree.map(
-        np.asarray, _linearized(equation, space, jnp.asarray(t, float), u)
+        np.asarray, _linearized(equation, space, jnp.asarray(t, float), state)
     )
     # No root to the right of the imaginary axis is farther from zero than about this.
     speed = max(np.linalg.eigvals(present).real.max(), 0.0) + 1e-3

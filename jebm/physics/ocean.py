@@ -1,11 +1,10 @@
-"""The two ways in which the climate remembers: its ice and its deep ocean."""
+"""Heat uptake by the deep ocean."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import (
-    FRACTION,
     NON_NEGATIVE,
     POSITIVE,
     Domain,
@@ -14,29 +13,13 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
+from jebm.linalg.matrices import Matrix, Vector
 from jebm.memory.base import AbstractKernel, check_kernel
-
-
-def _normalized(kernel: AbstractKernel) -> AbstractKernel:
-    check_kernel("kernel", kernel)
-    return kernel.normalized()
-
-
-class IceMemory(Module):
-    """The albedo sees (1 − weight) T + weight · JT, with the kernel normalised."""
-
-    kernel: AbstractKernel
-    weight: Scalar
-
-    def __init__(self, kernel: AbstractKernel, weight: ScalarLike = 1) -> None:
-        self.kernel = _normalized(kernel)
-        self.weight = as_scalar("weight", weight)
-
-    def __check_init__(self) -> None:
-        _normalized(self.kernel)
-
-    def ranges(self) -> dict[str, Domain]:
-        return {"weight": FRACTION}
+from jebm.physics.process import AbstractProcess, Prepared
+from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, fixed_value
+from jebm.solver.equation import Schedule
+from jebm.solver.state import State, sine_at
+from jebm.spaces.base import Places, Space, Values
 
 
 class OceanMemory(Module):
@@ -67,13 +50,15 @@ class OceanMemory(Module):
         asymmetry: ScalarLike | None = None,
         efficacy: ScalarLike = 1,
     ) -> None:
-        self.kernel = _normalized(kernel)
+        check_kernel("kernel", kernel)
+        self.kernel = kernel.normalized()
         self.coupling = as_scalar("coupling", coupling)
         self.asymmetry = None if asymmetry is None else as_scalar("asymmetry", asymmetry)
         self.efficacy = as_scalar("efficacy", efficacy)
 
     def __check_init__(self) -> None:
-        _normalized(self.kernel)
+        check_kernel("kernel", self.kernel)
+        self.kernel.normalized()
 
     def ranges(self) -> dict[str, Domain]:
         return {"coupling": NON_NEGATIVE, "efficacy": POSITIVE}
@@ -84,3 +69,40 @@ class OceanMemory(Module):
         nodes, weights = np.polynomial.legendre.leggauss(24)
         mean = jnp.exp(self.asymmetry * nodes) @ weights / 2
         return self.coupling / mean * jnp.exp(self.asymmetry * x)
+
+
+class _Coupling(Fixed):
+    """The efficacy times γ."""
+
+    ocean: OceanMemory
+
+    def at(self, name: str, places: Places) -> AtPoints:
+        return self.ocean.efficacy * self.ocean.coupling_at(sine_at(jnp.asarray(places.x)))
+
+
+class _Release(Prepared):
+    """What the ocean gives back, as one product with the remembered temperature."""
+
+    matrix: Matrix
+
+    def load(self, s: State) -> Vector:
+        return self.matrix @ s.memory_coefficients["ocean"]
+
+
+class OceanUptake(AbstractProcess):
+    ocean: OceanMemory
+
+    def kernels(self) -> dict[str, AbstractKernel]:
+        return {"ocean": self.ocean.kernel.normalized()}
+
+    def uptake(self, s: State) -> Values:
+        return self.ocean.coupling_at(s.sine) * (s.T - s.memory["ocean"])
+
+    def heating(self, s: State) -> Values:
+        return -self.ocean.efficacy * self.uptake(s)
+
+    def damping(self) -> Coefficient:
+        return _Coupling(self.ocean)
+
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, None]:
+        return _Release(space.matrix(fixed_value("coupling", self.damping(), space), 0.0)), None

@@ -1,10 +1,10 @@
-"""Alternatives to linear radiation, constant diffusion and constant heat capacity."""
+"""The transport of heat between latitudes."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import (
-    FRACTION,
     NON_NEGATIVE,
     POSITIVE,
     Domain,
@@ -13,27 +13,10 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
-from jebm.physics.albedo import ice_cover
-from jebm.solver.equation import State
-from jebm.spaces.base import Values
-
-_STEFAN_BOLTZMANN = 5.670374419e-8
-_KELVIN = 273.15
-
-
-class StefanBoltzmann(Module):
-    """For `radiation=`: emissivity · σ T⁴. The default gives 239 W m⁻² at 15 °C."""
-
-    emissivity: Scalar
-
-    def __init__(self, emissivity: ScalarLike = 0.612) -> None:
-        self.emissivity = as_scalar("emissivity", emissivity)
-
-    def ranges(self) -> dict[str, Domain]:
-        return {"emissivity": FRACTION}
-
-    def __call__(self, x: Float[ArrayLike, "*points"], T: Float[ArrayLike, "*points"]) -> Array:
-        return self.emissivity * _STEFAN_BOLTZMANN * (T + _KELVIN) ** 4
+from jebm.physics.process import AbstractProcess
+from jebm.solver.coefficients import AtPoints, Coefficient, value
+from jebm.solver.state import State
+from jebm.spaces.base import Values, Weight
 
 
 class BudykoTransport(Module):
@@ -49,6 +32,9 @@ class BudykoTransport(Module):
 
     def __call__(self, s: State) -> Values:
         return self.rate * (s.mean(s.u) - s.u)
+
+    def damping(self) -> Scalar:
+        return self.rate
 
 
 class ExponentialDiffusivity(Module):
@@ -92,31 +78,26 @@ class StoneDiffusivity(Module):
         return self.D0 * (squared + 1e-6) ** (self.exponent / 2)
 
 
-class IceHeatCapacity(Module):
-    """For `heat_capacity=`: `water` where it is warm and `ice` where it is cold.
+class Diffusion(AbstractProcess):
+    """div(D grad T), all of which is implicit."""
 
-    The blend is that of `SmoothAlbedo`. It follows the remembered temperature JT if the model has
-    an `IceMemory`, and T if not.
-    """
+    D: Coefficient
 
-    water: Scalar
-    ice: Scalar
-    Tf: Scalar
-    width: Scalar
+    def heating(self, s: State) -> float:
+        return 0.0
 
-    def __init__(
-        self,
-        water: ScalarLike = 9.7,
-        ice: ScalarLike = 0.1,
-        Tf: ScalarLike = -10,
-        width: ScalarLike = 4,
-    ) -> None:
-        self.water, self.ice = as_scalar("water", water), as_scalar("ice", ice)
-        self.Tf, self.width = as_scalar("Tf", Tf), as_scalar("width", width)
+    def diffusivity(self) -> Coefficient:
+        return self.D
 
-    def ranges(self) -> dict[str, Domain]:
-        return dict.fromkeys(("water", "ice", "width"), POSITIVE)
 
-    def __call__(self, s: State) -> Values:
-        seen = s.memory["ice"] if "ice" in (s.memory_coefficients or {}) else s.u
-        return self.water + ice_cover(seen - self.Tf, self.width) * (self.ice - self.water)
+class Transport(AbstractProcess):
+    """A heating that takes the place of diffusion. The function may have a `damping`."""
+
+    function: Callable[[State], Weight]
+
+    def heating(self, s: State) -> AtPoints:
+        return value("transport", self.function, s)
+
+    def damping(self) -> Coefficient | None:
+        declared = getattr(self.function, "damping", None)
+        return declared() if callable(declared) else None

@@ -1,0 +1,236 @@
+"""What all models share: their processes, their equation and `run`."""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar, Generic, Self, TypeAlias, TypeVar
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jebm.core.parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_key,
+    as_scalar,
+    as_static,
+    as_tree,
+    steps_to_cover,
+)
+from jebm.models.climate import Climate, Degrees
+from jebm.models.plausibility import warn_of_albedo, warn_of_settings
+from jebm.models.run import ClimateRun
+from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
+from jebm.physics.heating import Heating, merged
+from jebm.physics.insolation import is_seasonal
+from jebm.physics.noise import Noise, Weather
+from jebm.physics.ocean import OceanMemory, OceanUptake
+from jebm.physics.process import AbstractProcess
+from jebm.physics.series import TimeSeries
+from jebm.physics.shortwave import Shortwave
+from jebm.solver.coefficients import Coefficient, total
+from jebm.solver.equation import Equation
+from jebm.solver.methods.base import Method
+from jebm.solver.methods.two_step import BDF2
+from jebm.solver.solution import Solution
+from jebm.solver.solve import solve
+from jebm.solver.start import Initial
+from jebm.solver.state import Positions
+from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Space, Values
+
+RunOfModel = TypeVar("RunOfModel", bound=ClimateRun, covariant=True)
+Processes: TypeAlias = Mapping[str, AbstractProcess]
+
+_BUILT_IN = ("shortwave", "longwave", "transport", "ocean", "forcing", "noise")
+
+
+class EnergyBalance(Module, Generic[RunOfModel]):
+    """C ∂ₜT is the sum of some processes' heatings, in some space.
+
+    A model stores its keywords as they were given, and builds the standard processes from them.
+    """
+
+    heat_capacity: eqx.AbstractVar[PyTree]
+    forcing: eqx.AbstractVar[PyTree]
+    ocean_memory: eqx.AbstractVar[OceanMemory | None]
+    noise: eqx.AbstractVar[Noise | None]
+    order: eqx.AbstractVar[Scalar | None]
+    processes: eqx.AbstractVar[dict[str, AbstractProcess]]
+
+    # Whether its temperatures are departures from an unforced state at zero.
+    of_anomalies: ClassVar[bool] = False
+
+    def set_common_parts(
+        self,
+        forcing: ForcingLike,
+        ocean_memory: OceanMemory | None,
+        noise: Noise | None,
+        order: ScalarLike | None,
+        processes: Processes | None,
+    ) -> None:
+        self.forcing, self.ocean_memory, self.noise = as_forcing(forcing), ocean_memory, noise
+        self.order = None if order is None else as_scalar("order", order)
+        if not isinstance(processes, Mapping | None):
+            raise ValueError('processes must be a dict by name, like {"clouds": Clouds(0.3)}.')
+        self.processes = {n: as_tree(f"processes[{n!r}]", p) for n, p in (processes or {}).items()}
+
+    def __check_init__(self) -> None:
+        self.require_kind("ocean_memory", OceanMemory, "OceanMemory(kernel, coupling)")
+        self.require_kind("noise", Noise, "WhiteNoise(std)")
+        for name, process in self.processes.items():
+            if not (isinstance(name, str) and name.isidentifier()) or name in _BUILT_IN:
+                raise ValueError(
+                    f"The name of a process must be one word other than {', '.join(_BUILT_IN)}, "
+                    f"but is {name!r}."
+                )
+            if not isinstance(process, AbstractProcess):
+                raise ValueError(
+                    f"processes[{name!r}] must be a jebm.AbstractProcess, but is {process!r}."
+                )
+
+    def require_kind(self, name: str, kind: type, example: str) -> None:
+        if not isinstance(getattr(self, name), kind | None):
+            raise ValueError(f"{name} must be a jebm.{example} or None.")
+
+    def ranges(self) -> dict[str, Domain]:
+        order = Domain(0.0, 1.0, strict=True)
+        return {"B": NON_NEGATIVE, "heat_capacity": POSITIVE, "order": order}
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space: ...
+
+    @abc.abstractmethod
+    def radiation_and_transport(self) -> dict[str, AbstractProcess]:
+        """The standard processes in which the models differ."""
+
+    @abc.abstractmethod
+    def positions(
+        self, latitudes: Degrees | None, longitudes: Degrees | None
+    ) -> tuple[Positions, tuple[int, ...]]:
+        """Points in degrees as a flat list of x, and the shape that they had."""
+
+    @abc.abstractmethod
+    def result(self, solution: Solution) -> RunOfModel: ...
+
+    @abc.abstractmethod
+    def default_initial(self, x: Positions) -> Values: ...
+
+    def coefficient(self, name: str) -> Coefficient:
+        """A, B, D or the heat capacity in a form that `Equation` takes."""
+        return getattr(self, name)
+
+    def converted_initial(self, initial: PyTree) -> Initial:
+        return initial
+
+    @property
+    def shortwave(self) -> Shortwave | None:
+        return None
+
+    @property
+    def has_seasons(self) -> bool:
+        return (shortwave := self.shortwave) is not None and is_seasonal(shortwave.insolation)
+
+    @property
+    def series(self) -> list[TimeSeries]:
+        """The parts that cover only some years."""
+        return [self.forcing] if isinstance(self.forcing, TimeSeries) else []
+
+    @property
+    def all_processes(self) -> dict[str, AbstractProcess]:
+        """The standard processes and the user's, by name. Noise joins them in a run."""
+        ocean = {} if self.ocean_memory is None else {"ocean": OceanUptake(self.ocean_memory)}
+        forcing = {"forcing": Forced(self.forcing)}
+        return {**self.radiation_and_transport(), **ocean, **forcing, **self.processes}
+
+    @property
+    def equation(self) -> Equation:
+        """The model as an `Equation`, without its noise. Its own kernels are "ice" and "ocean"."""
+        return self._equation(self.all_processes)
+
+    def _equation(self, processes: dict[str, AbstractProcess]) -> Equation:
+        return Equation(
+            diffusivity=total(process.diffusivity() for process in processes.values()),
+            damping=total(process.damping() for process in processes.values()),
+            source=Heating(processes, self),
+            capacity=self.coefficient("heat_capacity"),
+            memory=merged("kernel", ((name, p.kernels()) for name, p in processes.items())),
+            order=self.order,
+        )
+
+    def under_constant_forcing(
+        self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
+    ) -> Self:
+        """The model without noise, and with its forcing kept at the value of that time."""
+        return self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
+
+    def first_time(self, time: float | None, name: str = "start") -> float:
+        if time is not None:
+            return as_static(name, time)
+        return max((series.first_year for series in self.series if series.time), default=0.0)
+
+    def _weather(self, key: PRNGKeyArray | None, method: Method | None) -> Processes:
+        if (key is None) != (self.noise is None):
+            raise ValueError(
+                "A model with noise needs key=jax.random.key(0), and one without takes no key."
+            )
+        if self.noise is None or key is None:
+            return {}
+        if not getattr(method, "takes_noise", True):
+            raise ValueError(
+                f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
+                f"steps; use jebm.BDF2()."
+            )
+        return {"noise": Weather(self.noise, as_key(key))}
+
+    def run(
+        self,
+        years: float,
+        dt: float = 0.01,
+        start: float | None = None,
+        initial: "Initial | Climate | None" = None,
+        save_every: int = 1,
+        method: Method | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> RunOfModel:
+        """Run the model. The times are static; every parameter may be traced.
+
+        Args:
+            years: The length of the run.
+            dt: The step. It is shortened if need be, so that a whole number of steps make `years`.
+            start: The first time. By default the end of the run being continued, else the
+                forcing's first year, else 0. Whole years fall on 1 January.
+            initial: An earlier run, which is continued with its memory; an equilibrium; or a
+                number, a function of x or a `History`.
+            save_every: Keep the start, every `save_every`-th step, and the last.
+            method: The time method. By default `BDF2()`, which does not ring, or `Alikhanov()`
+                for a fractional order.
+            key: The `jax.random.key` of a model with `noise`.
+        """
+        years, dt = as_static("years", years, POSITIVE), as_static("dt", dt, POSITIVE)
+        processes = {**self.all_processes, **self._weather(key, method)}
+        if isinstance(initial, Solution):
+            initial = self.result(initial)
+        if start is None and isinstance(initial, Climate):
+            start = initial.end
+        start = self.first_time(start)
+        for series in self.series:
+            series.require_cover(start, start + years)
+        if isinstance(initial, Climate):
+            initial = initial.as_initial(start)
+        grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
+        warn_of_settings(self, initial, grid, method)
+        solution = solve(
+            self._equation(processes),
+            self.space,
+            self.default_initial if initial is None else self.converted_initial(initial),
+            grid,
+            BDF2() if method is None and self.order is None else method,
+            save_every,
+        )
+        warn_of_albedo(self, solution.t, solution.variables)
+        return self.result(solution).with_snapshot()

@@ -1,0 +1,67 @@
+"""Where the ice is in a zonal model."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jebm.core.parameters import is_traced
+from jebm.core.tracing import compiled
+from jebm.core.warn import warn
+from jebm.spaces.panels import crossings, panels
+
+if TYPE_CHECKING:
+    from jebm.models.zonal import LatitudeModel
+
+_SPECK = 0.01
+
+
+@compiled
+def ice_cover_of(
+    model: "LatitudeModel", u: Float[Array, "*batch size"], memory: dict[str, Array]
+) -> tuple[Float[Array, "*batch 2"], Float[Array, " *batch"]]:
+    """The ends of the ice-free belt around the warmest latitude, and the share under ice."""
+    space, shortwave = model.space, model.shortwave
+    if shortwave is None:
+        raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
+    freezing, temperatures = shortwave.albedo.freezing_point, shortwave.ice_temperature(u, memory)
+    rule = panels(space)
+
+    def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 3"]:
+        cubics = rule.cubics(coefficients - space.load(freezing))
+        root, before, after = crossings(cubics)
+        x = rule.x[0] + root * (rule.x[-1] - rule.x[0])
+        at_ends = jnp.append(cubics[0], cubics[:, -1].sum())
+        north_of_warmest = jnp.arange(len(x)) >= jnp.argmax(at_ends)
+        south = jnp.where(before & ~after & ~north_of_warmest, x, -1.0).max()
+        north = jnp.where(after & ~before & north_of_warmest, x, 1.0).min()
+        sines = jnp.stack([south, north])
+        polar = jnp.abs(sines) >= 1
+        degrees = jnp.where(polar, 90 * sines, jnp.rad2deg(jnp.arcsin(jnp.where(polar, 0, sines))))
+        degrees = jnp.where(at_ends.max() < 0, 0.0, degrees)
+        fraction = (before * (x - rule.x[0]) + after * (rule.x[-1] - x)).sum() / 2
+        return jnp.where(jnp.isfinite(coefficients).all(), jnp.append(degrees, fraction), jnp.nan)
+
+    flat = jax.lax.map(edges, temperatures.reshape(-1, space.size), batch_size=1024)
+    return flat[:, :2].reshape(*temperatures.shape[:-1], 2), flat[:, 2].reshape(
+        temperatures.shape[:-1]
+    )
+
+
+@jax.jit
+def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
+    caps = 1 - jnp.diff(jnp.sin(jnp.deg2rad(edges)))[..., 0] / 2
+    # The modes ripple, which may open a speck of water inside a cap.
+    belts = caps - fraction > _SPECK
+    return jnp.where(belts[..., None], jnp.nan, edges), belts.any()
+
+
+def warn_of_belts(
+    edges: Float[Array, "*batch 2"], fraction: Float[Array, " *batch"]
+) -> Float[Array, "*batch 2"]:
+    """The edges, with NaN and a warning where ice parts the open water, so that two do not do."""
+    edges, has_belts = _of_caps(edges, fraction)
+    if not is_traced(has_belts) and has_belts:
+        warn("ice_edge is NaN where the ice is a belt and not polar caps; see ice_fraction.")
+    return edges

@@ -1,0 +1,73 @@
+"""Warnings of settings that can be solved but are almost surely mistakes, above all of units."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jebm.core.parameters import Scalar, is_number, is_traced
+from jebm.core.tracing import compiled, holds_user_code
+from jebm.core.warn import warn
+from jebm.solver.methods.base import Method
+from jebm.solver.state import Variables
+from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Weight
+
+if TYPE_CHECKING:
+    from jebm.models.base import EnergyBalance
+
+# No surface is this hot in °C or this cold in kelvin.
+_KELVIN = 150
+# In W yr m⁻² K⁻¹ the whole ocean holds about 500, and in J m⁻² K⁻¹ even land holds 10⁵.
+_JOULES = 1e5
+_LONGEST_SEASONAL_STEP = 0.25
+
+
+def _exceeds(value: PyTree, limit: float) -> bool:
+    return is_number(value) and not is_traced(value) and bool(np.asarray(value) > limit)
+
+
+def warn_of_settings(
+    model: "EnergyBalance", initial: PyTree, grid: TimeGrid, method: Method | None
+) -> None:
+    freezing = model.shortwave.albedo.freezing_point if model.shortwave else 0
+    for name, value in (("initial", initial), ("albedo.Tf", freezing)):
+        if _exceeds(value, _KELVIN):
+            warn(f"{name} is {value:g}, which looks like kelvin; temperatures are in °C.")
+    if _exceeds(model.heat_capacity, _JOULES):
+        warn("heat_capacity looks like J m⁻² K⁻¹; divide it by 3.156e7 for W yr m⁻² K⁻¹.")
+    if grid.step > _LONGEST_SEASONAL_STEP and model.has_seasons:
+        warn(
+            f"The insolation varies in time, and a step of {grid.step:g} years skips its seasons; "
+            f"shorten dt, or take an annual mean such as jebm.AnnualMeanInsolation()."
+        )
+    if (degree := getattr(method, "degree", None)) is not None:
+        knots = sum(grid.t0 < time < grid.t1 for series in model.series for time in series.time)
+        if knots > degree:
+            warn(
+                f"{method} cannot follow the {knots} values of the forcing in this run, and may "
+                f"miss some; use a method that takes steps."
+            )
+
+
+@compiled
+def _albedos(model: "EnergyBalance", times: Array, saved: Variables) -> Float[Array, "8 *points"]:
+    def albedo(t: Scalar, variables: Variables) -> Weight:
+        assert model.shortwave is not None
+        return model.shortwave.albedo_at(model.equation.state(model.space, t, variables))
+
+    some = np.linspace(0, len(times) - 1, 8).astype(int)
+    return jnp.asarray(jax.vmap(albedo)(*jax.tree.map(lambda rows: rows[some], (times, saved))))
+
+
+def warn_of_albedo(model: "EnergyBalance", times: Float[Array, " saved"], saved: Variables) -> None:
+    """Check the albedo. A user's own is only known in the states that were reached."""
+    if (shortwave := model.shortwave) is None or is_traced((shortwave.albedo, saved)):
+        return
+    own = holds_user_code(shortwave.albedo)
+    values = np.asarray(_albedos(model, times, saved)) if own else shortwave.albedo.extremes()
+    if (outside := values[np.abs(values - 0.5) > 0.5 + 1e-6]).size:
+        worst = outside[np.abs(outside - 0.5).argmax()]
+        warn(f"The albedo reaches {worst:.3g}; it is a share of the sunlight, between 0 and 1.")

@@ -1,0 +1,46 @@
+"""The responses to forcing that start from an equilibrium."""
+
+import jax.numpy as jnp
+
+from jebm.core.parameters import Scalar, ScalarLike, as_scalar
+from jebm.models.equilibrium import Equilibrium, find_equilibrium
+from jebm.models.zonal import LatitudeModel
+
+# The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
+DOUBLING = 3.93
+
+
+def _base_state(model: LatitudeModel, equilibrium: Equilibrium | None) -> Equilibrium:
+    if not hasattr(model, "equilibrium"):
+        raise ValueError(
+            f"model must be a jebm.ZonalEBM or GlobalEBM, but is a {type(model).__name__}."
+        )
+    return model.equilibrium() if equilibrium is None else equilibrium
+
+
+def climate_sensitivity(
+    model: LatitudeModel, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
+) -> Scalar:
+    """The equilibrium warming in kelvin for an added `forcing`, by default that of doubled CO₂.
+
+    It starts from `equilibrium`, by default `model.equilibrium()`, and includes any tipping on
+    the way. Under a trace it is NaN if an equilibrium is not found.
+    """
+    base = _base_state(model, equilibrium)
+    dt = 0.01 if base.cycle is None else base.cycle.solution.grid.step
+    warm = find_equilibrium(model, base, base.time, dt, settle=True, added=forcing)
+    return jnp.where(base.ok & warm.ok, warm.global_mean - base.global_mean, jnp.nan)
+
+
+def transient_response(
+    model: LatitudeModel, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
+) -> Scalar:
+    """The mean warming over years 60 to 80 of a forcing that rises steadily to `forcing` in 70.
+
+    That is CO₂ growing by 1% a year. The arguments are those of `climate_sensitivity`.
+    """
+    base = _base_state(model, equilibrium)
+    steps = 20 if base.cycle is None else base.cycle.solution.grid.steps
+    ramp = model.under_constant_forcing(base.time, rate=as_scalar("forcing", forcing) / 70)
+    means = ramp.run(80, 1 / steps, start=base.time, initial=base).global_mean
+    return jnp.trapezoid(means[60 * steps :], dx=1 / (20 * steps)) - base.global_mean

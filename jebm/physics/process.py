@@ -1,0 +1,135 @@
+"""A process: one term of a model's heating. The built-in ones use nothing that a user's cannot."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jebm.core.parameters import AbstractPart, ScalarLike
+from jebm.linalg.matrices import Vector
+from jebm.memory.base import AbstractKernel
+from jebm.solver.coefficients import AtPoints, Coefficient, at_points, value
+from jebm.solver.equation import Schedule
+from jebm.solver.state import State
+from jebm.spaces.base import Jumps, Space, Values, Weight
+
+
+def split_jumps(
+    function: Callable[[Values], AtPoints], T: Values, thresholds: Sequence[ScalarLike]
+) -> tuple[AtPoints, Jumps]:
+    """A function of T as a continuous part, and what it gains below each threshold."""
+    jumps: Jumps = []
+    for threshold in thresholds:
+        margin = 64 * jnp.finfo(T.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(threshold)))
+        below, above = (function(jnp.full_like(T, threshold + side * margin)) for side in (-1, 1))
+        jumps.append((threshold, below - above))
+        # A point on the threshold moves off it, since the function may count it to either side.
+        T = T + jnp.where(jnp.abs(T - threshold) < margin, 2 * margin, 0.0)
+    return function(T) - sum(jnp.where(jnp.less(T, at), size, 0.0) for at, size in jumps), jumps
+
+
+class AbstractProcess(AbstractPart):
+    """A term of the heating, for a model's `processes`. Its fields are its parameters.
+
+    A subclass defines `heating`, and any of the other methods that it needs. Most are given the
+    state `s`, which has `T`, `t`, `latitude`, `longitude` (on the sphere), `sine`, `memory[name]`,
+    `fields[name]` and `mean(values)`. They return one number, or one for each point of `s`.
+    """
+
+    @abc.abstractmethod
+    def heating(self, s: State) -> Weight:
+        """What the process adds to the surface, in W m⁻²."""
+
+    def fields(self, s: State) -> Mapping[str, Weight]:
+        """Further prognostic variables by name, with their values at the start of a fresh run."""
+        return {}
+
+    def tendencies(self, s: State) -> Mapping[str, Weight]:
+        """The rate of change of each of those fields, per year."""
+        return {}
+
+    def kernels(self) -> Mapping[str, AbstractKernel]:
+        """Memories of the temperature by name, which `s.memory` then holds."""
+        return {}
+
+    def damping(self) -> Coefficient | None:
+        """About −∂heating/∂T in W m⁻² K⁻¹, if that is large beside the heat capacity over a step.
+
+        This much of the heating is taken implicitly, which keeps the run stable and does not
+        change the equation. It may be a number, a `Field` or a function of `s`.
+        """
+        return None
+
+    def relaxation(self) -> Mapping[str, ScalarLike]:
+        """The same for a stiff field: one number near −∂tendency/∂field, per year."""
+        return {}
+
+    def diffusivity(self) -> Coefficient | None:
+        """What the process adds to D. The heating by that diffusion is not part of `heating`."""
+        return None
+
+    def jumps(self) -> Sequence[ScalarLike]:
+        """The temperatures at which `heating` jumps.
+
+        The model then locates the jumps between its points, and derivatives see them move.
+        """
+        return ()
+
+    def uptake(self, s: State) -> Weight:
+        """The heat in W m⁻² that the process takes from the surface and keeps on the planet.
+
+        It counts towards `net_flux` and `heat_content`. By default a process with fields is a
+        reservoir that keeps all that it takes, and one without exchanges its heat with space.
+        """
+        return -jnp.asarray(self.heating(s)) if self.has_fields else 0.0
+
+    def prepare(self, space: Space, schedule: Schedule) -> tuple["AbstractProcess", PyTree]:
+        """Work before the time loop: the process to use in it, and arrays with a row to a step.
+
+        The rows belong to `schedule.times`, and a step finds its own as `s.row`. Equilibria and
+        diagnostics have no steps, so they use the process as it is, with `s.row` as `None`.
+        """
+        return self, None
+
+    @property
+    def has_fields(self) -> bool:
+        methods = ("fields", "tendencies")
+        return any(getattr(type(self), m) is not getattr(AbstractProcess, m) for m in methods)
+
+    def checked_heating(self, s: State) -> AtPoints:
+        return at_points(f"The heating of {type(self).__name__}", self.heating(s), s.points)
+
+    def load(self, s: State) -> Vector:
+        """The load of what is explicit: the heating, with what `damping` takes added back."""
+
+        def explicit(s: State) -> AtPoints:
+            heating, damping = self.checked_heating(s), self.damping()
+            return heating if damping is None else heating + value("damping", damping, s) * s.T
+
+        if not (thresholds := list(self.jumps())):
+            return s.space.load(explicit(s))
+        points = s.space.jump_points
+        T = points.values(s.coefficients)
+        values, jumps = split_jumps(lambda T: s.elsewhere(explicit, points, T), T, thresholds)
+        return s.space.load_with_jumps(values, s.coefficients, jumps)
+
+
+class Prepared(AbstractProcess):
+    """A process as the time loop has it: as a load, with no values at points."""
+
+    @abc.abstractmethod
+    def load(self, s: State) -> Vector: ...
+
+    def heating(self, s: State) -> Weight:
+        raise NotImplementedError("Diagnostics use the process from which this was prepared.")
+
+
+class Patterns(Prepared):
+    """Fixed loads, each with an amplitude in the step's row."""
+
+    loads: Float[Array, "patterns size"]
+
+    def load(self, s: State) -> Vector:
+        return (s.row[:, None] * self.loads).sum(axis=0)

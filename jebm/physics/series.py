@@ -1,0 +1,262 @@
+"""Records of radiative forcing, in W m⁻²."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import ArrayLike as Numbers
+
+from jebm.core.parameters import (
+    FINITE,
+    POSITIVE,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_array,
+    as_scalar,
+    default,
+    is_traced,
+    require,
+    was_given,
+)
+from jebm.core.warn import warn
+from jebm.physics.dates import is_dated, years_of_dates
+from jebm.solver.coefficients import as_coefficient
+from jebm.solver.equation import Schedule
+
+Series = Float[Array, " time"]
+
+
+def _whole_energy(
+    schedule: Schedule, knots: np.ndarray, at_knots: Series, at_edges: Array, sampled: Array
+) -> Float[Array, " steps"]:
+    """What the steps take in place of `sampled`, so that nothing between two samples is lost."""
+    edges, lead = schedule.edges, schedule.lead
+    # A step's mean is that of its ends, less a triangle for each bend of the series inside it.
+    bends = jnp.diff(jnp.diff(at_knots) / np.diff(knots), prepend=0.0, append=0.0)
+    step = jnp.clip(jnp.searchsorted(edges, knots) - 1, 0, len(edges) - 2)
+    width = jnp.diff(edges)[step]
+    share = jnp.clip((knots - edges[step]) / width, 0.0, 1.0)
+    triangles = bends * width * share * (1 - share) / 2
+    means = ((at_edges[:-1] + at_edges[1:]) / 2).at[step].add(-triangles)
+    if schedule.is_fresh:
+        means = means.at[0].set(means[1])
+    # From the means to the method's own time in each step. These changes cancel in the sum.
+    widths = jnp.diff(edges)
+    led = means[1:] + lead * jnp.diff(means) * 2 * widths[1:] / (widths[:-1] + widths[1:])
+    # Where the series bends only between steps, its samples hold the same energy and are exact.
+    position = (knots - schedule.start) / schedule.step
+    between = (jnp.abs(position - jnp.round(position)) < 1e-6).all()
+    even = jnp.abs(widths / schedule.step - 1).max() < 1e-6
+    if schedule.is_fresh:
+        # A fresh start counts its first sample again in place of the one at the start.
+        first = (sampled[0] + schedule.overlap * at_edges[1]) / (1 + schedule.overlap)
+        sampled = sampled.at[0].set(first)
+    return jnp.where(between & even, sampled, led)
+
+
+class TimeSeries(Module):
+    """Values at static times: linear between them, and level for half a spacing past each end."""
+
+    time: eqx.AbstractVar[tuple[float, ...]]
+
+    @staticmethod
+    def _as_times(time: Numbers) -> tuple[float, ...]:
+        if is_traced(time):
+            raise ValueError("time must be plain numbers, not traced; use a NumPy array.")
+        time = years_of_dates(time) if is_dated(time) else time
+        require("time", time, FINITE)
+        times = np.asarray(time, dtype=float)
+        if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
+            raise ValueError("time must be a list of two or more increasing years.")
+        return tuple(times.tolist())
+
+    def _as_series(self, name: str, values: object) -> Series:
+        series = as_array(name, values)
+        if series.shape != (len(self.time),):
+            raise ValueError(
+                f"{name} must have a value for each of the {len(self.time)} times, "
+                f"but has shape {series.shape}."
+            )
+        return series
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and last time that the series covers."""
+        t = self.time
+        if not t:
+            return -math.inf, math.inf
+        return t[0] - (t[1] - t[0]) / 2, t[-1] + (t[-1] - t[-2]) / 2
+
+    @property
+    def first_year(self) -> float:
+        year = math.floor(self.time[0]) if self.time else 0
+        return year if year >= self.span[0] - 0.01 else self.span[0]
+
+    def require_cover(self, first: float, last: float, subject: str = "The run") -> None:
+        # Months are not equally long, so their ends miss the year's by a few days.
+        if first < self.span[0] - 0.01 or last > self.span[1] + 0.01:
+            raise ValueError(
+                f"{subject} goes from {first:g} to {last:g}, but the forcing covers only "
+                f"{self.span[0]:g} to {self.span[1]:g}."
+            )
+
+    def _interpolate(self, t: Float[ArrayLike, "*t"], series: Series) -> Float[Array, "*t"]:
+        return jnp.interp(jnp.asarray(t, dtype=float), jnp.asarray(self.time), series)
+
+    @abc.abstractmethod
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+        """The forcing is mean + tilt · x."""
+
+    def over_steps(self, schedule: Schedule) -> tuple[Array, Array | None]:
+        """The mean and the tilt that each step must be given to receive the whole energy."""
+        if not self.time:
+            return self.mean_and_tilt(schedule.times)
+        knots = np.array(self.time)
+        values = [
+            self.mean_and_tilt(t) for t in (jnp.asarray(knots), schedule.edges, schedule.times)
+        ]
+        return jax.tree.map(lambda *at: _whole_energy(schedule, knots, *at), *values)
+
+    def __call__(self, t: Float[ArrayLike, "*t"]) -> Float[Array, "*t"]:
+        """The global mean forcing at the times `t`."""
+        return self.mean_and_tilt(t)[0]
+
+    def __repr__(self) -> str:
+        years = " over {:g} to {:g}".format(*self.span) if self.time else ""
+        return super().__repr__() + years
+
+
+class Forcing(TimeSeries):
+    """A forcing series, with optional aerosol and volcanic parts that can be rescaled.
+
+    F = values + (aerosol_scale · (1 + aerosol_asymmetry · x) − 1) · aerosol
+    + (volcanic_scale − 1) · volcanic. Between the times it is linear.
+
+    Args:
+        time: Increasing times in years, where an annual mean belongs at the middle of its year.
+            Or dates: monthly and yearly ones stand for the middle of their periods.
+        values: The total forcing, parts included, in W m⁻².
+        aerosol: The part of it that is due to anthropogenic aerosols.
+        volcanic: The part of it that is due to volcanoes.
+        aerosol_scale: A factor on the aerosol part.
+        volcanic_scale: A factor on the volcanic part.
+        aerosol_asymmetry: Shifts the aerosol part to the north and keeps its global mean.
+    """
+
+    time: tuple[float, ...] = eqx.field(static=True, repr=False)
+    values: Series
+    aerosol: Series | None
+    volcanic: Series | None
+    # Each is `None` if its part is.
+    aerosol_scale: Scalar | None
+    volcanic_scale: Scalar | None
+    aerosol_asymmetry: Scalar | None
+
+    def __init__(
+        self,
+        time: Numbers,
+        values: Numbers,
+        aerosol: Numbers | None = None,
+        volcanic: Numbers | None = None,
+        aerosol_scale: ScalarLike = default(1),
+        volcanic_scale: ScalarLike = default(1),
+        aerosol_asymmetry: ScalarLike = default(0),
+    ) -> None:
+        def factor(
+            name: str, value: ScalarLike, neutral: float, part: Numbers | None
+        ) -> Scalar | None:
+            if part is not None:
+                return as_scalar(name, value)
+            problem = f"{name} needs the {name.split('_')[0]} part of the forcing."
+            if is_traced(value) or value != neutral:
+                raise ValueError(problem)
+            if was_given(value):
+                warn(f"{problem} It is ignored.")
+            return None
+
+        self.time = self._as_times(time)
+        self.values = self._as_series("values", values)
+        self.aerosol = None if aerosol is None else self._as_series("aerosol", aerosol)
+        self.volcanic = None if volcanic is None else self._as_series("volcanic", volcanic)
+        self.aerosol_scale = factor("aerosol_scale", aerosol_scale, 1, aerosol)
+        self.volcanic_scale = factor("volcanic_scale", volcanic_scale, 1, volcanic)
+        self.aerosol_asymmetry = factor("aerosol_asymmetry", aerosol_asymmetry, 0, aerosol)
+
+    def __check_init__(self) -> None:
+        for part, factors in (
+            ("aerosol", (self.aerosol_scale, self.aerosol_asymmetry)),
+            ("volcanic", (self.volcanic_scale,)),
+        ):
+            if any((factor is None) != (getattr(self, part) is None) for factor in factors):
+                raise ValueError(f"The {part} part of a forcing and its factors go together.")
+
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+        mean, tilt = self.values, None
+        if self.volcanic is not None and self.volcanic_scale is not None:
+            mean = mean - self.volcanic + self.volcanic * self.volcanic_scale
+        if self.aerosol is not None and self.aerosol_scale is not None:
+            scaled = self.aerosol * self.aerosol_scale
+            mean = mean - self.aerosol + scaled
+            tilt = self._interpolate(t, scaled * jnp.asarray(self.aerosol_asymmetry))
+        return self._interpolate(t, mean), tilt
+
+
+class CO2Forcing(TimeSeries):
+    """The forcing coefficient · ln(concentration / reference), with concentrations in ppm.
+
+    Args:
+        concentration: A number, a function of time, or values at the times `time`.
+        reference: The concentration that has no forcing.
+        coefficient: In W m⁻². The default is that of Myhre et al.: 3.7 W m⁻² for a doubling.
+        time: Increasing times as in `Forcing`, if `concentration` is a series.
+        curvature: If given, L doublings count as (1 − curvature) L + curvature · L². The
+            line-by-line results of Etminan et al. have 0.046, which makes a quadrupling 2.09
+            times a doubling.
+    """
+
+    concentration: Array | Callable[[Scalar], ScalarLike]
+    reference: Scalar
+    coefficient: Scalar
+    time: tuple[float, ...] = eqx.field(static=True, repr=False)
+    curvature: Scalar | None
+
+    def __init__(
+        self,
+        concentration: Numbers | Callable[[Scalar], ScalarLike],
+        reference: ScalarLike = 280,
+        coefficient: ScalarLike = 5.35,
+        time: Numbers | None = None,
+        curvature: ScalarLike | None = None,
+    ) -> None:
+        self.curvature = None if curvature is None else as_scalar("curvature", curvature)
+        self.time = () if time is None else self._as_times(time)
+        if self.time:
+            self.concentration = self._as_series("concentration", concentration)
+        elif not callable(concentration) and np.ndim(concentration):
+            raise ValueError("A series of concentrations needs its years; pass time=...")
+        else:
+            self.concentration = as_coefficient("concentration", concentration)
+        self.reference = as_scalar("reference", reference)
+        self.coefficient = as_scalar("coefficient", coefficient)
+
+    def ranges(self) -> dict[str, Domain]:
+        return {"concentration": POSITIVE, "reference": POSITIVE}
+
+    def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
+        if callable(self.concentration):
+            ppm = jnp.vectorize(self.concentration)(jnp.asarray(t, dtype=float))
+        elif self.time:
+            ppm = self._interpolate(t, self.concentration)
+        else:
+            ppm = jnp.broadcast_to(self.concentration, jnp.shape(t))
+        logarithm = jnp.log(ppm / self.reference)
+        if self.curvature is not None:
+            logarithm *= 1 + self.curvature * (logarithm / math.log(2) - 1)
+        return self.coefficient * logarithm, None
