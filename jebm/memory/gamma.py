@@ -88,7 +88,8 @@ class Gamma(AbstractKernel):
 
         scale, (stages, rest) = float(self.scale), divmod(float(self.shape), 1)
         if stages > _MOST_STAGES:
-            return super().rational_transform(speed)
+            reach = 2.0 ** math.ceil(math.log2(scale * (math.sqrt(stages) + _BELL) ** 2))
+            return laplace.over_window(self, reach, speed)
         if min(rest, 1 - rest) < 1e-9 and stages + rest > 0.5:
             stages, fractions, shares = round(stages + rest) - 1, np.ones(1), np.ones(1)
         else:
