@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
+    AbstractPart,
     Domain,
-    Module,
     Scalar,
     ScalarLike,
     as_scalar,
@@ -32,7 +32,7 @@ def _as_horizon(horizon: float | None) -> float | None:
     return None if horizon is None else as_static("horizon", horizon, POSITIVE)
 
 
-class AbstractKernel(Module):
+class AbstractKernel(AbstractPart):
     """The base of a kernel K(s) = amplitude · density(s).
 
     A subclass declares its numbers as fields and defines `density`. It may define `ranges` and
@@ -69,7 +69,7 @@ class AbstractKernel(Module):
             declared = name in own or name in cls.__dataclass_fields__
             # The horizon fixes array shapes, so it is static however it was declared.
             if not declared or (name in own and name != "amplitude"):
-                if name in own:
+                if name in own:  # It keeps its place among the arguments, and its default.
                     given = vars(cls).get(name, field)
                     field.kw_only, field.default = False, getattr(given, "default", given)
                 setattr(cls, name, field)

@@ -7,12 +7,12 @@ import pytest
 from scipy.optimize import newton
 
 import jebm
-from jebm.core.parameters import POSITIVE
 from jebm.solver.steady.roots import leading_roots
 
 POINT = jebm.Legendre(1)
 
 
+@jebm.register
 class Hump(jebm.AbstractKernel):
     """Gamma(2, scale, amplitude=scale²)."""
 
@@ -25,7 +25,7 @@ class Hump(jebm.AbstractKernel):
         return self.scale**2
 
     def ranges(self):
-        return {"scale": POSITIVE}
+        return {"scale": (0, np.inf)}
 
 
 def delayed(kernel, feedback):
@@ -98,6 +98,15 @@ def test_the_leading_root_follows_from_the_density_alone(twin):
         np.testing.assert_allclose(own, expected, rtol=1e-4, atol=1e-8)
 
 
+def test_a_run_with_it_is_saved_and_continued(tmp_path):
+    model = jebm.ZonalEBM(modes=2, ice_memory=jebm.IceMemory(Hump(0.3, horizon=1)))
+    jebm.save_run(model.run(1, 0.1), tmp_path / "run.nc")
+    run = jebm.load_run(tmp_path / "run.nc")
+    assert repr(run.model.ice_memory) == repr(model.ice_memory)
+    later, whole = run.model.run(1, 0.1, initial=run), model.run(2, 0.1)
+    np.testing.assert_allclose(later.global_mean, whole.global_mean[10:], rtol=1e-12)
+
+
 def test_mistakes_are_named():
     class Endless(jebm.AbstractKernel):
         def density(self, lag):
@@ -110,7 +119,7 @@ def test_mistakes_are_named():
     np.testing.assert_allclose(Endless(horizon=4).mass, 4)
     with pytest.raises(ValueError, match="Endless needs a horizon"):
         jebm.IceMemory(Endless())
-    with pytest.raises(ValueError, match="scale must be positive"):
+    with pytest.raises(ValueError, match="scale must be"):
         Hump(-1.0)
     with pytest.raises(ValueError, match="does not integrate to its whole_mass"):
         leading_root(Miscounted(2.0), 1)
