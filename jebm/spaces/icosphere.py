@@ -41,7 +41,7 @@ def _refined(times: int) -> Mesh:
     return Mesh(vertices, six[:, [[0, 5, 4], [1, 3, 5], [2, 4, 3], [3, 4, 5]]].reshape(-1, 3))
 
 
-def unit_vectors(latitudes: npt.ArrayLike, longitudes: npt.ArrayLike) -> Float[np.ndarray, "3 ..."]:
+def unit_vectors(latitudes: npt.ArrayLike, longitudes: npt.ArrayLike) -> Float[Array, "3 ..."]:
     """Points in degrees, which broadcast together, as unit vectors along a first axis."""
     require("latitudes", latitudes, Domain(-90.0, 90.0))
     xp: ModuleType = jnp if is_traced((latitudes, longitudes)) else np

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import newton
 
 import jebm
+from jebm.solver.steady.balance import Steady
 from jebm.solver.steady.roots import leading_roots
 
 POINT = jebm.Legendre(1)
@@ -33,7 +34,7 @@ def delayed(kernel, feedback):
 
 
 def leading_root(kernel, feedback):
-    return leading_roots(delayed(kernel, feedback), POINT, 0.0, jnp.zeros(1), 1)[0]
+    return leading_roots(delayed(kernel, feedback), POINT, 0.0, Steady(jnp.zeros(1), {}), 1)[0]
 
 
 @pytest.mark.parametrize(("grading", "horizon"), [(1, None), (2, 0.7)])
