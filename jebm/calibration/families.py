@@ -39,6 +39,12 @@ def _two_exponentials(scale: float) -> Family:
     return Exponential(timescales, shares), dict(priors)
 
 
+def _three_exponentials(scale: float) -> Family:
+    timescales, shares = np.array([5.0, 50.0, 500.0]) * scale, np.full(3, 1 / 3)
+    priors = {"timescale": LogNormal(timescales, 0.7), "amplitude": LogNormal(shares, 0.5)}
+    return Exponential(timescales, shares), dict(priors)
+
+
 def _heavy_tail(scale: float) -> Family:
     priors = {"timescale": LogNormal(30 * scale, 1.2), "exponent": LogNormal(0.5, 0.7)}
     return HeavyTail(30 * scale, 0.5), dict(priors)
@@ -55,6 +61,7 @@ FAMILIES: dict[str, Callable[[float], Family]] = {
     "none": lambda _: (None, {}),
     "exponential": _exponential,
     "two-exponentials": _two_exponentials,
+    "three-exponentials": _three_exponentials,
     "heavy-tail": _heavy_tail,
     "spline": _spline,
     "fractional": lambda _: (None, {}),
