@@ -64,7 +64,9 @@ if TYPE_CHECKING:
     from jebm import plot
     from jebm.calibration.calibrate import Calibration, calibrate
     from jebm.calibration.comparison import compare_kernels
+    from jebm.calibration.emulate import emulate
     from jebm.calibration.experiment import Experiment
+    from jebm.calibration.fair import to_fair
     from jebm.calibration.fit import RecordFit, fit_record
     from jebm.calibration.observations import HeatGain
     from jebm.calibration.project import project
@@ -93,6 +95,7 @@ _LAZY = {
     "fit": "inference.fit",
     "fit_record": "calibration.fit",
     "load_run": "data.runs",
+    "emulate": "calibration.emulate",
     "project": "calibration.project",
     "read_field": "data.netcdf.fields",
     "read_flux": "data.tables.flux",
@@ -101,6 +104,7 @@ _LAZY = {
     "read_ice_edge": "data.tables.ice",
     "read_temperature": "data.tables.temperature",
     "save_run": "data.runs",
+    "to_fair": "calibration.fair",
 }
 
 __version__ = "0.1.0"
@@ -182,6 +186,7 @@ __all__ = [
     "convolve",
     "embedded_forcing",
     "embedded_temperature",
+    "emulate",
     "ensemble",
     "fit",
     "fit_record",
@@ -200,6 +205,7 @@ __all__ = [
     "save_run",
     "sensitivity",
     "solve",
+    "to_fair",
     "transient_response",
 ]
 

@@ -59,7 +59,9 @@ class Calibration:
         """
         found, predictions = {}, self.problem.unpacked(self.result.predicted)
         for name, target in self.problem.fitted.items():
-            observed, predicted = target.series.data, np.asarray(predictions[name])
+            # Fits that share one program are all run for as long as the longest.
+            observed = target.series.data
+            predicted = np.asarray(predictions[name])[: len(observed)]
             if target.baseline == "unknown":
                 gaps = np.ma.masked_invalid(target.training - predicted)
                 predicted = predicted + gaps.mean(axis=0).filled(np.nan)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from jebm.calibration.calibrate import Calibration, calibrate
+from jebm.calibration.emulate import emulate
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.families import require_family, with_family
 from jebm.calibration.fit import fit_record, inputs
 from jebm.calibration.observations import Source
+from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.inference.coordinates import Free
 from jebm.inference.result import Numbers
 from jebm.models.base import EnergyBalance
@@ -79,7 +81,8 @@ def compare_kernels(
 
     Args:
         temperature: As in `fit_record`; or the experiments of `calibrate`.
-        forcing: As in `fit_record`.
+        forcing: As in `fit_record`; or a CO₂ experiment such as "abrupt-4xCO2", which compares
+            emulators. `until` and the options are then those of `emulate`.
         kernels: The families' names.
         until: The last year to fit. By default the last sixth of a record is held out, and of
             experiments what they say themselves.
@@ -97,6 +100,13 @@ def compare_kernels(
             raise ValueError("A list in the place of temperature must hold jebm.Experiments.")
         listed = listed if until is None else [experiment.up_to(until) for experiment in listed]
         table = ranking(kernels, lambda kernel: _calibrated(kernel, listed, **options))
+    elif isinstance(forcing, str) and forcing in CO2_EXPERIMENTS:
+        if temperature is None:
+            raise ValueError(f"To compare kernels on {forcing}, pass the run's temperature.")
+        given = {"experiment": forcing, "until": until, **options}
+        table = ranking(
+            kernels, lambda kernel: cast(Calibration, emulate(temperature, kernel=kernel, **given))
+        )
     else:
         record = inputs(temperature, forcing)
         if until is None:

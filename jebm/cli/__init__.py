@@ -8,7 +8,7 @@ from typing import NoReturn
 import jax
 import typer
 
-from jebm.cli import records, run
+from jebm.cli import emulate, records, run
 
 app = typer.Typer(
     help="Differentiable energy balance climate models with memory.",
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (records.fit, records.compare, records.project, run.run):
+for command in (records.fit, records.compare, emulate.emulate, records.project, run.run):
     app.command()(command)
 
 

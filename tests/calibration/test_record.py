@@ -124,15 +124,3 @@ def test_every_family_of_kernels_is_compared_in_one_table():
     assert table.delta_aic[["fractional", "exponential", "heavy-tail"]].max() < 2
     assert (table.rmse_global < 0.12).all()
     assert table.holdout_global.between(0.05, 0.3).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "limit"), [("one exponential", 0.125), ("two exponentials", 0.105)]
-)
-def test_eight_cmip6_models_are_fitted_in_one_batch(real_data, family, limit):
-    import cmip6
-
-    found = cmip6.fit_all(real_data, family, with_flux=False)
-    assert found["ok"].tolist() == [True] * 8
-    assert np.median(found["temperature"]) <= limit

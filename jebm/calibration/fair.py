@@ -1,0 +1,157 @@
+"""`to_fair`: a global model as the parameters of FaIR's chain of ocean layers."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.linalg import hessenberg
+
+from jebm.calibration.calibrate import Calibration
+from jebm.calibration.simulation import co2_law
+from jebm.calibration.store import load_posterior
+from jebm.core.parameters import is_number
+from jebm.data.files import PathLike, replacing
+from jebm.memory.kernels import Exponential
+from jebm.models.base import EnergyBalance
+from jebm.models.zonal import GlobalEBM
+from jebm.physics.ocean import OceanMemory
+
+Layers = Float[np.ndarray, " layers"]
+
+# Timescales whose logarithms are closer than this are one layer.
+_SAME = 1e-4
+
+
+class FairParameters(TypedDict):
+    """The arguments of `fair.energy_balance_model.EnergyBalanceModel`, from the top layer down."""
+
+    ocean_heat_capacity: Layers
+    ocean_heat_transfer: Layers
+    deep_ocean_efficacy: float
+    forcing_4co2: float
+
+
+def _obstacle(model: EnergyBalance) -> str | None:
+    """What the model has that FaIR's layers cannot stand for."""
+    ocean = model.ocean_memory
+    if not isinstance(model, GlobalEBM):
+        return f"it is a {type(model).__name__}, not a GlobalEBM"
+    if model.order is not None or model.processes:
+        return "it has a fractional order or processes of its own"
+    if not is_number(model.heat_capacity):
+        return "its heat capacity is a function"
+    if ocean is None or not ocean.coupling > 0:
+        return "it has no deep ocean"
+    if not isinstance(ocean.kernel, Exponential) or ocean.kernel.horizon is not None:
+        return "its kernel is no sum of whole exponentials"
+    return None
+
+
+def _distinct_terms(ocean: OceanMemory) -> tuple[Layers, Layers]:
+    """Each timescale, and the part of the felt uptake that has it."""
+    assert isinstance(ocean.kernel, Exponential)
+    timescales, shares = np.broadcast_arrays(
+        np.ravel(ocean.kernel.timescale), np.ravel(ocean.kernel.amplitude)
+    )
+    order = [i for i in np.argsort(timescales) if shares[i] > 0]
+    timescales, shares = timescales[order], shares[order] / shares.sum()
+    group = np.cumsum(np.diff(np.log(timescales), prepend=-np.inf) > _SAME) - 1
+    merged = np.bincount(group, shares)
+    coupling = float(ocean.coupling * ocean.efficacy)
+    return np.bincount(group, shares * timescales) / merged, coupling * merged
+
+
+def _chain(timescales: Layers, couplings: Layers) -> tuple[Layers, Layers]:
+    """The capacities and transfers of layers in series that take up what these do side by side.
+
+    Scaled by the roots of its capacities, a chain has a symmetric tridiagonal matrix. Reflections
+    that leave the surface alone bring the matrix of the layers side by side to that form.
+    """
+    matrix = np.diag([0, *(1 / timescales)])
+    matrix[0, 1:] = matrix[1:, 0] = np.sqrt(couplings / timescales)
+    chain = hessenberg(matrix)
+    capacities, transfers = [1.0], [couplings.sum()]
+    for rate, link in zip(np.diag(chain)[1:], np.diag(chain, -1), strict=True):
+        capacities.append(transfers[-1] ** 2 / (link**2 * capacities[-1]))
+        transfers.append(rate * capacities[-1] - transfers[-1])
+    # The first capacity only scaled the surface, and the last transfer, through the floor, is zero.
+    return np.array(capacities[1:]), np.array(transfers[:-1])
+
+
+def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
+    """A global fit as the arguments of FaIR's `EnergyBalanceModel`, which has the same warming.
+
+    A kernel of n exponentials is a chain of n deep layers. FaIR's efficacy acts on the deepest
+    exchange alone, and jebm's on all uptake. With several deep layers, FaIR's is therefore chosen
+    to store the same heat in equilibrium, and its net flux differs on the way there.
+
+    Args:
+        fitted: A fit, the folder that it was saved in, or a `GlobalEBM`.
+    """
+    if isinstance(fitted, Calibration):
+        if not fitted.converged:
+            raise ValueError("The fit did not converge, so it has no parameters for FaIR.")
+        fitted = fitted.model
+    model = fitted if isinstance(fitted, EnergyBalance) else load_posterior(fitted).model
+    if reason := _obstacle(model):
+        raise ValueError(
+            f"FaIR's layers cannot stand for this model, since {reason}; fit a GlobalEBM with "
+            f"the kernel 'exponential', 'two-exponentials' or 'three-exponentials'."
+        )
+    assert isinstance(model, GlobalEBM)
+    assert model.ocean_memory is not None
+    capacities, transfers = _chain(*_distinct_terms(model.ocean_memory))
+    # An efficacy on the last exchange leaves every temperature as it is if that exchange and the
+    # last capacity are divided by it.
+    deepest = capacities.sum() / float(model.ocean_memory.efficacy) - capacities[:-1].sum()
+    if deepest <= 0:
+        raise ValueError(
+            "FaIR's layers cannot store as little heat as this model, whose efficacy is large and "
+            "whose deepest layer is small; fit fewer exponentials."
+        )
+    efficacy = capacities[-1] / deepest
+    capacities[-1], transfers[-1] = deepest, transfers[-1] / efficacy
+    law = co2_law(model)
+    return {
+        "ocean_heat_capacity": np.array([model.heat_capacity, *capacities], float),
+        "ocean_heat_transfer": np.array([model.B, *transfers], float),
+        "deep_ocean_efficacy": float(efficacy),
+        "forcing_4co2": float(law.changed(concentration=4 * law.reference, time=())(0.0)),
+    }
+
+
+def _columns(parameters: FairParameters) -> dict[str, float]:
+    return {
+        f"{key}[{layer}]" if isinstance(values, np.ndarray) else key: value
+        for key, values in parameters.items()
+        for layer, value in enumerate(np.atleast_1d(np.asarray(values)))
+    }
+
+
+def write_fair_table(fits: Mapping[str, Calibration], file: Path) -> list[str]:
+    """Write the file that FaIR's `override_defaults` reads, and say what it holds and lacks."""
+    rows, remarks = {}, []
+    for name, fit in fits.items():
+        try:
+            rows[name] = _columns(to_fair(fit))
+        except ValueError as error:
+            remarks.append(f"{name} is not exported. {error}")
+    if not rows:
+        # An earlier table would pass for that of these fits.
+        file.unlink(missing_ok=True)
+        return remarks
+    with replacing(file) as (draft,):
+        pd.DataFrame.from_dict(rows, orient="index").rename_axis("config").to_csv(draft)
+    remarks.append(f"Wrote the parameters of FaIR's layers in {file}")
+    if any(
+        "ocean_heat_capacity[2]" in r and abs(r["deep_ocean_efficacy"] - 1) > 1e-9
+        for r in rows.values()
+    ):
+        remarks.append(
+            "They give the same warming. FaIR's efficacy acts on its deepest layer alone, so its "
+            "net flux differs, most in the first decade."
+        )
+    return remarks
