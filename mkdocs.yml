@@ -8,6 +8,7 @@ nav:
   - climate.md
   - studies.md
   - fitting.md
+  - calibration.md
   - record.md
   - files.md
   - scaling.md

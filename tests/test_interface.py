@@ -5,6 +5,7 @@
 """
 
 import inspect
+import json
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 import typer
 import xarray as xr
+from scipy.linalg import expm
 
 import jebm
 from jebm.calibration.projection import Projection
@@ -77,6 +79,18 @@ def test_a_stored_fit_of_format_one_gives_the_stored_projection():
     assert stored.format_version == 1
     assert 1.8 < future.global_warming_low[-1] < future.global_warming_high[-1] < 3.2
     xr.testing.assert_allclose(future[list(stored)], stored, atol=1e-8)
+
+
+def test_a_stored_fit_of_format_two_gives_the_response_of_its_two_layers():
+    file = HERE / "formats/fit-2.json"
+    model = json.loads(file.read_text())["model"]
+    ocean, capacity = model["ocean_memory"], model["heat_capacity"]
+    coupling, rate = ocean["coupling"], 1 / ocean["kernel"]["timescale"]
+    system = np.array([[-(model["B"] + coupling) / capacity, coupling / capacity], [rate, -rate]])
+    final = model["forcing"]["coefficient"] * np.log(2) / model["B"]
+    expected = [final * (1 - expm(system * year)[0].sum()) for year in np.arange(20, 150) + 0.5]
+    future = jebm.project(file, "abrupt-2xCO2").to_xarray()
+    np.testing.assert_allclose(future.global_warming[20:], expected, rtol=1e-4)
 
 
 def test_the_stored_series_of_a_fit_open_as_a_record():

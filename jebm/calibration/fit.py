@@ -1,5 +1,7 @@
 """`fit_record`: the memory, feedback and forcing scales that explain the observed record."""
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 
@@ -61,6 +63,7 @@ def fit_record(
     heat_share: float | None = None,
     net_flux: Source | None = None,
     memory: str = "ocean",
+    feedback: str = "uniform",
 ) -> RecordFit:
     """Fit the zonal model to temperature anomalies, as `jebm fit` does.
 
@@ -80,6 +83,7 @@ def fit_record(
         net_flux: As in `Experiment`.
         memory: Which memory has the kernel: "ocean" or "ice". With "both" the ocean has it, and
             the ice an exponential.
+        feedback: "latitude" lets the feedback differ by latitude, for a record with bands.
     """
     observed, forcing = inputs(temperature, forcing)
     if errors not in ("ar1", "white"):
@@ -95,11 +99,16 @@ def fit_record(
         heat_share=heat_share,
         until=until,
     )
-    model, defaults, penalty = record_setup(kernel, forcing, observed.sizes["band"] > 1, memory)
+    banded = observed.sizes["band"] > 1
+    model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback)
     free = defaults | (priors or {})
     problem = Problem.of(_within(model, priors or {}), history, free, balanced=True)
     record = problem.targets["temperature"]
     years = record.series.step * np.isfinite(record.training).any(axis=1).sum()
     if years < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
-    return RecordFit(solved(problem, free, penalty, starts, max_steps, progress), problem, kernel)
+    fit = RecordFit(solved(problem, free, penalty, starts, max_steps, progress), problem, kernel)
+    if banded and feedback == "uniform" and fit.converged and fit.misfits:
+        advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
+        return dataclasses.replace(fit, remarks=(advice,))
+    return fit

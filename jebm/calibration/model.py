@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jebm.calibration.families import Setup, with_family
+from jebm.calibration.feedback import PREINDUSTRIAL, LatitudeFeedback
 from jebm.core.newton import find_root
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.linalg.matrices import Vector
@@ -14,12 +15,15 @@ from jebm.physics.albedo import SmoothAlbedo
 from jebm.physics.series import Forcing
 from jebm.solver.steady.balance import imbalance
 
-# The pre-industrial global mean in °C.
-PREINDUSTRIAL = 13.8
+FEEDBACKS = ("uniform", "latitude")
 
 
-def record_setup(family: str, forcing: Forcing, banded: bool, memory: str = "ocean") -> Setup:
+def record_setup(family: str, forcing: Forcing, banded: bool, memory: str = "ocean", feedback: str = "uniform") -> Setup:
     """The model at the centre of its priors. Only `banded` data can tell the hemispheres apart."""
+    if feedback not in FEEDBACKS:
+        raise ValueError(f"feedback must be 'uniform' or 'latitude', but is {feedback!r}.")
+    if feedback == "latitude" and not banded:
+        raise ValueError("A feedback that varies with latitude needs a record with bands of it.")
     if banded and forcing.aerosol is not None:
         forcing = forcing.changed(aerosol_asymmetry=jnp.ones(()))
     albedo = SmoothAlbedo(ai=0.49, width=10)
@@ -37,6 +41,9 @@ def record_setup(family: str, forcing: Forcing, banded: bool, memory: str = "oce
     if banded:
         priors["D"] = LogNormal(0.555, 0.4)
     priors |= of_family
+    if feedback == "latitude":
+        model = model.changed(processes={"feedback": LatitudeFeedback()})
+        priors |= {f"processes.feedback.{name}": Normal(0, 1) for name in ("polar", "northern")}
     if forcing.aerosol is not None:
         priors["forcing.aerosol_scale"] = Normal(1, 0.3, low=0)
         if banded:

@@ -47,6 +47,9 @@ HeatShare = Annotated[
 FluxFile = Annotated[Path | None, typer.Option("--flux", help="A file of net flux in W/m2.")]
 FluxColumn = Annotated[str | None, typer.Option(help="The flux's column, by name or number.")]
 Memory = Annotated[str, typer.Option(help="Which memory to fit: ocean, ice or both.")]
+Feedback = Annotated[
+    str, typer.Option(help="'uniform', or 'latitude' for a feedback that varies between bands.")
+]
 Priors = Annotated[list[str] | None, typer.Option("--prior", help=f"Repeatable: {FORMS}.")]
 _HEAT = "A file of heat content, 'assessed' for the gain of 1971-2020, or 'none'."
 
@@ -143,6 +146,7 @@ def fit(
     flux: FluxFile = None,
     flux_column: FluxColumn = None,
     memory: Memory = "ocean",
+    feedback: Feedback = "uniform",
     prior: Priors = None,
 ) -> None:
     """Fit the zonal model and its memory to the temperature record and the Earth's heat."""
@@ -150,12 +154,12 @@ def fit(
     data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
     heat, remarks = _default_heat(temperature is not None, data[1]) if heat is None else (heat, ())
     options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= {"memory": memory, "priors": parse_priors(prior or [])}
+    options |= {"memory": memory, "feedback": feedback, "priors": parse_priors(prior or [])}
     keep_compiled_programs()
     result = jebm.fit_record(
         *data, kernel, until, starts=starts, max_steps=max_steps, progress=watched(), **options
     )
-    result = dataclasses.replace(result, remarks=remarks)
+    result = dataclasses.replace(result, remarks=result.remarks + remarks)
     print(result)
     result.save(out)
     print(f"\nWrote fit.json, fit.nc and fit.png in {out}")
@@ -183,12 +187,13 @@ def compare(
     flux: FluxFile = None,
     flux_column: FluxColumn = None,
     memory: Memory = "ocean",
+    feedback: Feedback = "uniform",
     prior: Priors = None,
 ) -> None:
     """Compare families of kernels by AIC and by their error on held-out years."""
     data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
     options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= {"memory": memory, "priors": parse_priors(prior or [])}
+    options |= {"memory": memory, "feedback": feedback, "priors": parse_priors(prior or [])}
     options |= {"kernels": kernel} if kernel else {}
     keep_compiled_programs()
     table = jebm.compare_kernels(*data, until=until, starts=starts, progress=watched(), **options)

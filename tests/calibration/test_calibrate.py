@@ -30,8 +30,8 @@ def two_layers(years, step=0.0, rate=0.0):
 
 def global_model(B=1.3, coupling=0.7, **parts):
     ocean = jebm.OceanMemory(jebm.Exponential(TIMESCALE), coupling)
-    return jebm.ZonalEBM(
-        S0=0, A=0, albedo=0, modes=1, B=B, heat_capacity=CAPACITY, ocean_memory=ocean, **parts
+    return jebm.GlobalEBM(
+        B=B, heat_capacity=CAPACITY, ocean_memory=ocean, **parts
     )
 
 
@@ -211,3 +211,36 @@ HISTORY = {"forcing": "ssp245", "time": np.arange(1990, 2002)}
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jebm.calibrate(global_model(), jebm.Experiment(**arguments), ["B"])
+
+
+def test_a_users_process_and_a_forcing_made_from_its_number_are_followed():
+    class Clouds(jebm.AbstractProcess):
+        strength: jax.Array
+
+        def heating(self, s):
+            return self.strength * s.T
+
+    def changes(model):
+        return jebm.replace(model, {"forcing": 10 * model.processes["clouds"].strength})
+
+    model = global_model(B + 0.4, COUPLING, processes={"clouds": Clouds(jax.numpy.array(0.4))})
+    found = predicted(model, jebm.Experiment(None, np.zeros(9), changes=changes, dt=0.05))
+    np.testing.assert_allclose(found["temperature"][:, 0], two_layers(9, 4.0)[0], atol=5e-4)
+
+
+@pytest.mark.slow
+def test_kernels_are_compared_on_experiments_and_a_second_fit_compiles_nothing(caplog):
+    temperature, flux, _ = two_layers(60, 7.0)
+    noise = np.random.default_rng(0).normal(size=(3, 60)) * 0.05
+
+    def table(experiment):
+        free, kernels = ["B", "heat_capacity", "forcing"], ["none", "exponential"]
+        options = {"model": jebm.GlobalEBM(), "free": free, "progress": False}
+        return jebm.compare_kernels(experiment, kernels=kernels, until=49, **options)
+
+    found = table(jebm.Experiment(6.0, temperature + noise[0], flux + noise[1]))
+    assert found.delta_aic["none"] > 20
+    assert found.holdout_global["exponential"] < 0.07
+    with jax.log_compiles():
+        table(jebm.Experiment(8.0, temperature + noise[2], flux + noise[0]))
+    assert "Compiling" not in caplog.text

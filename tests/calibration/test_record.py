@@ -88,6 +88,7 @@ def test_the_banded_record_is_fitted_and_its_last_years_are_predicted(real_data)
     assert whole.rmse["global"] <= 0.125
     assert whole.rmse["zonal"] <= 0.28
     assert early.holdout_rmse["global"] <= 0.16
+    assert sum("of 64N-90N" in note and "too low" in note for note in whole.notes) == 1
     table = jebm.project(whole, real_data / "forcing/ERF_ssp245_1750-2500.csv").to_xarray()
     assert table.zonal_warming[-1, -1] > table.global_warming[-1] > table.zonal_warming[-1, 6]
 

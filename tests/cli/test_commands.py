@@ -36,6 +36,8 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     assert 1.2 < document["tcr"] < document["ecs"] < 4
     assert document["parameters"]["B"]["stderr"] > 0
     assert "W/m2/K" in out
+    assert "heat_content, 1971-2020, a gain of 465 ZJ" in out
+    assert document["ecs_interval"][1] / document["ecs_interval"][0] < 1.2**2
     assert "is set by its prior" in out
     assert (tmp_path / "jebm-fit/fit.png").read_bytes().startswith(b"\x89PNG")
     with xr.open_dataset(tmp_path / "jebm-fit/fit.nc") as fit:
@@ -59,6 +61,28 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
             assert abs(warming.sel(year=slice(1850, 1901)).mean()) < 1e-12
             ends += [float(future[f"global_warming{end}"][-1]) for end in ("_low", "", "_high")]
     assert ends == sorted(ends)
+
+
+@pytest.mark.slow
+def test_without_heat_the_fit_is_the_stored_one_of_format_one(command, tmp_path):
+    assert command("fit", "--heat", "none")[0] == 0
+    files = (tmp_path / "jebm-fit/fit.json", FORMATS / "fit-1.json")
+    found, stored = (json.loads(file.read_text()) for file in files)
+    assert stored.keys() <= found.keys()
+    assert stored["model"].keys() == found["model"].keys()
+    for path, entry in stored["parameters"].items():
+        assert abs(found["parameters"][path]["value"] - entry["value"]) < 0.01 * entry["stderr"]
+
+
+@pytest.mark.slow
+def test_both_memories_are_fitted_with_a_typed_prior_and_no_later_data(command, tmp_path):
+    options = ("--memory", "both", "--prior", "B=(1.0, 1.5)", "--until", 2010, "--starts", 1)
+    status, out, _ = command("fit", *options)
+    parameters = json.loads((tmp_path / "jebm-fit/fit.json").read_text())["parameters"]
+    assert status == 0
+    assert 1 < parameters["B"]["value"] <= 1.5
+    assert "ice_memory.kernel.timescale is set by its prior" in out
+    assert "heat_content was left out, since it ends after 2010" in out
 
 
 def test_a_failed_fit_never_looks_like_a_good_one(command, tmp_path):
@@ -133,6 +157,16 @@ def test_the_sphere_is_run_and_written_on_a_grid(command):
         (["fit", "--kernel", "gauss"], "kernel must be one of"),
         (["fit", "--forcing", "short.csv"], "the forcing covers only 2000 to 2002"),
         (["fit", "--out", "short.csv/fit"], "is a file"),
+        (["fit", "--heat", "absent.csv"], "There is no file absent.csv."),
+        (["fit", "--heat", "short.csv"], "no clear unit"),
+        (["fit", "--heat-units", "ZJ"], "none is given"),
+        (["fit", "--flux", "short.csv", "--flux-column", "net"], "net"),
+        (["fit", "--memory", "land"], "memory must be one of ocean, ice, both"),
+        (["fit", "--feedback", "latitude"], "needs a record with bands"),
+        (["fit", "--prior", "B=print(1)"], "--prior must be PATH=Normal"),
+        (["fit", "--prior", "B=Normal(2, -1)"], "std must be positive"),
+        (["fit", "--prior", "b=(1, 3)"], "did you mean 'B'"),
+        (["project", FORMATS / "fit-1.json", "--forcing", "4x", "--out", "."], "abrupt-4xCO2"),
         (["compare", "--column", "a"], "none is given"),
         (["project", ".", "--forcing", "ssp245"], "no file fit.json"),
         (["run", "--set", "heat_capacity=-1"], "heat_capacity must be positive"),
