@@ -31,7 +31,9 @@ def main() -> None:
     for feedback in ("uniform", "latitude"):
         fit = jebm.fit_record(folder / ZONAL, feedback=feedback, **options)
         arctic = (fit.observed - fit.fitted)[-10:, 0].mean()
-        rows.append([feedback, f"{arctic:.2f}", f"{fit.rmse['zonal']:.3f}", f"{fit.result.aic:.1f}"])
+        rows.append(
+            [feedback, f"{arctic:.2f}", f"{fit.rmse['zonal']:.3f}", f"{fit.result.aic:.1f}"]
+        )
         print(*fit.notes, sep="\n")
     table(["Feedback", "Arctic residual, last ten years (K)", "Zonal RMSE (K)", "AIC"], rows)
 

@@ -45,7 +45,9 @@ def coverage(count: int = 200, seed: int = 0) -> dict[str, float]:
     history = jebm.Experiment("ssp245", 0 * YEARS, heat_content=heat, time=YEARS, sigma=sigma)
     problem = Problem.of(model, history, priors)
 
-    truths = {p: generator.lognormal(np.log(m), s, count) for p, (m, s) in MEDIANS_AND_SPREADS.items()}
+    truths = {
+        p: generator.lognormal(np.log(m), s, count) for p, (m, s) in MEDIANS_AND_SPREADS.items()
+    }
     shape = (generator, count, len(YEARS))
     errors = {
         "temperature": 0.11 * _red(*shape, 0.52),

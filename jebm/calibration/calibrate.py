@@ -24,6 +24,8 @@ from jebm.models.base import EnergyBalance
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# In kelvin a year. With about ten years to settle, this leaves 0.02 K to come.
+_DRIFT = 0.002
 _LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
 
 
@@ -163,6 +165,12 @@ class Calibration:
             for note in recent_misfits(name, targets[name], data, noises[name])
         ]
 
+    @functools.cached_property
+    def _drifts(self) -> list[str]:
+        drift = max((run.drift(self.model) for run, _ in self.problem.runs), key=abs)
+        note = f"The spin-up still drifts by {drift:.2g} K a year; fit again with a longer spin_up."
+        return [note] if abs(drift) > _DRIFT else []
+
     @property
     def left_out(self) -> list[str]:
         """A sentence for each series that has nothing up to `until`."""
@@ -175,7 +183,7 @@ class Calibration:
     @property
     def notes(self) -> list[str]:
         """In plain words, what the data do not determine, and where the model misses them."""
-        misfits = self.misfits if self.converged else []
+        misfits = [*self.misfits, *self._drifts] if self.converged else []
         return [*self.result.notes, *misfits, *self.left_out, *self.remarks]
 
     def plot(self) -> "Figure":

@@ -40,7 +40,9 @@ def _calibrated(
     for path in (path for path in given if "_memory.kernel" in path):
         raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
     # A family without a kernel has no memory whose coupling could be free.
-    absent = tuple(f"{n}." for n in ("ocean_memory", "ice_memory") if getattr(model, n) is None)
+    absent = tuple(
+        f"{n}." for n in ("ocean_memory", "ice_memory") if getattr(model, n, None) is None
+    )
     kept = {path: prior for path, prior in given.items() if not path.startswith(absent)}
     # A fractional order changes the capacity's unit, so the family's prior must hold.
     own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}

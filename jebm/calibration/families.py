@@ -91,6 +91,8 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
     """
     if memory not in MEMORIES:
         raise ValueError(f"memory must be one of {', '.join(MEMORIES)}, but is {memory!r}.")
+    if memory != "ocean" and not hasattr(model, "ice_memory"):
+        raise ValueError(f"A {type(model).__name__} has no ice to remember; use a jebm.ZonalEBM.")
     require_family(family)
     priors: dict[str, Prior] = {}
     penalty = _smoothness if family == "spline" else None

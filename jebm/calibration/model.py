@@ -18,7 +18,9 @@ from jebm.solver.steady.balance import imbalance
 FEEDBACKS = ("uniform", "latitude")
 
 
-def record_setup(family: str, forcing: Forcing, banded: bool, memory: str = "ocean", feedback: str = "uniform") -> Setup:
+def record_setup(
+    family: str, forcing: Forcing, banded: bool, memory: str = "ocean", feedback: str = "uniform"
+) -> Setup:
     """The model at the centre of its priors. Only `banded` data can tell the hemispheres apart."""
     if feedback not in FEEDBACKS:
         raise ValueError(f"feedback must be 'uniform' or 'latitude', but is {feedback!r}.")

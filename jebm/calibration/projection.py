@@ -143,7 +143,9 @@ class Projection:
     def _periods(self) -> dict[str, Float[np.ndarray, "3 bands"]]:
         """The last twenty years, and up to three such periods before them in the future."""
         labels = np.floor(self._years).astype(int) + self._counted
-        last, start = labels[-1], labels[0] + PERIOD - 2 if self._start is None else self._start
+        last, start = labels[-1], self._start
+        if start is None:
+            start = max(labels[0] + PERIOD - 2, 0 if self._counted else last - 4 * PERIOD)
         stride = PERIOD * max(1, math.ceil((last - start) / (4 * PERIOD)))
         ends = list(range(last, int(start), -stride))[::-1] or [last]
         rows = ((labels > end - PERIOD) & (labels <= end) for end in ends)

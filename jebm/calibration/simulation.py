@@ -17,6 +17,7 @@ from jebm.data.tables.bands import GLOBE
 from jebm.models.base import EnergyBalance
 from jebm.models.responses import DOUBLING, climate_sensitivity, transient_response
 from jebm.models.run import ClimateRun
+from jebm.models.zonal import GlobalEBM
 from jebm.physics.series import CO2Forcing
 
 Changes: TypeAlias = Mapping[str, PyTree] | Callable[[EnergyBalance], EnergyBalance]
@@ -57,16 +58,17 @@ def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -
     return law.changed(concentration=law.reference * ratio, time=tuple((start + years).tolist()))
 
 
-def _held_at(model: EnergyBalance, time: float) -> EnergyBalance:
-    """The model with its forcing, and any CO₂ that is apart from that, as they are at `time`."""
-    if callable(co2 := getattr(model, "co2", None)):
-        model = model.changed(co2=300 * jnp.exp(co2(time) / 5.35))
-    return model.under_constant_forcing(time)
+def _with_constant_co2(model: EnergyBalance, time: float | None = None) -> EnergyBalance:
+    """The model with any CO₂ that is apart from its forcing kept as it is then, or at first."""
+    if not isinstance(co2 := getattr(model, "co2", None), CO2Forcing):
+        return model
+    return model.changed(co2=300 * jnp.exp(co2(co2.first_year if time is None else time) / 5.35))
 
 
 def _spun_up(model: EnergyBalance, time: float, dt: float, years: int) -> ClimateRun:
     """The year up to `time`, after a spin-up under the forcing of that time."""
-    model, steps = _held_at(model, time), steps_to_cover(1, dt)
+    model = _with_constant_co2(model, time).under_constant_forcing(time)
+    steps = steps_to_cover(1, dt)
 
     def settle(model: EnergyBalance, initial: PyTree, years: int) -> ClimateRun:
         early = model.run(years, 1 / steps, time - 1 - years, initial, save_every=steps)
@@ -108,10 +110,7 @@ def _at_steps(run: ClimateRun, quantity: str, bounds: Bounds) -> Float[Array, "s
         return run.solution.coefficients
     if quantity == "ice_edge":
         return run.ice_edge[:, (bounds[:, 1] > 0).astype(int)]  # type: ignore[attr-defined]
-    flux = run.net_flux[:, None]
-    if quantity == "net_flux":
-        return flux
-    return 16.1 * run.solution.grid.step * (jnp.cumsum(flux, axis=0) - (flux + flux[:1]) / 2)
+    return getattr(run, quantity)[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,6 +144,11 @@ class Simulation:
             forced = forced.changed(forcing=self.forcing)
             own = {path for path, value in parameters(forced).items() if np.ndim(value) == 0}
             shared = [p for p in self.free if p.startswith("forcing.") and split_index(p)[0] in own]
+            if shared and all(isinstance(m.forcing, CO2Forcing) for m in (model, forced)):
+                # A fitted coefficient belongs with the curvature that it was fitted under.
+                forced = forced.changed(
+                    forcing=self.forcing.changed(curvature=model.forcing.curvature)
+                )
             forced = replace(forced, {path: part(model, path) for path in shared})
         if self.changes is None:
             return forced
@@ -158,8 +162,20 @@ class Simulation:
         state = model.equilibrium(time=self.start, dt=min(self.dt, 0.25))
         return state, state.cycle
 
+    def drift(self, model: EnergyBalance) -> float:
+        """The change of the global mean in the last year of the spin-up, if there is one."""
+        if hasattr(model, "equilibrium"):
+            return 0.0
+        if isinstance(self.forcing, str):
+            model = _with_constant_co2(model)
+        model = self.forced(model) if self.periodic else model.changed(forcing=jnp.zeros(()))
+        means = _spun_up(model, self.start, self.dt, self.spin_up).global_mean
+        return float(means[-1] - means[0])
+
     def __call__(self, model: EnergyBalance) -> Outcome:
         initial: PyTree = None
+        if isinstance(self.forcing, str):
+            model = _with_constant_co2(model)
         if self.balanced:
             model, initial = preindustrial(model)
         unchanged, model, control = model, self.forced(model), None
@@ -189,11 +205,13 @@ def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[A
         responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
         return jnp.log(jnp.stack(responses))
     dt = default_step(model)
-    if callable(getattr(model, "co2", None)):
-        model = _held_at(model, model.first_time(None)).changed(forcing=model.forcing)
+    model = _with_constant_co2(model)
     ramp = Simulation(0.0, 80.0, dt, "1pctCO2", spin_up=spin_up)(model)
     tcr = ramp.means("temperature", np.array([[60.0, 80.0]]), np.array([GLOBE]))[0, 0]
     doubling = _co2_experiment(model, "abrupt-2xCO2", 0.0, 1.0)(0.0)
+
+    if isinstance(model, GlobalEBM) and not model.processes:
+        return jnp.log(jnp.stack([doubling / model.B, tcr]))
 
     def settled(forcing: Scalar) -> Scalar:
         forced = model.changed(forcing=forcing, noise=None, order=None)

@@ -44,7 +44,7 @@ _ATTRIBUTES = {
 
 
 def _version(posterior: Posterior) -> int:
-    return 1 if posterior.balanced and not getattr(posterior.model, "processes", None) else 2
+    return 1 if posterior.balanced and not posterior.model.processes else 2
 
 
 def _jsonable(value: object) -> object:

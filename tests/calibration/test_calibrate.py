@@ -30,9 +30,7 @@ def two_layers(years, step=0.0, rate=0.0):
 
 def global_model(B=1.3, coupling=0.7, **parts):
     ocean = jebm.OceanMemory(jebm.Exponential(TIMESCALE), coupling)
-    return jebm.GlobalEBM(
-        B=B, heat_capacity=CAPACITY, ocean_memory=ocean, **parts
-    )
+    return jebm.GlobalEBM(B=B, heat_capacity=CAPACITY, ocean_memory=ocean, **parts)
 
 
 def predicted(model, *experiments):
@@ -180,6 +178,17 @@ def test_the_periodic_state_and_the_warming_from_it_are_those_of_a_linear_model(
     )
 
 
+@pytest.mark.slow
+def test_a_spin_up_that_is_too_short_is_noted():
+    parts = {"A": 200, "B": 2, "heat_capacity": 20, "albedo": 0.3}
+    mean = jebm.Experiment(temperature=[15.0], climatology=True, sigma=0.1, dt=0.125)
+    fitted = jebm.calibrate(jebm.SphereEBM(0, **parts), mean, ["A"], spin_up=5, progress=False)
+    # The mean relaxes at B / C = 0.1 a year, towards (Q (1 − albedo) − A) / B.
+    expected = ((238 - fitted.model.A) / 2 - 15) / 10
+    (note,) = fitted.notes
+    np.testing.assert_allclose(float(note.split()[5]), expected, rtol=0.1)
+
+
 HISTORY = {"forcing": "ssp245", "time": np.arange(1990, 2002)}
 
 
@@ -191,6 +200,7 @@ HISTORY = {"forcing": "ssp245", "time": np.arange(1990, 2002)}
         ({"temperature": np.ones((12, 2))}, "as many .south, north. pairs"),
         ({"temperature": np.ones(12), "climatology": True}, "needs a model with seasons"),
         ({"temperature": np.ones(10), "climatology": True}, "has 12 months"),
+        ({"temperature": np.ones(12), "baseline": "absolute"}, "has only anomalies"),
         ({"temperature": np.full(12, 288.0)}, "look absolute"),
         ({"temperature": np.ones(12), "forcing": "ssp245"}, "which years it has in time="),
         ({"temperature": np.ones(12), "forcing": "abrupt4x"}, "none of abrupt-2xCO2"),
