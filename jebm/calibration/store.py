@@ -131,9 +131,11 @@ def _series_dataset(fit: "Calibration", name: str) -> xr.Dataset:
     dataset = xr.Dataset(variables, time_coordinates(data.time.values) | bands)
     if name == fit.main:
         return dataset
-    # The other series have times and bands of their own.
+    # The other series have times and bands of their own. Only a record dimension may go first.
     suffix = re.sub(r"[^A-Za-z0-9]", "_", name)
-    return dataset.rename({key: f"{key}_{suffix}" for key in dataset.variables})
+    return dataset.transpose(*dims[::-1]).rename(
+        {key: f"{key}_{suffix}" for key in dataset.variables}
+    )
 
 
 def _dataset(fit: "Calibration", version: int) -> xr.Dataset:
