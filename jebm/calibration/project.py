@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Literal
 
 import equinox as eqx
 import jax
@@ -32,7 +31,7 @@ from jebm.inference.result import require_convergence
 from jebm.physics.forcing import forcing_at
 from jebm.physics.series import Forcing
 
-Baseline = tuple[int, int] | Literal["unforced"] | None
+Baseline = tuple[int, int] | str | None
 Warming = Callable[[Array], Float[Array, "years bands"]]
 
 _EXPERIMENT_YEARS = 150
@@ -84,7 +83,11 @@ def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tupl
         return None if end is None else (first, min(first + PERIOD, int(end)) - 1)
     if isinstance(given, str) and given == "unforced":
         return None
-    if np.shape(given) != (2,) or not first <= given[0] <= given[1] <= last:
+    if (
+        isinstance(given, str)
+        or np.shape(given) != (2,)
+        or not first <= given[0] <= given[1] <= last
+    ):
         raise ValueError(
             f"baseline must be 'unforced', or a first and a last year within {first} to {last}, "
             f"but is {given!r}."

@@ -169,8 +169,8 @@ class Simulation:
         if isinstance(self.forcing, str):
             model = _with_constant_co2(model)
         model = self.forced(model) if self.periodic else model.changed(forcing=jnp.zeros(()))
-        means = _spun_up(model, self.start, self.dt, self.spin_up).global_mean
-        return float(means[-1] - means[0])
+        year = _spun_up(model, self.start, self.dt, self.spin_up).solution.coefficients
+        return band_means(model.space, year[-1:] - year[:1], np.array([GLOBE])).item()
 
     def __call__(self, model: EnergyBalance) -> Outcome:
         initial: PyTree = None

@@ -244,7 +244,7 @@ def project(
         scenario = jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)
     keep_compiled_programs()
     years = re.fullmatch(r"(\d+)-(\d+)", baseline or "")
-    origin: Any = (int(years[1]), int(years[2])) if years else baseline
+    origin = (int(years[1]), int(years[2])) if years else baseline
     projection = jebm.project(
         fit_dir, scenario, until, level=level, draws=draws, weather=weather, baseline=origin
     )
