@@ -55,9 +55,11 @@ def _whole_energy(
     between = (jnp.abs(position - jnp.round(position)) < 1e-6).all()
     even = jnp.abs(widths / schedule.step - 1).max() < 1e-6
     if schedule.is_fresh:
-        # A fresh start counts its first sample again in place of the one at the start.
+        # A fresh start counts its first sample again in place of the one at the start. That is
+        # harmless unless the series bends just there, as a spike does.
         first = (sampled[0] + schedule.overlap * at_edges[1]) / (1 + schedule.overlap)
-        sampled = sampled.at[0].set(first)
+        bends_there = (jnp.abs(position - 1) < 1e-6).any()
+        sampled = sampled.at[0].set(jnp.where(bends_there, first, sampled[0]))
     return jnp.where(between & even, sampled, led)
 
 
