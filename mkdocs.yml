@@ -6,6 +6,7 @@ nav:
   - index.md
   - equation.md
   - climate.md
+  - processes.md
   - studies.md
   - fitting.md
   - calibration.md

@@ -88,4 +88,4 @@ def test_the_reference_has_every_public_name():
         r"::: jebm\.(\S+)", (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     )
     public = {*jebm.__all__, *(f"plot.{name}" for name in jebm.plot.__all__)} - {"plot"}
-    assert public <= {name.removeprefix("solve.") for name in listed}
+    assert public <= {name.removeprefix("solver.solve.") for name in listed}

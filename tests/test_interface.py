@@ -11,6 +11,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import own_processes  # noqa: F401  It registers the classes that run-2.nc names.
+import pytest
 import typer
 import xarray as xr
 from scipy.linalg import expm
@@ -67,8 +69,11 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert set(NAMED) <= {line.partition("(")[0] for line in lines}
 
 
-def test_a_stored_run_of_format_one_is_continued():
-    run = jebm.load_run(HERE / "formats/run-1.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_of_each_format_is_continued(version):
+    file = HERE / f"formats/run-{version}.nc"
+    assert xr.load_dataset(file).format_version == version
+    run = jebm.load_run(file)
     later, whole = run.model.run(1, 0.1, initial=run), run.model.run(2, 0.1)
     np.testing.assert_allclose(later.global_mean, whole.global_mean[10:], rtol=1e-12)
 

@@ -192,8 +192,8 @@ def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
     grid, _, age = _time_settings(dataset)
     require_resolution(model)
     needed = history_entries(model, (grid.t1 - grid.t0) / grid.steps, age)
-    held = dataset["restart_rows"].size
-    require_at_most("numbers of history", needed, MOST_ENTRIES + 4 * held)
+    stored = dataset["restart_rows"].size
+    require_at_most("numbers of history", needed, MOST_ENTRIES + 4 * stored)
 
 
 def _field_names(model: EnergyBalance) -> set[str]:

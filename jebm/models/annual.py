@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-Times = Float[np.ndarray, " saved"]
+SavedTimes = Float[np.ndarray, " saved"]
 
 
-def year_ends(times: Times) -> Float[np.ndarray, " years+1"]:
+def year_ends(times: SavedTimes) -> Float[np.ndarray, " years+1"]:
     ends = np.arange(math.ceil(times[0] - 1e-9), math.floor(times[-1] + 1e-9) + 1.0)
     if len(ends) < 2:
         raise ValueError(f"The run from {times[0]:g} to {times[-1]:g} holds no whole year.")
     return ends
 
 
-def annual_means(times: Times, values: Float[Array, "saved ..."]) -> Float[Array, "years ..."]:
+def annual_means(times: SavedTimes, values: Float[Array, "saved ..."]) -> Float[Array, "years ..."]:
     """The means of the broken line through the values, piece by piece between times and years."""
     ends = year_ends(times)
     cuts = np.union1d(ends, times[(times > ends[0]) & (times < ends[-1])])

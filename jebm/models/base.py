@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import equinox as eqx
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jebm.core.parameters import (
     NON_NEGATIVE,
@@ -111,7 +111,7 @@ class EnergyBalance(Module, Generic[RunOfModel]):
     @abc.abstractmethod
     def positions(
         self, latitudes: Degrees | None, longitudes: Degrees | None
-    ) -> tuple[Positions, tuple[int, ...]]:
+    ) -> tuple[ArrayLike, tuple[int, ...]]:
         """Points in degrees as a flat list of x, and the shape that they had."""
 
     @abc.abstractmethod

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
 
 Degrees = Float[ArrayLike, "*#points"]
-Quantity = Callable[["EnergyBalance", State], Weight]
+Diagnostic = Callable[["EnergyBalance", State], Weight]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Named:
 
 
 class _AtPoints(eqx.Module):
-    quantity: Quantity = eqx.field(static=True)
+    quantity: Diagnostic = eqx.field(static=True)
     points: Sampled | None
     model: "EnergyBalance"
 
@@ -82,7 +82,7 @@ class Climate(Record):
         return self.each_member(lambda one: at_each_time(one.budget_function(), *one.states()))
 
     def at_points(
-        self, quantity: Quantity, latitudes: Degrees | None, longitudes: Degrees | None
+        self, quantity: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
     ) -> Float[Array, "..."]:
         points = None
         shape: tuple[int, ...] = ()

@@ -21,7 +21,7 @@ from jebm.core.tracing import Captured, capture, holds_user_code
 from jebm.core.warn import warn
 from jebm.models.annual import annual_means, year_ends
 from jebm.models.budget import ZETTAJOULES, Budget
-from jebm.models.climate import Climate, Degrees, Quantity
+from jebm.models.climate import Climate, Degrees, Diagnostic
 from jebm.models.ice import ice_cover_of, warn_of_belts
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
@@ -93,7 +93,7 @@ class ClimateRun(Climate):
         return super().budget_function() if self.snapshot is None else self.snapshot
 
     def at_points(
-        self, quantity: Quantity, latitudes: Degrees | None, longitudes: Degrees | None
+        self, quantity: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
     ) -> Float[Array, "..."]:
         if self.snapshot is not None and not (is_traced(self) or self.ok.ndim):
             then, now = self.snapshot.constants, self._traced_budget().constants

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jebm.core.parameters import POSITIVE, Domain, Scalar, ScalarLike, as_function, as_scalar
 from jebm.models import presets
@@ -157,7 +157,7 @@ class SphereEBM(SunlitModel[SphereRun]):
 
     def positions(
         self, latitudes: Degrees | None, longitudes: Degrees | None
-    ) -> tuple[Positions, tuple[int, ...]]:
+    ) -> tuple[ArrayLike, tuple[int, ...]]:
         if latitudes is None or longitudes is None:
             raise ValueError("Points on the sphere need latitudes and longitudes.")
         x = unit_vectors(latitudes, longitudes)

@@ -25,7 +25,7 @@ from jebm.solver.state import State
 from jebm.spaces.base import Jumps, Values, Weight
 
 Shares = Float[Array, "*points"]
-Arguments = Float[ArrayLike, "*points"]
+AnyShape = Float[ArrayLike, "*points"]
 
 # Budyko's annual mean at the edge of the ice, in °C.
 _FREEZING = -10.0
@@ -108,7 +108,7 @@ class P2Albedo(Albedo):
     def extremes(self) -> Float[np.ndarray, " 2"]:
         return _p2_extremes(self.a0, self.a2)
 
-    def __call__(self, x: Arguments, T: Arguments) -> Shares:
+    def __call__(self, x: AnyShape, T: AnyShape) -> Shares:
         return self.a0 + self.a2 * p2(x)
 
 
@@ -145,11 +145,11 @@ class IceAlbedo(Albedo):
     def extremes(self) -> Float[np.ndarray, " 2"]:
         return _p2_extremes(self.a0, self.a2)
 
-    def blend(self, x: Arguments, ice: Shares) -> Shares:
+    def blend(self, x: AnyShape, ice: Shares) -> Shares:
         open_ground = self.a0 + self.a2 * p2(x)
         return open_ground + ice * (self.ai - open_ground)
 
-    def __call__(self, x: Arguments, T: Arguments) -> Shares:
+    def __call__(self, x: AnyShape, T: AnyShape) -> Shares:
         """The albedo at the sine of latitude `x` and the temperature `T` in °C."""
         return self.blend(x, self._ice_cover(jnp.asarray(T) - self.Tf))
 

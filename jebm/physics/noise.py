@@ -25,14 +25,14 @@ from jebm.solver.equation import Schedule
 from jebm.solver.state import State
 from jebm.spaces.base import Space
 
-Draws = Float[Array, "steps patterns"]
+Amplitudes = Float[Array, "steps patterns"]
 Indices = UInt32[Array, " steps"]
 
 # Red noise is independent across 2^_LEVELS steps, far beyond any timescale that a run resolves.
 _LEVELS = 26
 
 
-def _normals(key: PRNGKeyArray, indices: Indices, patterns: int) -> Draws:
+def _normals(key: PRNGKeyArray, indices: Indices, patterns: int) -> Amplitudes:
     return jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), (patterns,)))(indices)
 
 
@@ -48,7 +48,9 @@ class Noise(Module):
         return {"std": NON_NEGATIVE, "timescale": POSITIVE}
 
     @abc.abstractmethod
-    def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
+    def _unit_draws(
+        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+    ) -> Amplitudes:
         """The forcing over the steps with these numbers, for a `std` of one."""
 
     def _patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
@@ -59,7 +61,7 @@ class Noise(Module):
             )
         return jnp.broadcast_to(patterns, (len(patterns), points)).astype(float)
 
-    def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Draws:
+    def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Amplitudes:
         first = jnp.round(schedule.start / schedule.step).astype(int).astype(jnp.uint32)
         indices = first + jnp.arange(len(schedule.times) + 1, dtype=jnp.uint32)
         draws = self.std * self._unit_draws(key, indices, schedule.step, patterns)
@@ -81,7 +83,9 @@ class WhiteNoise(Noise):
     def __init__(self, std: ScalarLike, pattern: Callable[[Array], Array] | None = None) -> None:
         self._set_common(std, pattern)
 
-    def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
+    def _unit_draws(
+        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+    ) -> Amplitudes:
         return _normals(key, indices, patterns) / step**0.5
 
 
@@ -102,10 +106,14 @@ class RedNoise(Noise):
         self._set_common(std, pattern)
         self.timescale = as_scalar("timescale", timescale)
 
-    def _unit_draws(self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int) -> Draws:
+    def _unit_draws(
+        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+    ) -> Amplitudes:
         """Each value by bisection: draw the ends of a long span, then its middle given them."""
 
-        def halve(ends: tuple[Draws, Draws], level: Array) -> tuple[tuple[Draws, Draws], None]:
+        def halve(
+            ends: tuple[Amplitudes, Amplitudes], level: Array
+        ) -> tuple[tuple[Amplitudes, Amplitudes], None]:
             half = jnp.uint32(1) << level
             spread = jnp.tanh(half * step / self.timescale)
             correlation = jnp.exp(-(half * step) / self.timescale)
@@ -132,7 +140,7 @@ class Weather(AbstractProcess):
     def heating(self, s: State) -> float:
         return 0.0
 
-    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, Draws]:
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, Amplitudes]:
         patterns = self.noise._patterns(jnp.asarray(space.x), len(space.weights))
         draws = self.noise._draws(self.key, schedule, len(patterns))
         return Patterns(jax.vmap(space.load)(patterns)), draws

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import xarray
 
 Vectors3 = Float[np.ndarray | Array, "3 points"]
-Shares = Float[np.ndarray | Array, " points"]
+AtPlaces = Float[np.ndarray | Array, " points"]
 
 _EMBEDDED_LAND = Path(__file__).parents[1] / "data" / "records" / "land.npz"
 
@@ -61,7 +61,7 @@ class Mask:
     def values(self) -> Float[np.ndarray, "lat lon"]:
         return np.frombuffer(self.shares).reshape(len(self.latitudes), -1)
 
-    def at(self, x: Vectors3) -> Shares:
+    def at(self, x: Vectors3) -> AtPlaces:
         if is_traced(x):
             return Gridded(self.values, self.latitudes, self.longitudes)(x)
         with jax.ensure_compile_time_eval():
@@ -89,11 +89,11 @@ class Surface(NamedTuple):
     """At each point: its place, and the shares of land and of lasting ice."""
 
     x: Vectors3
-    land: Shares
-    ice: Shares
+    land: AtPlaces
+    ice: AtPlaces
 
     @property
-    def sine(self) -> Shares:
+    def sine(self) -> AtPlaces:
         return self.x[2]
 
     @property

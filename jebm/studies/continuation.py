@@ -21,7 +21,14 @@ from jebm.models.climate import Climate
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.zonal import LatitudeModel
 from jebm.solver.start import Initial
-from jebm.solver.steady.arclength import Node, Point, System, follow, locate_fold, on_plane
+from jebm.solver.steady.arclength import (
+    Constraints,
+    CurvePoint,
+    Node,
+    follow,
+    locate_fold,
+    on_plane,
+)
 from jebm.solver.steady.balance import Steady, imbalances
 
 if TYPE_CHECKING:
@@ -40,10 +47,10 @@ class _System(eqx.Module):
     time: float = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def value(self, point: Array | Point) -> Array:
+    def value(self, point: Array | CurvePoint) -> Array:
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * point[..., -1]
 
-    def state(self, point: Array | Point, ok: Array | bool = True) -> Equilibrium:
+    def state(self, point: Array | CurvePoint, ok: Array | bool = True) -> Equilibrium:
         # Rounding must not carry the value past a bound that is also the end of its domain.
         value = self.value(point)
         inside = value if is_traced(value) else np.clip(value, *self.bounds)
@@ -188,7 +195,7 @@ def _states(system: _System, points: Float[np.ndarray, "points size+1"]) -> Equi
 
 
 def _one_way(
-    system: _System, balance: System, first: Node, step: float, most: int, bar: "tqdm"
+    system: _System, balance: Constraints, first: Node, step: float, most: int, bar: "tqdm"
 ) -> tuple[list[Node], str]:
     """The nodes in one direction, and why they end: "range", "loop" or a problem."""
     nodes: list[Node] = []

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-Cells = Float[np.ndarray, "cells 2"]
+CellBounds = Float[np.ndarray, "cells 2"]
 
 _AXES = {
     "lat": ("latitude", "degrees?_?n(orth)?", "y"),
@@ -76,7 +76,7 @@ def require_latitudes(latitudes: Float[np.ndarray, " cells"], source: str) -> No
         raise ValueError(f"{source} has latitudes beyond 90°; are its axes swapped?")
 
 
-def cell_edges(latitudes: Float[np.ndarray, " cells"]) -> Cells:
+def cell_edges(latitudes: Float[np.ndarray, " cells"]) -> CellBounds:
     """The ends of the cells around increasing latitudes. One near a pole reaches it."""
     steps = np.diff(latitudes)
     middles = latitudes[:-1] + steps / 2
@@ -85,7 +85,7 @@ def cell_edges(latitudes: Float[np.ndarray, " cells"]) -> Cells:
     return np.column_stack([np.append(south, middles), np.append(middles, north)])
 
 
-def overlaps(cells: Cells, others: Cells) -> Float[np.ndarray, "cells others"]:
+def overlaps(cells: CellBounds, others: CellBounds) -> Float[np.ndarray, "cells others"]:
     """The length that each interval shares with each of the others."""
     shared = np.minimum.outer(cells[:, 1], others[:, 1]) - np.maximum.outer(
         cells[:, 0], others[:, 0]

@@ -12,8 +12,8 @@ from jebm.core.newton import find_root
 from jebm.core.tracing import compiled
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
-Point = Float[np.ndarray, " n+1"]
-System = Callable[[Array], Array]
+CurvePoint = Float[np.ndarray, " n+1"]
+Constraints = Callable[[Array], Array]
 
 _SHORTEST = 1e-6
 _WIDEST_TURN = np.cos(np.radians(8))
@@ -21,8 +21,8 @@ _STRAIGHT = np.cos(np.radians(0.5))
 
 
 class Node(NamedTuple):
-    point: Point
-    tangent: Point
+    point: CurvePoint
+    tangent: CurvePoint
     # The Jacobian with the tangent as its last row.
     bordered: Float[np.ndarray, "n+1 n+1"]
     # Whether the curve had a corner just before this node.
@@ -30,7 +30,9 @@ class Node(NamedTuple):
 
 
 @compiled
-def _corrected(system: System, predicted: Point, normal: Point) -> tuple[Array, Bool[Array, ""]]:
+def _corrected(
+    system: Constraints, predicted: CurvePoint, normal: CurvePoint
+) -> tuple[Array, Bool[Array, ""]]:
     def bordered(point: Array) -> Array:
         return jnp.append(system(point), normal @ (point - predicted))
 
@@ -38,11 +40,11 @@ def _corrected(system: System, predicted: Point, normal: Point) -> tuple[Array, 
 
 
 @compiled
-def _jacobian(system: System, point: Point) -> Array:
+def _jacobian(system: Constraints, point: CurvePoint) -> Array:
     return jax.jacfwd(system)(point)
 
 
-def _node(system: System, point: Point, along: Point) -> Node | None:
+def _node(system: Constraints, point: CurvePoint, along: CurvePoint) -> Node | None:
     jacobian = np.asarray(_jacobian(system, point))
     if not np.isfinite(jacobian).all():
         return None
@@ -51,13 +53,13 @@ def _node(system: System, point: Point, along: Point) -> Node | None:
     return Node(point, tangent, np.vstack([jacobian, tangent]))
 
 
-def on_plane(system: System, predicted: Point, normal: Point) -> Node | None:
+def on_plane(system: Constraints, predicted: CurvePoint, normal: CurvePoint) -> Node | None:
     """The zero in the plane through `predicted`, with its tangent on the side of `normal`."""
     point, ok = _corrected(system, predicted, normal)
     return _node(system, np.asarray(point), normal) if ok else None
 
 
-def _stepped(system: System, node: Node, step: float) -> Node | None:
+def _stepped(system: Constraints, node: Node, step: float) -> Node | None:
     """The next node, unless the curve turns too sharply on the way or another branch is nearer."""
     predicted = node.point + step * node.tangent
     found = on_plane(system, predicted, node.tangent)
@@ -71,7 +73,7 @@ def _stepped(system: System, node: Node, step: float) -> Node | None:
     return found if found.tangent @ node.tangent > widest else None
 
 
-def _around_corner(system: System, node: Node) -> Node | None:
+def _around_corner(system: Constraints, node: Node) -> Node | None:
     """A node beyond a corner, such as the birth of an ice cap, along its far side's tangent."""
     for reach in _SHORTEST * 4.0 ** np.arange(1, 6):
         beyond = _node(system, node.point + reach * node.tangent, node.tangent)
@@ -88,7 +90,7 @@ def _around_corner(system: System, node: Node) -> Node | None:
     return None
 
 
-def follow(system: System, first: Node, longest: float) -> Iterator[Node]:
+def follow(system: Constraints, first: Node, longest: float) -> Iterator[Node]:
     """The nodes after `first`, until the parameter reaches 0 or 1, or the curve is lost."""
     node, step, across = first, longest / 8, np.eye(len(first.point))[-1]
     while True:
@@ -113,7 +115,9 @@ def follow(system: System, first: Node, longest: float) -> Iterator[Node]:
         yield node
 
 
-def locate_fold(system: System, point: Array, direction: Array) -> tuple[Array, Bool[Array, ""]]:
+def locate_fold(
+    system: Constraints, point: Array, direction: Array
+) -> tuple[Array, Bool[Array, ""]]:
     """The point near `point` at which the parameter turns back along `direction`."""
 
     def extended(unknowns: Array) -> Array:
