@@ -240,7 +240,7 @@ def _is_read(data: object) -> bool:
         and data.dims == ("time", "band")
         and {"time", "south", "north"} <= set(data.coords)
         and data.time.dtype.kind == "f"
-        and (len(data) < 3 or np.ptp(np.diff(data.time)) < 0.05 * np.diff(data.time).min())
+        and (len(data) < 3 or np.ptp(np.diff(data.time)) < 0.25 * np.diff(data.time).min())
     )
 
 
@@ -271,6 +271,13 @@ def series_of(
         stamps, values, bounds = _from_labelled(quantity, given)
         time, bands = time if stamps is None else stamps, bands if bounds is None else bounds
         data = _from_table(quantity, values, time, bands, climatology)
+        if "sigma" in given.coords:
+            known = given.copy(data=given.sigma.broadcast_like(given).transpose(*given.dims))
+            sigma = _from_table(
+                quantity, _from_labelled(quantity, known)[1], time, bands, climatology
+            )
+            data = data.assign_coords(sigma=sigma.variable)
+        data.attrs |= {key: value for key, value in given.attrs.items() if key == "share"}
     elif is_source or isinstance(given, xr.DataArray):
         data = _READERS[quantity](given)
     else:

@@ -46,11 +46,11 @@ def recent_misfits(
         if abs(gap) > allowed:
             first, last = np.floor(series.time[rows[[0, -1]]])
             where, unit = f" of {label}" if bands > 1 else "", UNITS[series.quantity]
+            advice = f": expect projections of it to be too {'low' if gap > 0 else 'high'}"
             yield (
                 f"In {first:.0f}-{last:.0f} the observed {name.replace('_', ' ')}{where} is "
                 f"{abs(gap):.2f} {unit} {'above' if gap > 0 else 'below'} the model's, and its "
-                f"errors allow {allowed:.2f} (95%): expect projections of it to be too "
-                f"{'low' if gap > 0 else 'high'}."
+                f"errors allow {allowed:.2f} (95%){advice * (series.quantity == 'temperature')}."
             )
 
 

@@ -197,7 +197,7 @@ def compare(
     options |= {"kernels": kernel} if kernel else {}
     keep_compiled_programs()
     table = jebm.compare_kernels(*data, until=until, starts=starts, progress=watched(), **options)
-    units = "K" + " and ZJ" * (heat != "none") + " and W/m2" * (flux is not None)
+    units = "K" + " and ZJ" * ("rmse_heat_content" in table) + " and W/m2" * (flux is not None)
     last = table.attrs["until"]
     print(f"Fitted up to {last}, and tested on the later years. Errors are in {units}.")
     print(*table.attrs["left_out"], "", sep="\n")

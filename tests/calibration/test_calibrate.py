@@ -141,6 +141,15 @@ def test_nothing_after_until_reaches_a_fit():
     np.testing.assert_equal(*(p.each("sigma")["temperature"][:41] for p in (one, other)))
 
 
+def test_a_record_with_rows_taken_out_keeps_its_years_its_errors_and_its_share():
+    frame = pd.DataFrame({"year": range(2000, 2006), "ocean (ZJ)": range(6), "sigma": range(1, 7)})
+    record = jebm.read_heat_content(frame).isel(time=[0, 1, 4, 5])
+    data = jebm.Experiment(heat_content=record).series["heat_content"].data
+    np.testing.assert_array_equal(data[:, 0], [0, 1, np.nan, np.nan, 4, 5])
+    np.testing.assert_array_equal(data.sigma[:, 0], [1, 2, np.nan, np.nan, 5, 6])
+    assert data.share == 0.91
+
+
 def test_a_grid_and_a_dated_series_become_monthly_climatologies():
     latitudes, months = np.arange(89.5, -90, -1), np.arange(12)
     values = 280 + months[:, None, None] + 10 * np.sin(np.deg2rad(latitudes))[:, None] + np.zeros(4)
