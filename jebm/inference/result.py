@@ -270,6 +270,11 @@ def completed(result: FitResult, complete: Callable[[PyTree], PyTree]) -> FitRes
     return dataclasses.replace(result, model=complete(result.model), _complete=complete)
 
 
+def completion_of(result: FitResult) -> Callable[[PyTree], PyTree]:
+    """The function that sets those numbers of a model that follow from the free ones."""
+    return result._complete or (lambda model: model)
+
+
 def bounds_of(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest value of each fitted number, arrays flattened."""
     return result._forward.coordinates.bounds

@@ -145,7 +145,10 @@ class EnergyBalance(Module, Generic[RunOfModel]):
         """The standard processes and the user's, by name. Noise joins them in a run."""
         ocean = {} if self.ocean_memory is None else {"ocean": OceanUptake(self.ocean_memory)}
         forcing = {"forcing": Forced(self.forcing)}
-        return {**self.radiation_and_transport(), **ocean, **forcing, **self.processes}
+        processes = {**self.radiation_and_transport(), **ocean, **forcing, **self.processes}
+        for process in self.processes.values():
+            processes = process.amend(processes)
+        return processes
 
     @property
     def equation(self) -> Equation:

@@ -93,6 +93,10 @@ class AbstractProcess(AbstractPart):
         """
         return self, None
 
+    def amend(self, processes: dict[str, "AbstractProcess"]) -> dict[str, "AbstractProcess"]:
+        """All of the model's processes by name, with any that this one alters replaced."""
+        return processes
+
     @property
     def has_fields(self) -> bool:
         methods = ("fields", "tendencies")
