@@ -42,14 +42,19 @@ class CoupledRun(NamedTuple):
     temperature: Yearly
     net_flux: Yearly | None
 
-    def experiment(self, name: str, until: float | None, years: int) -> Experiment:
+    def experiment(
+        self, name: str, until: float | None, years: int, sigma: dict[str, float] | None
+    ) -> Experiment:
         """With missing values from the end of the run to the end of so many years."""
         temperature, net_flux = (
             None if v is None else np.pad(v, (0, years - len(v)), constant_values=np.nan)
             for v in self
         )
         until = until if until is not None and until < years else None
-        return Experiment(name, temperature, net_flux, time=1 + np.arange(years), until=until)
+        errors, time = "known" if sigma else "white", 1 + np.arange(years)
+        return Experiment(
+            name, temperature, net_flux, errors=errors, sigma=sigma, time=time, until=until
+        )
 
 
 def as_file(source: object) -> Path | None:

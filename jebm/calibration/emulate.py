@@ -1,19 +1,24 @@
 """`emulate`: a global model that stands in for a coupled one."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeGuard
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self, TypeGuard
 
 import jax.numpy as jnp
+import numpy as np
 
 from jebm.calibration.calibrate import Calibration, solved
 from jebm.calibration.coupled import CoupledRun, coupled_run
+from jebm.calibration.experiment import Experiment
 from jebm.calibration.families import Setup, with_family
 from jebm.calibration.observations import Observed
 from jebm.calibration.problem import Problem
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.core.parameters import as_count, is_number
-from jebm.inference.fit import Starts
+from jebm.inference.fit import Starts, fit
 from jebm.inference.priors import LogNormal, Prior
+from jebm.inference.result import FitResult, with_likelihood
 from jebm.models.zonal import GlobalEBM
 from jebm.physics.series import CO2Forcing
 
@@ -23,6 +28,8 @@ CURVATURE = 0.046
 _FEWEST_FITTED = 10
 # Running so many years in vain costs as much as compiling another program.
 _MOST_FILLED = 2000
+# In K or W m⁻². Data without noise still differ from a run by the error of its steps.
+_LEAST_SCATTER = 1e-3
 _NO_FLUX = (
     "No net flux was fitted, so the efficacy is held at 1, and only the prior tells the forcing "
     "from the feedback."
@@ -73,6 +80,78 @@ def _shared_lengths(lengths: list[int]) -> list[int]:
     return [shared[own] for own in lengths]
 
 
+class _Scatter(NamedTuple):
+    """The residuals of one series as an AR(1) process."""
+
+    variance: float
+    persistence: float
+    years: int
+
+    @classmethod
+    def of_each(cls, problem: Problem, result: FitResult) -> dict[str, Self]:
+        found = {}
+        for name, predicted in problem.unpacked(result.predicted).items():
+            residuals = np.ravel(problem.fitted[name].training - np.asarray(predicted))
+            variance = max(float(np.nanmean(residuals**2)), _LEAST_SCATTER**2)
+            count = int(np.isfinite(residuals).sum())
+            lagged = np.nansum(residuals[1:] * residuals[:-1]) / (count * variance)
+            found[name] = cls(variance, float(np.clip(lagged, 0, 0.99)), count)
+        return found
+
+    @property
+    def widening(self) -> float:
+        """The factor by which persistence raises the error of a mean over many years."""
+        return math.sqrt((1 + self.persistence) / (1 - self.persistence))
+
+    @property
+    def log_likelihood(self) -> float:
+        shocks = self.variance * (1 - self.persistence**2)
+        return -self.years / 2 * (math.log(2 * math.pi * shocks) + 1)
+
+    def remark(self, name: str) -> str:
+        return (
+            f"The residuals of {name} persist at {self.persistence:.2f} from year to year, so its "
+            f"errors count {self.widening:.1f}-fold."
+        )
+
+
+def _sigma(scatter: Mapping[str, _Scatter]) -> dict[str, float]:
+    return {name: math.sqrt(part.variance) * part.widening for name, part in scatter.items()}
+
+
+def _fitted(
+    setup: Setup,
+    describe: Callable[[int, dict[str, float] | None], Experiment],
+    years: int,
+    starts: Starts,
+    max_steps: int | None,
+    progress: bool,
+) -> tuple[FitResult, dict[str, _Scatter]]:
+    """Least squares, and again with errors that are widened for the residuals' persistence.
+
+    AR(1) errors that are estimated with the fit can take up half a kelvin of lasting misfit in
+    exchange for the first years' shape, and an emulator is there to follow the run itself.
+    """
+    model, free, penalty = setup
+    problem = Problem.of(model, describe(years, None), free)
+    rough = fit(
+        problem.model,
+        problem.predict,
+        problem.each("training"),
+        free,
+        penalty=penalty,
+        starts=starts,
+        max_steps=max_steps,
+        progress=progress,
+    )
+    scatter = _Scatter.of_each(problem, rough)
+    problem = Problem.of(rough.model, describe(years, _sigma(scatter)), free)
+    result = solved(problem, free, penalty, 1, max_steps, progress)
+    # Widened errors are no model of the data, so families are compared by the AR(1) likelihood.
+    likelihood = sum(part.log_likelihood for part in _Scatter.of_each(problem, result).values())
+    return with_likelihood(result, likelihood), scatter
+
+
 def emulate(
     temperature: Observed | Sequence[Observed],
     net_flux: Observed | Sequence[Observed | None] | None = None,
@@ -116,10 +195,11 @@ def emulate(
 
     fits = []
     for run, years, filled in zip(runs, lengths, _shared_lengths(lengths), strict=True):
-        model, free, penalty = _setup(kernel, run.net_flux is not None, priors or {})
-        padded, problem = (
-            Problem.of(model, run.experiment(experiment, until, n), free) for n in (filled, years)
-        )
-        result = solved(padded, free, penalty, starts, max_steps, progress)
-        fits.append(Calibration(result, problem, kernel, (_NO_FLUX,) * (run.net_flux is None)))
+        setup = _setup(kernel, run.net_flux is not None, priors or {})
+        describe = functools.partial(run.experiment, experiment, until)
+        result, scatter = _fitted(setup, describe, filled, starts, max_steps, progress)
+        problem = Problem.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
+        remarks = [part.remark(name) for name, part in scatter.items()]
+        remarks += [_NO_FLUX] * (run.net_flux is None)
+        fits.append(Calibration(result, problem, kernel, tuple(remarks)))
     return fits if _are_runs(temperature) else fits[0]

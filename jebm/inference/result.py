@@ -280,6 +280,11 @@ def bounds_of(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
     return result._forward.coordinates.bounds
 
 
+def with_likelihood(result: FitResult, log_likelihood: float) -> FitResult:
+    """The result of a fit whose weights were not the errors by which it is to be judged."""
+    return eqx.tree_at(lambda r: r._laplace.log_likelihood, result, jnp.asarray(log_likelihood))
+
+
 def require_convergence(result: FitResult, purpose: str) -> None:
     if np.ndim(result.converged):
         raise ValueError(f"This is a batch of fits, and {purpose} needs a single one.")

@@ -140,11 +140,23 @@ def test_the_command_recovers_two_layers_from_tables_and_pairs_of_files(tmp_path
 
 
 @pytest.mark.slow
+def test_the_true_family_ranks_first_and_predicts_the_later_years():
+    table = jebm.compare_kernels(synthetic(150), "abrupt-4xCO2", ["none", "exponential"], until=100)
+    assert list(table.index) == ["exponential", "none"]
+    assert table.holdout_global["exponential"] < 0.03
+    # White noise of a known size has the AIC n (log 2πσ² + 1), give or take √(2n).
+    expected = 100 * (np.log(2 * np.pi * np.array([0.01, 0.03]) ** 2) + 1).sum()
+    assert table.aic["exponential"] == pytest.approx(expected, abs=60)
+
+
+@pytest.mark.slow
 def test_abrupt_runs_predict_the_ramps_of_eight_models(real_data):
     import cmip6
 
     fits = cmip6.emulators(real_data, "two-exponentials")
     assert [fit.converged for fit in fits.values()] == [True] * 8
+    # Errors that are free to persist would leave one model 0.5 K from its own run.
+    assert max(fit.rmse["global"] for fit in fits.values()) < 0.17
     assert np.median([cmip6.error(real_data, *item, "1pctCO2") for item in fits.items()]) <= 0.19
 
 
