@@ -11,6 +11,7 @@ nav:
   - fitting.md
   - calibration.md
   - record.md
+  - emulators.md
   - files.md
   - scaling.md
   - reference.md

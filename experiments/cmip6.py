@@ -9,7 +9,7 @@ from report import begin, data_folder, table
 
 import jebm
 
-KERNELS = ("exponential", "two-exponentials", "three-exponentials", "heavy-tail")
+KERNELS = ("exponential", "two-exponentials", "three-exponentials")
 # CO₂ that rises by 1% a year has quadrupled after 140 years, and some models then hold it.
 YEARS = {"1pctCO2": 140, "abrupt-2xCO2": 150}
 
@@ -69,7 +69,8 @@ def main() -> None:
             more = [error(folder, name, fit, "abrupt-2xCO2"), *scenario_errors(folder, name, fit)]
             cells[1:] = map(_cell, more)
         rows.append([name, *responses, *cells])
-    table(["Model", "ECS", "TCR", "1pctCO2", "abrupt-2xCO2", "historical", "ssp245"], rows)
+    if rows:
+        table(["Model", "ECS", "TCR", "1pctCO2", "abrupt-2xCO2", "historical", "ssp245"], rows)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,6 @@ def main() -> None:
     for kernel, fits in whole.items():
         early = jebm.emulate(*beginnings, kernel=kernel, progress=False)
         excess = np.array([fit.result.aic for fit in fits]) - best
-        ratios = [a.ecs.value / b.ecs.value for a, b in zip(early, fits, strict=True)]
         rows.append(
             [
                 kernel,
@@ -50,11 +49,10 @@ def main() -> None:
                 f"{np.median(excess):.0f}",
                 (excess == 0).sum(),
                 f"{np.median(list(map(later_error, early, warming))):.2f}",
-                f"{np.median(ratios):.2f}",
                 f"{sum(fit.converged for fit in fits + early)} of {2 * len(runs)}",
             ]
         )
-    header = ["Kernel", "RMSE (K)", "ΔAIC", "Best in", "After 150 years (K)", "ECS ratio"]
+    header = ["Kernel", "RMSE (K)", "ΔAIC", "Best in", "After 150 years (K)"]
     table([*header, "Converged"], rows)
 
     rows = [
