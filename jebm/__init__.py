@@ -58,7 +58,7 @@ from jebm.spaces.splines import Splines
 from jebm.spaces.triangulation import Triangulation
 from jebm.studies.continuation import continuation
 from jebm.studies.ensembles import ensemble
-from jebm.studies.sensitivity import kernel_sensitivity, sensitivity
+from jebm.studies.sensitivity import kernel_sensitivity, second_derivatives, sensitivity
 
 if TYPE_CHECKING:
     from jebm import plot
@@ -80,6 +80,8 @@ if TYPE_CHECKING:
     from jebm.data.tables.temperature import read_temperature
     from jebm.inference.fit import fit
     from jebm.inference.result import FitResult
+    from jebm.studies.maps import sensitivity_map
+    from jebm.studies.variance import global_sensitivity
 
 # These need optimisers, pandas, xarray or matplotlib, so they are imported on first use.
 _LAZY = {
@@ -94,6 +96,7 @@ _LAZY = {
     "embedded_temperature": "data.embedded",
     "fit": "inference.fit",
     "fit_record": "calibration.fit",
+    "global_sensitivity": "studies.variance",
     "load_run": "data.runs",
     "emulate": "calibration.emulate",
     "project": "calibration.project",
@@ -104,6 +107,7 @@ _LAZY = {
     "read_ice_edge": "data.tables.ice",
     "read_temperature": "data.tables.temperature",
     "save_run": "data.runs",
+    "sensitivity_map": "studies.maps",
     "to_fair": "calibration.fair",
 }
 
@@ -190,6 +194,7 @@ __all__ = [
     "ensemble",
     "fit",
     "fit_record",
+    "global_sensitivity",
     "kernel_sensitivity",
     "load_run",
     "plot",
@@ -203,7 +208,9 @@ __all__ = [
     "register",
     "replace",
     "save_run",
+    "second_derivatives",
     "sensitivity",
+    "sensitivity_map",
     "solve",
     "to_fair",
     "transient_response",

@@ -22,14 +22,25 @@ from jebm.calibration.projection import Projection
 from jebm.cli import app
 from jebm.inference.profile import Profile
 from jebm.inference.result import Estimate
-from jebm.studies.continuation import Branch, Fold, Hopf
+from jebm.studies.branch import Branch, Fold, Hopf
 from jebm.studies.ensembles import Ensemble
 from jebm.studies.sensitivity import Sensitivity
+from jebm.studies.variance import GlobalSensitivity
 
 HERE = Path(__file__).parent
 PINNED = (HERE / "interface.txt").read_text().splitlines()
 # Functions return these, so their listed attributes are public although their names are not.
-RETURNED = (Branch, Ensemble, Estimate, Fold, Hopf, Profile, Projection, Sensitivity)
+RETURNED = (
+    Branch,
+    Ensemble,
+    Estimate,
+    Fold,
+    GlobalSensitivity,
+    Hopf,
+    Profile,
+    Projection,
+    Sensitivity,
+)
 NAMED = {name: getattr(jebm, name) for name in jebm.__all__ if name != "plot"}
 NAMED |= {f"plot.{name}": getattr(jebm.plot, name) for name in jebm.plot.__all__}
 NAMED |= {result.__name__: result for result in RETURNED}

@@ -39,7 +39,7 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
     cls.__name__: cls
     for cls in (
         *(albedo.P2Albedo, albedo.RampAlbedo, albedo.SmoothAlbedo, albedo.StepAlbedo),
-        *(series.CO2Forcing, series.Forcing),
+        *(series.CO2Forcing, series.Forcing, forcing.ByLatitude),
         *(insolation.AnnualInsolation, insolation.AnnualMeanInsolation),
         *(insolation.DailyInsolation, insolation.SeasonalInsolation),
         *(shortwave.IceMemory, ocean.OceanMemory, noise.RedNoise, noise.WhiteNoise),

@@ -84,24 +84,30 @@ class Chart(NamedTuple):
         return self.has_low & (z < -5) | self.has_high & (z > 5)
 
 
-def _as_prior(path: str, prior: PriorLike) -> Prior:
+def _as_prior(name: str, prior: PriorLike) -> Prior:
     if prior is None:
         return Uniform(None, None)
     if isinstance(prior, tuple | list) and len(prior) == 2:
-        return Uniform(*prior)
+        try:
+            return Uniform(*prior)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be (low, high) in numbers: {error}") from None
     if not isinstance(prior, Prior):
         raise ValueError(
-            f"free[{path!r}] must be a prior such as jebm.Normal, (low, high) or None, "
-            f"but is {prior!r}."
+            f"{name} must be a prior such as jebm.Normal, (low, high) or None, but is {prior!r}."
         )
     return prior
 
 
-def _priors_by_path(model: PyTree, free: Mapping[str, PriorLike]) -> dict[str, Prior]:
+def priors_by_path(
+    model: PyTree, free: Mapping[str, PriorLike], argument: str = "free"
+) -> dict[str, Prior]:
     """One prior for each number. An element's own prior takes the place of its array's."""
     priors: dict[str, Prior] = {}
     for name, given in free.items():
-        priors |= dict.fromkeys(numbers_under(model, name), _as_prior(name, given))
+        priors |= dict.fromkeys(
+            numbers_under(model, name), _as_prior(f"{argument}[{name!r}]", given)
+        )
     split = {array for array, index in map(split_index, priors) if index}
     found = {}
     for path, prior in priors.items():
@@ -127,7 +133,7 @@ class Coordinates(eqx.Module):
         if not isinstance(free, Mapping):
             free = dict.fromkeys([free] if isinstance(free, str) else free)
         axes = []
-        for path, prior in _priors_by_path(model, free).items():
+        for path, prior in priors_by_path(model, free).items():
             value, domain = parameter(model, path)
             low, high = max(domain.low, prior.low), min(domain.high, prior.high)
             if not low < high:

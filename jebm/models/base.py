@@ -23,7 +23,13 @@ from jebm.core.parameters import (
 from jebm.models.climate import Climate, Degrees
 from jebm.models.plausibility import warn_of_albedo, warn_of_settings
 from jebm.models.run import ClimateRun
-from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
+from jebm.physics.forcing import (
+    ConstantForcing,
+    Forced,
+    ForcingLike,
+    as_forcing,
+    require_longitudes,
+)
 from jebm.physics.heating import Heating, merged
 from jebm.physics.insolation import is_seasonal
 from jebm.physics.noise import Noise, Weather
@@ -80,6 +86,7 @@ class EnergyBalance(Module, Generic[RunOfModel]):
 
     def __check_init__(self) -> None:
         self.require_kind("ocean_memory", OceanMemory, "OceanMemory(kernel, coupling)")
+        require_longitudes(self.forcing, self)
         self.require_kind("noise", Noise, "WhiteNoise(std)")
         for name, process in self.processes.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in _BUILT_IN:

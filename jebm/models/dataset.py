@@ -14,10 +14,8 @@ CONVENTIONS = {"Conventions": "CF-1.11", "source": "jebm"}
 CELSIUS = {"units": "degC", "units_metadata": "temperature: on_scale"}
 ANOMALY = {"units": "K", "units_metadata": "temperature: difference"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"}
-_AXES = {
-    "lat": LATITUDE,
-    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
-}
+LONGITUDE = {"standard_name": "longitude", "units": "degrees_east", "axis": "X"}
+_AXES = {"lat": LATITUDE, "lon": LONGITUDE}
 # Dates are 64-bit counts of microseconds, which end 292,000 years from their origin.
 _LAST_DATED_YEAR = 290_000
 

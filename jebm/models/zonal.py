@@ -99,7 +99,8 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         heat_capacity: C, in W yr m⁻² K⁻¹, in the forms of `D`. 1.325 is ten metres of water.
         insolation: A function `S(x, t)` whose mean is one. By default `AnnualInsolation()`.
         albedo: A number or a function of `(x, T)`. By default `StepAlbedo()`.
-        forcing: A number, a series such as `Forcing`, or a function of `t` or of `(x, t)`.
+        forcing: A number, a series such as `Forcing`, an xarray field over `lat`, or a function
+            of `t` or of `(x, t)`.
         ice_memory: Lets the albedo see past temperatures.
         ocean_memory: Heat uptake by the deep ocean.
         radiation: A function of `(x, T)` that takes the place of A + B T.

@@ -1,21 +1,23 @@
 """The heating that is prescribed, F(x, t) in W m⁻², in each of its forms."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.parameters import Function, Module, Scalar, ScalarLike, as_scalar, as_tree
+from jebm.core.parameters import Function, Module, Scalar, ScalarLike, as_array, as_scalar, as_tree
 from jebm.physics.dates import is_dated, mid_periods
 from jebm.physics.process import AbstractProcess, Patterns
 from jebm.physics.series import Forcing, TimeSeries
-from jebm.solver.coefficients import AtPoints, Fixed, at_points
+from jebm.solver.coefficients import AtPoints, Field, Fixed, at_points, fixed_value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import Positions, State, sine_at
-from jebm.spaces.base import Space, Weight
+from jebm.spaces.base import Places, Space, Weight
+from jebm.spaces.gridded import Gridded
 
 if TYPE_CHECKING:
     import pandas
@@ -34,21 +36,66 @@ def _takes_position(function: Callable[..., Weight]) -> bool:
     return sum(p.default is p.empty for p in positional) >= 2
 
 
+class ByLatitude(Fixed):
+    """A field that is linear between increasing latitudes in degrees, from pole to pole."""
+
+    values: Float[Array, " lat"]
+    latitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, values: ArrayLike, latitudes: Iterable[float]) -> None:
+        self.values, self.latitudes = as_array("values", values), tuple(map(float, latitudes))
+        gaps = np.diff([-90, *self.latitudes, 90])
+        ordered = len(gaps) > 2 and gaps.min() >= 0 and gaps[1:-1].min() > 0
+        if not ordered or max(gaps[0], gaps[-1]) > 1.5 * gaps[1:-1].max():
+            raise ValueError(
+                "A forcing over latitude needs different latitudes in degrees from pole to pole; "
+                "give it zeros where there is none."
+            )
+        if self.values.shape != (len(self.latitudes),):
+            raise ValueError("A forcing over latitude needs one value for each latitude.")
+
+    def at(self, name: str, places: Places) -> Weight:
+        sines = jnp.clip(sine_at(jnp.asarray(places.x)), -1, 1)
+        return jnp.interp(jnp.rad2deg(jnp.arcsin(sines)), jnp.asarray(self.latitudes), self.values)
+
+
+def _is_latitude(name: object) -> bool:
+    return str(name).lower() in ("lat", "lats", "latitude", "latitudes")
+
+
+def require_longitudes(forcing: AnyForcing, model: PyTree) -> None:
+    """Refuse a field over longitude in a model that has none."""
+    if isinstance(getattr(forcing, "function", None), Gridded) and model.space.x.ndim == 1:
+        raise ValueError(
+            'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
+        )
+
+
 def as_forcing(forcing: PyTree) -> AnyForcing:
-    """A number, a series or a function, as the model stores it."""
+    """A number, a series, a field or a function, as the model stores it."""
     if callable(forcing):
         return as_tree("forcing", forcing)
+    axes = getattr(forcing, "dims", ())
+    if len(axes) > 1 and any(map(_is_latitude, axes)):
+        return Field(Gridded.of("forcing", forcing))
     if hasattr(forcing, "to_series") and np.ndim(forcing) == 1:
         forcing = forcing.to_series()
     if hasattr(forcing, "iloc") and np.ndim(forcing) == 1:
+        if _is_latitude(forcing.index.name):
+            if gaps := forcing.isna().sum():
+                raise ValueError(f"forcing has {gaps} missing values; fill the gaps first.")
+            ordered = forcing.sort_index()
+            return ByLatitude(ordered.to_numpy(float), ordered.index)
+        if str(forcing.index.name).lower() in ("lon", "longitude"):
+            raise ValueError("forcing is over longitude alone; a field needs latitudes too.")
         if is_dated(forcing.index):
             return Forcing(forcing.index, forcing.to_numpy(float))
         if forcing.index.dtype.kind in "iuf":
             return Forcing(mid_periods(forcing.index.to_numpy(float)), forcing.to_numpy(float))
     if np.ndim(forcing) or isinstance(forcing, str):
         raise ValueError(
-            "forcing must be a number, a function or a series with its years; "
-            "use jebm.Forcing(time, values) or jebm.read_forcing(path)."
+            "forcing must be a number, a function or a series with its years, or a field; "
+            "use jebm.Forcing(time, values), jebm.read_forcing(path) or jebm.read_field(path)."
         )
     return as_scalar("forcing", 0 if forcing is None else forcing)
 
@@ -91,6 +138,9 @@ class Forced(AbstractProcess):
         return at_points("forcing", forcing_at(self.forcing, s.x, s.t), s.points)
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, PyTree]:
+        if isinstance(self.forcing, Fixed):
+            load = space.load(fixed_value("forcing", self.forcing, space))
+            return Patterns(load[None]), jnp.ones((len(schedule.times), 1))
         if not isinstance(self.forcing, TimeSeries):
             return self, None
         shapes: tuple[Weight, ...] = (1.0, sine_at(jnp.asarray(space.x)))

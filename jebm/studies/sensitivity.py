@@ -1,6 +1,7 @@
 """Derivatives of any output with respect to every parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.core.parameters import Domain, as_count, as_function, as_static, is_traced
 from jebm.core.paths import (
+    element_path,
     integers_under,
     numbers_under,
     parameter,
@@ -24,6 +26,13 @@ from jebm.core.tracing import Captured, capture, compiled
 from jebm.core.watching import watch
 from jebm.memory.base import check_kernel
 from jebm.memory.perturbed import Perturbed
+from jebm.studies.units import unit_of
+
+if TYPE_CHECKING:
+    import xarray
+
+    from jebm.inference.result import FitResult
+    from jebm.studies.spreads import Ranges
 
 ByPath = dict[str, Array]
 
@@ -34,13 +43,53 @@ class Sensitivity(dict[str, Array]):
     Attributes:
         output: The value of the output.
         parameters: The value at each path.
+        units: The unit of each parameter: "1" for a pure number, and "" if it is not known.
+        std: The standard deviation of each parameter, if `ranges` were given; else `None`.
     """
 
     def __init__(
-        self, derivatives: dict[str, Array], output: Array, parameters: dict[str, Array]
+        self,
+        derivatives: ByPath,
+        output: Array,
+        parameters: ByPath,
+        std: ByPath | None = None,
+        correlation: Float[Array, "elements elements"] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__(derivatives)
-        self.output, self.parameters = output, parameters
+        self.output, self.parameters, self.units = output, parameters, dict(units or {})
+        self.std, self.correlation = std, correlation
+
+    @property
+    def effects(self) -> ByPath:
+        """The change of the output for one standard deviation of each parameter."""
+        if self.std is None:
+            raise ValueError("This needs the parameters' spreads; pass ranges= to sensitivity.")
+        return {path: d * jnp.broadcast_to(self.std[path], d.shape) for path, d in self.items()}
+
+    def _variances(self) -> Float[Array, "*output paths"]:
+        """The covariance of the output with each parameter's part in it."""
+        effects = [e.reshape(*self.output.shape, -1) for e in self.effects.values()]
+        flat = jnp.concatenate(effects, axis=-1)
+        parts = flat * (flat if self.correlation is None else flat @ self.correlation)
+        return parts @ np.repeat(np.eye(len(self)), [e.shape[-1] for e in effects], axis=0)
+
+    @property
+    def output_std(self) -> Array:
+        """The standard deviation of the output, to first order."""
+        return jnp.sqrt(jnp.maximum(self._variances().sum(axis=-1), 0))
+
+    @property
+    def shares(self) -> ByPath:
+        """Each parameter's share of the output's variance, to first order. They add up to one.
+
+        Correlated parameters split their joint part evenly. Where their effects cancel, a share
+        may be negative or exceed one.
+        """
+        parts = self._variances()
+        total = parts.sum(axis=-1, keepdims=True)
+        shares = parts / jnp.where(total > 0, total, 1)
+        return {path: shares[..., index] for index, path in enumerate(self)}
 
     @property
     def elasticities(self) -> dict[str, Array]:
@@ -51,14 +100,27 @@ class Sensitivity(dict[str, Array]):
         }
 
     def ranked(self) -> list[tuple[str, float]]:
-        """Each path with the change of the output when it, a whole array too, grows by 1%."""
+        """Each path with its share, or else the change of the output when it grows by 1%."""
         if self.output.ndim:
             raise ValueError(f"Ranking needs one number as output, not shape {self.output.shape}.")
-        changes = {path: float(np.sum(d * self.parameters[path]) / 100) for path, d in self.items()}
-        return sorted(changes.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=np.inf))
+        if self.std is None:
+            sizes = {p: float(np.sum(d * self.parameters[p]) / 100) for p, d in self.items()}
+        else:
+            sizes = {path: float(share) for path, share in self.shares.items()}
+        return sorted(sizes.items(), key=lambda item: -np.nan_to_num(abs(item[1]), nan=np.inf))
+
+    def _scaled_table(self, std: ByPath) -> str:
+        rows = [["parameter", "unit", "value", "std", "derivative", "effect of one std", "share"]]
+        columns = (self.parameters, std, self, self.effects)
+        for path, share in self.ranked():
+            own = ["array" if c[path].ndim else f"{c[path]:.4g}" for c in columns]
+            rows.append([path, self.units[path], *own, f"{share:.1%}"])
+        return f"{table(rows, (0, 1))}\nThe output is {self.output:.5g} ± {self.output_std:.3g}."
 
     def table(self) -> str:
-        """The parameters, ranked by the size of their elasticity."""
+        """The parameters, ranked by their share of the variance, or else by their elasticity."""
+        if self.std is not None:
+            return self._scaled_table(self.std)
         rows = [["parameter", "value", "derivative", "elasticity", "change for +1%"]]
         for path, change in self.ranked():
             value = self.parameters[path]
@@ -70,12 +132,15 @@ class Sensitivity(dict[str, Array]):
         return super().__repr__() if self.output.ndim or is_traced(self) else self.table()
 
 
-def _flatten(result: Sensitivity) -> tuple[PyTree, tuple[str, ...]]:
-    return (list(result.values()), result.output, result.parameters), tuple(result)
+def _flatten(result: Sensitivity) -> tuple[PyTree, PyTree]:
+    parts = (result.output, result.parameters, result.std, result.correlation)
+    return (list(result.values()), *parts), (tuple(result), tuple(result.units.items()))
 
 
-def _unflatten(paths: tuple[str, ...], parts: PyTree) -> Sensitivity:
-    return Sensitivity(dict(zip(paths, parts[0], strict=True)), *parts[1:])
+def _unflatten(static: PyTree, parts: PyTree) -> Sensitivity:
+    (paths, units), (derivatives, output, values, std, correlation) = static, parts
+    by_path = dict(zip(paths, derivatives, strict=True))
+    return Sensitivity(by_path, output, values, std, correlation, dict(units))
 
 
 jax.tree_util.register_pytree_node(Sensitivity, _flatten, _unflatten)
@@ -89,9 +154,9 @@ def _differentiated(
     return differentiate(lambda values: (function(values),) * 2, has_aux=True)(values)
 
 
-def _derivatives(
-    model: PyTree, output: Callable[[PyTree], Array], values: ByPath
-) -> tuple[ByPath, Array]:
+def _of_values(model: PyTree, output: Callable[[PyTree], Array]) -> Callable[[ByPath], Array]:
+    """The output as a function of some parameters. It is NaN if a run fails."""
+
     def function(values: ByPath) -> Array:
         result, ok = watch(output)(replace(model, values))
         if not (eqx.is_inexact_array(result) or isinstance(result, float)):
@@ -100,6 +165,14 @@ def _derivatives(
             )
         return result * jnp.where(ok, 1.0, jnp.nan)
 
+    return function
+
+
+def derivatives_of(
+    model: PyTree, output: Callable[[PyTree], Array], values: ByPath
+) -> tuple[ByPath, Array]:
+    """The derivatives of the output in the parameters that have these values, and the output."""
+    function = _of_values(model, output)
     with expecting_derivatives():
         captured = capture(function, values)
     # Forward mode costs a pass for each parameter, and reverse mode one for each output.
@@ -110,8 +183,49 @@ def _derivatives(
     return _differentiated(captured, values, forward)
 
 
+def _require_finite(result: Array) -> None:
+    if not is_traced(result) and not np.isfinite(result).all():
+        raise ValueError(
+            "output is not finite for this model, or its run is not `ok`, or Newton's method "
+            "found no equilibrium. Call output(model) to see which."
+        )
+
+
+def checked_derivatives(
+    model: PyTree, output: Callable[[PyTree], ArrayLike], values: ByPath
+) -> tuple[ByPath, Array]:
+    derivatives, result = derivatives_of(model, as_function("output", output), values)
+    _require_finite(result)
+    return derivatives, result
+
+
+def _values(model: PyTree, paths: Sequence[str] | None) -> ByPath:
+    named = [paths] if isinstance(paths, str) else paths
+    warn_of_integers(integers_under(model, named))
+    named = list(parameters(model)) if named is None else named
+    return {p: parameter(model, p)[0] for name in named for p in numbers_under(model, name)}
+
+
+def element_names(arrays: Mapping[str, PyTree]) -> list[str]:
+    """The path of every element of some things that have a shape."""
+    return [element_path(path, i) for path, a in arrays.items() for i in np.ndindex(a.shape)]
+
+
+def _are_ranges(paths: object) -> bool:
+    """Whether ranges stand in the place of the paths, as they do in `global_sensitivity`."""
+    if not isinstance(paths, Mapping):
+        return hasattr(paths, "converged")
+    return bool(paths) and all(
+        hasattr(v, "low") or (isinstance(v, tuple | list) and None not in v) for v in paths.values()
+    )
+
+
 def sensitivity(
-    model: PyTree, output: Callable[[PyTree], ArrayLike], paths: Sequence[str] | None = None
+    model: PyTree,
+    output: Callable[[PyTree], ArrayLike],
+    paths: Sequence[str] | None = None,
+    *,
+    ranges: "Ranges | FitResult | None" = None,
 ) -> Sensitivity:
     """The derivative of `output(model)` with respect to each parameter, as `{path: derivative}`.
 
@@ -121,16 +235,59 @@ def sensitivity(
     Args:
         model: Any pytree.
         output: Maps a model to a number or an array.
-        paths: The parameters, or parts that hold them. By default all.
+        paths: The parameters, or parts that hold them. By default all, or those of `ranges`.
+        ranges: How uncertain the parameters are: a dict from path to `(low, high)` or a prior, or
+            the result of `fit` or `calibrate`, for its covariance. The result then has `effects`
+            and `shares` of the variance, and is ranked by those.
     """
-    named = [paths] if isinstance(paths, str) else paths
-    warn_of_integers(integers_under(model, named))
-    named = list(parameters(model)) if named is None else named
-    values = {p: parameter(model, p)[0] for name in named for p in numbers_under(model, name)}
-    derivatives, result = _derivatives(model, as_function("output", output), values)
-    if not is_traced(result) and not np.isfinite(result).all():
-        raise ValueError("output is not finite for this model, or its run is not `ok`.")
-    return Sensitivity({path: derivatives[path] for path in values}, result, values)
+    std, correlation, function = None, None, as_function("output", output)
+    if ranges is None and _are_ranges(paths):
+        paths, ranges = None, cast("Ranges", paths)
+    if ranges is None:
+        values = _values(model, paths)
+        derivatives, result = checked_derivatives(model, function, values)
+    else:
+        from jebm.studies.spreads import uncertainty
+
+        if paths is not None:
+            raise ValueError("ranges names the parameters, so leave paths out.")
+        spreads, correlations, complete = uncertainty(model, ranges)
+        values = {path: parameter(model, path)[0] for path in spreads}
+        std, correlation = jax.tree.map(jnp.asarray, (spreads, correlations))
+        derivatives, result = checked_derivatives(model, lambda m: function(complete(m)), values)
+    units = {path: unit_of(model, path) for path in values}
+    return Sensitivity({p: derivatives[p] for p in values}, result, values, std, correlation, units)
+
+
+@compiled
+def _twice_differentiated(function: Captured[Array], values: ByPath) -> tuple[PyTree, Array]:
+    return jax.jacfwd(jax.grad(lambda v: (function(v),) * 2, has_aux=True), has_aux=True)(values)
+
+
+def second_derivatives(
+    model: PyTree, output: Callable[[PyTree], ArrayLike], paths: Sequence[str] | None = None
+) -> "xarray.DataArray":
+    """The second derivatives of the number `output(model)`, over the axes `row` and `column`.
+
+    Both are labelled by path, as in `result.loc["A", "B"]`, with an entry for each element of an
+    array. Each costs about two gradients. The arguments are those of `sensitivity`.
+    """
+    import xarray
+
+    values = _values(model, paths)
+    with expecting_derivatives():
+        captured = capture(_of_values(model, as_function("output", output)), values)
+    if (shape := jax.eval_shape(lambda: captured(values)).shape) != ():
+        raise ValueError(f"output must return one number, but has the shape {shape}.")
+    blocks, result = _twice_differentiated(captured, values)
+    if is_traced(result):
+        raise ValueError("A labelled matrix needs concrete values; use jax.hessian under a trace.")
+    _require_finite(result)
+    sizes, names = {path: value.size for path, value in values.items()}, element_names(values)
+    matrix = np.block(
+        [[np.reshape(np.asarray(blocks[p][q]), (sizes[p], sizes[q])) for q in sizes] for p in sizes]
+    )
+    return xarray.DataArray(matrix, [("row", names), ("column", names)], name="second_derivative")
 
 
 def kernel_sensitivity(

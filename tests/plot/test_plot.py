@@ -1,7 +1,9 @@
 import io
 
+import jax
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import jebm
@@ -49,3 +51,29 @@ def test_the_map_has_coasts_and_a_snow_line(ax):
     mesh, coasts, snow = jebm.plot.world(run, ax=ax).collections
     np.testing.assert_allclose(mesh.get_array()[130, 176], run.temperature(40, -4)[-1])
     assert (coasts.levels, snow.levels) == (0.5, -2)
+
+
+def test_the_bifurcation_diagram_shows_the_other_branches(ax):
+    model = jebm.ZonalEBM(albedo=jebm.SmoothAlbedo(), modes=1)
+    branch = jebm.continuation(model, "S0", (1350, 1380), step=0.5)
+    shown = jebm.plot.bifurcation(branch, ax=ax).lines[0].get_ydata()
+    assert np.nanmin(shown) == branch.others[0].global_mean.min() < -30
+
+
+def test_the_bars_of_a_global_sensitivity_are_its_indices(ax):
+    model, ranges = {"a": 1.0, "b": 1.0}, {"a": (0, 2), "b": (0, 1)}
+    result = jebm.global_sensitivity(
+        model, lambda m: m["a"] + m["b"], ranges, jax.random.key(0), gradients=0
+    )
+    bars = jebm.plot.sensitivity(result, ax=ax).patches
+    np.testing.assert_allclose([bar.get_width() for bar in bars], [0.2, 0.8] * 2, atol=0.02)
+
+
+def test_a_sensitivity_map_is_centred_on_greenwich_and_has_coasts(ax):
+    lat, lon = np.arange(-90.0, 91, 30), np.arange(0.0, 360, 90)
+    field = xr.DataArray(np.add.outer(lat, lon), [("lat", lat), ("lon", lon)])
+    mesh, coasts = jebm.plot.sensitivity_map(field, ax=ax).collections
+    np.testing.assert_array_equal(mesh.get_array()[3], [180, 270, 0, 90])
+    assert coasts.levels == 0.5
+    with pytest.raises(ValueError, match="select from"):
+        jebm.plot.sensitivity_map(field.expand_dims(year=[1, 2]))

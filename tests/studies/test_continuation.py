@@ -15,6 +15,7 @@ def branch():
 def test_the_branch_follows_the_exact_curve_from_the_snowball_to_no_ice(branch):
     edge = branch.ice_edge[:, 1]
     assert branch.complete
+    assert branch.others == ()
     assert (edge[0], edge[-1]) == (0, 90)
     np.testing.assert_allclose(branch.values[[0, -1]], [1200, 1900])
     shown = np.flatnonzero((edge > 8) & (edge < 90))[::5]
@@ -76,6 +77,29 @@ def test_the_hopf_point_is_where_direct_runs_start_to_oscillate():
         assert (late.max() > early.max()) == (factor > 1)
     upward = np.flatnonzero(np.diff(np.sign(wobble(1.0)[25_000:])) > 0)
     np.testing.assert_allclose(0.002 * np.diff(upward).mean(), hopf.period, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_snowball_is_found_though_it_joins_the_branch_outside_the_range():
+    branch = jebm.continuation(jebm.ZonalEBM(), "S0", (1200, 1400), step=0.05)
+    (snowball,) = branch.others
+    np.testing.assert_allclose(snowball.values[[0, -1]], [1200, 1400])
+    np.testing.assert_allclose(snowball.global_mean, (0.38 * snowball.values / 4 - 210) / 2)
+    assert branch.global_mean.min() > snowball.global_mean.max()
+    assert "There may be other branches" in str(branch)
+
+
+def test_all_three_states_of_a_global_model_are_found_and_none_below_absolute_zero():
+    albedo, radiation = jebm.SmoothAlbedo(a2=0, width=10), jebm.StefanBoltzmann()
+    model = jebm.ZonalEBM(albedo=albedo, radiation=radiation, modes=1)
+    branch = jebm.continuation(model, "S0", (1350, 1380), step=0.2)
+    T = np.arange(-273, 100, 0.001)
+    imbalance = 1350 / 4 * (1 - albedo(0, T)) - radiation(0, T)
+    roots = T[np.flatnonzero(np.diff(np.sign(imbalance)))]
+    assert len(roots) == 3
+    np.testing.assert_allclose(
+        [b.global_mean[0] for b in (*branch.others, branch)], roots, atol=0.002
+    )
 
 
 def test_a_branch_that_is_cut_short_says_where():

@@ -92,3 +92,48 @@ def test_the_derivative_for_a_normalised_kernel_predicts_a_change_of_its_shape()
 def test_a_bad_output_is_named(output, message):
     with pytest.raises(ValueError, match=message):
         jebm.sensitivity({"a": 1.0}, output)
+
+
+def test_ranges_give_shares_of_the_variance_even_to_a_parameter_at_zero():
+    ranges = {"B": jebm.Normal(1.2, 0.1), "forcing": (-1, 1)}
+    output = lambda m: (3 + m.forcing) / m.B
+    result = jebm.sensitivity(jebm.GlobalEBM(), output, ranges=ranges)
+    effects = np.array([-0.3 / 1.2**2, 3**-0.5 / 1.2])
+    np.testing.assert_allclose(list(result.effects.values()), effects)
+    np.testing.assert_allclose(list(result.shares.values()), effects**2 / np.sum(effects**2))
+    assert result.units == {"B": "W m⁻² K⁻¹", "forcing": "W m⁻²"}
+    assert str(result).splitlines()[1].split()[:3] == ["forcing", "W", "m⁻²"]
+    compiled = jax.jit(lambda m: jebm.sensitivity(m, output, ranges))(jebm.GlobalEBM())
+    assert str(compiled) == str(result)
+
+
+@pytest.mark.slow
+def test_a_fits_covariance_gives_the_variance_of_least_squares():
+    x = np.linspace(1, 2, 9)
+    predict = lambda m: m["a"] + m["b"][0] * x + m["b"][1] * x**2
+    fitted = jebm.fit({"a": 1.0, "b": np.ones(2)}, predict, np.cos(x), ["b", "a"], 0.1)
+    result = jebm.sensitivity(fitted.model, predict, ranges=fitted)
+    design = np.vander(x, 3, increasing=True)
+    parts = design * (design @ np.linalg.inv(design.T @ design)) * 0.01
+    np.testing.assert_allclose(result.output_std**2, parts.sum(axis=1), rtol=1e-6)
+    np.testing.assert_allclose(result.shares["a"], parts[:, 0] / parts.sum(axis=1), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_second_derivatives_through_a_run_are_those_of_the_exact_solution():
+    model, paths = jebm.GlobalEBM(forcing=4), ["forcing", "B", "heat_capacity"]
+    found = jebm.second_derivatives(model, lambda m: m.run(5).global_mean[-1], paths)
+    exact = jax.hessian(lambda p: -p[0] / p[1] * jnp.expm1(-5 * p[1] / p[2]))(
+        jnp.array([4, 1.2, 8])
+    )
+    np.testing.assert_allclose(found.loc[paths, paths], exact, rtol=1e-4, atol=1e-12)
+
+
+def test_second_derivatives_label_the_elements_of_an_array():
+    model = {"z": 2.0, "a": np.array([3.0, 5.0])}
+    found = jebm.second_derivatives(model, lambda m: m["z"] ** 2 * m["a"].prod())
+    assert (found.loc["z", "z"], found.loc["z", "a[0]"], found.loc["a[1]", "a[0]"]) == (30, 20, 4)
+    with pytest.raises(ValueError, match="one number"):
+        jebm.second_derivatives(model, lambda m: m["a"])
+    with pytest.raises(ValueError, match="not finite"):
+        jebm.second_derivatives(model, lambda m: m["z"] / 0)

@@ -115,6 +115,16 @@ def follow(system: Constraints, first: Node, longest: float) -> Iterator[Node]:
         yield node
 
 
+def lies_on(points: Float[np.ndarray, "points n+1"], point: CurvePoint) -> bool:
+    """Whether `point` is on the curve that `follow` gave these points of."""
+    chords, offsets = np.diff(points, axis=0, append=points[-1:]), point - points
+    lengths = np.linalg.norm(chords, axis=1)
+    along = np.clip(np.sum(offsets * chords, axis=1) / np.maximum(lengths**2, 1e-300), 0, 1)
+    distances = np.linalg.norm(offsets - along[:, None] * chords, axis=1)
+    # An arc that turns by the widest angle leaves its chord by a fiftieth of its length.
+    return bool((distances < 0.05 * lengths + 1e-4).any())
+
+
 def locate_fold(
     system: Constraints, point: Array, direction: Array
 ) -> tuple[Array, Bool[Array, ""]]:

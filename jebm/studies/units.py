@@ -1,0 +1,38 @@
+"""The unit of a model's parameter."""
+
+from jaxtyping import PyTree
+
+from jebm.core.paths import part, split_index
+
+_FLUX, _FEEDBACK, _CAPACITY = "W m⁻²", "W m⁻² K⁻¹", "W yr m⁻² K⁻¹"
+_NAMES = {
+    _FLUX: "S0 A forcing aerosol volcanic added CO2Forcing.coefficient WhiteNoise.std RedNoise.std",
+    _FEEDBACK: "B D k0 coupling",
+    _CAPACITY: "heat_capacity",
+    "°C": "Tf land_Tf sea_Tf",
+    "K": "width",
+    "yr": "timescale lag center Gaussian.width",
+    "ppm": "co2",
+    "°": "obliquity perihelion",
+    "1": (
+        "albedo a0 a1 a2 ai land_ice sea_ice CoAlbedo.land CoAlbedo.ice s1 s2 eccentricity order "
+        "weight efficacy asymmetry emissivity aerosol_scale volcanic_scale aerosol_asymmetry k1 k2 "
+        "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity"
+    ),
+}
+_UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()}
+# These have the unit of whatever their owner stands for.
+_INHERITED = {"values", "function", "base", "water", "land", "ice"}
+
+
+def unit_of(model: PyTree, path: str) -> str:
+    """ "1" for a pure number, and "" if it is not known. A user's part may have `units()`."""
+    above, _, name = split_index(path)[0].rpartition(".")
+    owner = part(model, above) if above else model
+    if callable(declared := getattr(owner, "units", None)):
+        return declared().get(name, "")
+    # An `Equation` and its kernels are in whatever units their user thinks in.
+    if not (type(owner).__module__.startswith("jebm.") and hasattr(model, "all_processes")):
+        return ""
+    unit = _UNITS.get(f"{type(owner).__name__}.{name}") or _UNITS.get(name, "")
+    return unit or (unit_of(model, above) if above and name in _INHERITED else "")
