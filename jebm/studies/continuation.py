@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 # The search starts Newton's method from the first state, made warmer by each of these kelvins.
-_SHIFTS = np.arange(-100.0, 81, 5)
+_SHIFTS = np.arange(-100.0, 81, 10)
 _MOST_OTHERS = 8
 _ABSOLUTE_ZERO = -273.15
 
@@ -84,10 +84,10 @@ def _seeds(system: System, balance: Constraints, start: CurvePoint) -> Iterator[
     """Equilibria that Newton's method finds from colder and warmer states than `start`.
 
     A branch that meets the first only outside the range crosses one of its ends, so those are
-    searched. So are two values inside, for a branch that closes on itself.
+    searched. So is the model's own value, where a branch that closes on itself matters most.
     """
     space, (warmer, *_, across) = system.model.space, np.eye(len(start))
-    for share in dict.fromkeys((start[-1], 0.0, 1.0, 0.5)):
+    for share in dict.fromkeys((start[-1], 0.0, 1.0)):
         level = np.append(start[:-1], share)
         guesses = [level + shift / KELVINS * warmer for shift in _SHIFTS]
         found: list[CurvePoint] = []

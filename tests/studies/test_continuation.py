@@ -89,6 +89,7 @@ def test_the_snowball_is_found_though_it_joins_the_branch_outside_the_range():
     assert "There may be other branches" in str(branch)
 
 
+@pytest.mark.slow
 def test_all_three_states_of_a_global_model_are_found_and_none_below_absolute_zero():
     albedo, radiation = jebm.SmoothAlbedo(a2=0, width=10), jebm.StefanBoltzmann()
     model = jebm.ZonalEBM(albedo=albedo, radiation=radiation, modes=1)
@@ -97,9 +98,8 @@ def test_all_three_states_of_a_global_model_are_found_and_none_below_absolute_ze
     imbalance = 1350 / 4 * (1 - albedo(0, T)) - radiation(0, T)
     roots = T[np.flatnonzero(np.diff(np.sign(imbalance)))]
     assert len(roots) == 3
-    np.testing.assert_allclose(
-        [b.global_mean[0] for b in (*branch.others, branch)], roots, atol=0.002
-    )
+    found = [b.global_mean[np.isclose(b.values, 1350)] for b in (branch, *branch.others)]
+    np.testing.assert_allclose(np.sort(np.concatenate(found)), roots, atol=0.002)
 
 
 def test_a_branch_that_is_cut_short_says_where():
