@@ -70,13 +70,13 @@ class Shortwave(AbstractProcess):
             return self.co2(s.t) if s.row is None else s.row
         return 0.0 if self.co2 is None else 5.35 * jnp.log(self.co2 / 300)
 
-    def _light(self, s: State) -> AtPoints:
+    def light(self, s: State) -> AtPoints:
         sunlight = self.sunlight_at(s.sine, s.t) if self.sunlight is None else self.sunlight
         sunlight = at_points("insolation", sunlight, s.points)
         return sunlight if self.co2 is None else sunlight + self.co2_forcing(s)
 
     def heating(self, s: State) -> AtPoints:
-        return self._light(s) * (1 - self.albedo_at(s))
+        return self.light(s) * (1 - self.albedo_at(s))
 
     def _points(self, space: Space) -> Points:
         return space.jump_points if self.albedo.jumps() else space
@@ -87,7 +87,7 @@ class Shortwave(AbstractProcess):
         ice = self._ice_temperature_in(s)
 
         def absorbed(s: State) -> tuple[AtPoints, Jumps]:
-            light, (albedo, jumps) = self._light(s), self.albedo.split(s, s.points.values(ice))
+            light, (albedo, jumps) = self.light(s), self.albedo.split(s, s.points.values(ice))
             return light * (1 - albedo), [(at, -light * size) for at, size in jumps]
 
         values, jumps = s.elsewhere(absorbed, self._points(s.space))

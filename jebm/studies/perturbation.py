@@ -32,9 +32,7 @@ def _ocean_contrast(process: PyTree, s: State) -> Weight:
 
 KINDS = {
     "forcing": Kind("forcing", "W m⁻²", lambda p, s: 1.0),
-    "albedo": Kind(
-        "shortwave", "unit of albedo", lambda p, s: -p.sunlight_at(s.sine, s.t) - p.co2_forcing(s)
-    ),
+    "albedo": Kind("shortwave", "unit of albedo", lambda p, s: -p.light(s)),
     "feedback": Kind("longwave", "W m⁻² K⁻¹", lambda p, s: -s.T),
     "ocean coupling": Kind(
         "ocean",
