@@ -34,11 +34,18 @@ from jebm.physics.insolation import (
 from jebm.physics.longwave import StefanBoltzmann
 from jebm.physics.noise import RedNoise, WhiteNoise
 from jebm.physics.ocean import OceanMemory
+from jebm.physics.orbit import Orbit
 from jebm.physics.process import AbstractProcess
+from jebm.physics.sea_ice import SeaIce, SeaIceAlbedo
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.physics.shortwave import IceMemory
 from jebm.physics.surface import BySurface, LatitudeDiffusivity, Patched
-from jebm.physics.transport import BudykoTransport, ExponentialDiffusivity, StoneDiffusivity
+from jebm.physics.transport import (
+    BudykoTransport,
+    ExponentialDiffusivity,
+    MoistDiffusivity,
+    StoneDiffusivity,
+)
 from jebm.solver.coefficients import Field
 from jebm.solver.equation import Equation, History
 from jebm.solver.methods.adi import ADIBDF2, ADICrankNicolson
@@ -77,6 +84,7 @@ if TYPE_CHECKING:
     from jebm.data.tables.forcing import read_forcing
     from jebm.data.tables.heat import read_heat_content
     from jebm.data.tables.ice import read_ice_edge
+    from jebm.data.tables.orbit import read_orbit
     from jebm.data.tables.temperature import read_temperature
     from jebm.inference.fit import fit
     from jebm.inference.result import FitResult
@@ -105,6 +113,7 @@ _LAZY = {
     "read_forcing": "data.tables.forcing",
     "read_heat_content": "data.tables.heat",
     "read_ice_edge": "data.tables.ice",
+    "read_orbit": "data.tables.orbit",
     "read_temperature": "data.tables.temperature",
     "save_run": "data.runs",
     "sensitivity_map": "studies.maps",
@@ -154,8 +163,10 @@ __all__ = [
     "LatitudeDiffusivity",
     "Legendre",
     "LogNormal",
+    "MoistDiffusivity",
     "Normal",
     "OceanMemory",
+    "Orbit",
     "P2Albedo",
     "Patched",
     "PowerLaw",
@@ -164,6 +175,8 @@ __all__ = [
     "RedNoise",
     "Richardson",
     "Run",
+    "SeaIce",
+    "SeaIceAlbedo",
     "SeasonalInsolation",
     "SmoothAlbedo",
     "Solution",
@@ -204,6 +217,7 @@ __all__ = [
     "read_forcing",
     "read_heat_content",
     "read_ice_edge",
+    "read_orbit",
     "read_temperature",
     "register",
     "replace",

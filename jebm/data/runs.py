@@ -93,11 +93,12 @@ def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
     }
 
 
-def save_run(run: ClimateRun, path: PathLike) -> None:
+def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> None:
     """Write a run to a netCDF file that xarray opens and `load_run` can continue.
 
     The file is replaced only once the new one is whole. So is a symbolic link at `path`, and
-    not the file that it points to.
+    not the file that it points to. With `diagnostics` the file holds those of `to_xarray` too,
+    which `load_run` can always compute again.
     """
     if not isinstance(run, ClimateRun) or run.ok.ndim:
         given = (
@@ -108,7 +109,7 @@ def save_run(run: ClimateRun, path: PathLike) -> None:
         raise ValueError("save_run takes the whole run; annual means have to_xarray().")
     solution, grid, model = run.solution, run.solution.grid, encode(run.model)
     settings = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps, "grading": grid.grading}
-    dataset = run.to_xarray().assign(_state_variables(solution))
+    dataset = run.to_xarray(diagnostics=diagnostics).assign(_state_variables(solution))
     dataset.attrs |= {
         "jebm_content": "run",
         "format_version": 2 if needs_version_2(model) else 1,

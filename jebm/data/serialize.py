@@ -25,6 +25,8 @@ from jebm.physics import (
     longwave,
     noise,
     ocean,
+    orbit,
+    sea_ice,
     series,
     shortwave,
     surface,
@@ -48,9 +50,12 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
         *(kernels.Delay, kernels.Exponential, kernels.Gaussian, kernels.HeavyTail),
         *(kernels.Kernel, kernels.PowerLaw, gamma.Gamma, spline.SplineKernel),
         *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
+        *(orbit.Orbit, sea_ice.SeaIce, sea_ice.SeaIceAlbedo, transport.MoistDiffusivity),
         *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
 } | {"Held": forcing.ConstantForcing}
+_LATER_TYPES = ("dict", "registered", "GlobalEBM", "Gamma", "MoistDiffusivity")
+_LATER_FIELDS = {"curvature", "orbit", "year_length"}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
 
@@ -115,9 +120,8 @@ def needs_version_2(stored: Json) -> bool:
     """Whether an encoded model has anything that format 1 had no words for."""
     if not isinstance(stored, dict):
         return False
-    is_new = (
-        stored.get("type") in ("dict", "registered", "GlobalEBM", "Gamma") or "curvature" in stored
-    )
+    is_new = stored.get("type") in _LATER_TYPES or not _LATER_FIELDS.isdisjoint(stored)
+    is_new |= isinstance(stored.get("S0"), dict)
     return is_new or any(map(needs_version_2, stored.values()))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jebm.core.parameters import (
@@ -18,6 +19,7 @@ from jebm.core.parameters import (
     as_scalar,
     as_static,
     as_tree,
+    is_traced,
     steps_to_cover,
 )
 from jebm.models.climate import Climate, Degrees
@@ -35,7 +37,7 @@ from jebm.physics.insolation import is_seasonal
 from jebm.physics.noise import Noise, Weather
 from jebm.physics.ocean import OceanMemory, OceanUptake
 from jebm.physics.process import AbstractProcess
-from jebm.physics.series import TimeSeries
+from jebm.physics.series import Dated, TimeSeries
 from jebm.physics.shortwave import Shortwave
 from jebm.solver.coefficients import Coefficient, total
 from jebm.solver.equation import Equation
@@ -143,7 +145,7 @@ class EnergyBalance(Module, Generic[RunOfModel]):
         return (shortwave := self.shortwave) is not None and is_seasonal(shortwave.insolation)
 
     @property
-    def series(self) -> list[TimeSeries]:
+    def series(self) -> list[Dated]:
         """The parts that cover only some years."""
         return [self.forcing] if isinstance(self.forcing, TimeSeries) else []
 
@@ -177,6 +179,20 @@ class EnergyBalance(Module, Generic[RunOfModel]):
     ) -> Self:
         """The model without noise, and with its forcing kept at the value of that time."""
         return self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
+
+    @property
+    def year_length(self) -> float:
+        """The period of the seasons."""
+        return 1.0
+
+    def require_step(self, step: float) -> None:
+        for name, process in self.processes.items():
+            limit = process.longest_step()
+            if limit is not None and not is_traced(limit) and np.any(np.less(limit, step)):
+                raise ValueError(
+                    f"A step of {step:g} years is too long for the process {name!r}; pass a dt of "
+                    f"at most {0.995 * limit:.3g}."
+                )
 
     def first_time(self, time: float | None, name: str = "start") -> float:
         if time is not None:
@@ -233,6 +249,7 @@ class EnergyBalance(Module, Generic[RunOfModel]):
         if isinstance(initial, Climate):
             initial = initial.as_initial(start)
         grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
+        self.require_step(grid.step)
         warn_of_settings(self, initial, grid, method)
         solution = solve(
             self._equation(processes),

@@ -13,15 +13,18 @@ from jebm.core.parameters import Scalar
 from jebm.core.tracing import capture, compiled
 from jebm.linalg.matrices import Vector
 from jebm.physics.process import AbstractProcess
-from jebm.solver.coefficients import value
+from jebm.physics.sea_ice import SeaIce
+from jebm.physics.shortwave import Shortwave
+from jebm.solver.coefficients import total, value
 from jebm.solver.state import Positions, State, Variables
 from jebm.spaces.base import Gradients, Space, Values, Weight
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
 
+_AREA = 4 * np.pi * 6.371e6**2
 # The Earth's area times a year, in ZJ for each W yr m⁻².
-ZETTAJOULES = 4 * np.pi * 6.371e6**2 * 365.2422 * 86400 / 1e21
+ZETTAJOULES = _AREA * 365.2422 * 86400 / 1e21
 
 
 class Budget(NamedTuple):
@@ -30,25 +33,85 @@ class Budget(NamedTuple):
     heatings: dict[str, Scalar]
     uptake: Scalar
     capacity: Vector
+    # What the processes that know it have stored, in W yr m⁻², and the uptake of the others.
+    stored: Scalar
+    unstored: Scalar
+
+
+def _per_area(space: Space) -> Vector:
+    """What takes a load to the global mean. Means of loads have the run's located jumps."""
+    return space.uniform / (space.uniform @ space.load(1.0))
+
+
+def _heating_load(process: AbstractProcess, s: State) -> Vector:
+    """The load of a process's heating, without its diffusion."""
+    if (damping := process.damping()) is None:
+        return process.load(s)
+    return process.load(s) - s.space.apply(value("damping", damping, s), None, s.coefficients)
 
 
 def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
-    space, equation = model.space, model.equation
-    s, uniform = equation.state(space, t, variables), space.uniform
-    # Means are taken of the loads, so that they are those of the run, located jumps included.
-    per_area = uniform / (uniform @ space.load(1.0))
+    equation, per_area = model.equation, _per_area(model.space)
+    s = equation.state(model.space, t, variables)
+    heatings, uptake, stored, unstored = {}, *jnp.zeros(3)
+    for name, process in model.all_processes.items():
+        heatings[name] = per_area @ _heating_load(process, s)
+        taken, kept = s.mean(value("uptake", process.uptake, s)), process.stored(s)
+        uptake += taken
+        stored, unstored = (
+            (stored, unstored + taken) if kept is None else (stored + s.mean(kept), unstored)
+        )
+    capacity = s.space.apply(value("heat_capacity", equation.capacity, s), None, per_area)
+    return Budget(heatings, uptake, capacity, stored, unstored)
 
-    def heating(process: AbstractProcess) -> Scalar:
-        damping = process.damping()
-        if damping is None:
-            return per_area @ process.load(s)
-        implicit = space.apply(value("damping", damping, s), None, variables.u)
-        return per_area @ (process.load(s) - implicit)
 
-    processes = model.all_processes
-    uptakes = [s.mean(value("uptake", process.uptake, s)) for process in processes.values()]
-    capacity = space.apply(value("heat_capacity", equation.capacity, s), None, per_area)
-    return Budget({n: heating(p) for n, p in processes.items()}, jnp.stack(uptakes).sum(), capacity)
+def transport_load(part: str, model: "EnergyBalance", s: State) -> Vector:
+    """The load of the heating by all transport, or by its "dry" or "latent" part, in PW."""
+    processes, space = model.all_processes, s.space
+    if "transport" not in processes:
+        raise ValueError(f"A {type(model).__name__} has no transport; use a ZonalEBM.")
+    given = [D for process in processes.values() if (D := process.diffusivity()) is not None]
+    whole, dry = (value("D", total(Ds), s) for Ds in (given, [getattr(D, "dry", D) for D in given]))
+    load = -space.apply(
+        None, {"total": whole, "dry": dry, "latent": whole - dry}[part], s.coefficients
+    )
+    if part != "latent":
+        load += _heating_load(processes["transport"], s)
+    return _AREA / 1e15 * load / (space.uniform @ space.load(1.0))
+
+
+def _shortwave(model: "EnergyBalance") -> Shortwave:
+    if model.shortwave is None:
+        raise ValueError(
+            f"A {type(model).__name__} has no sunlight, albedo or ice; use a ZonalEBM."
+        )
+    return model.shortwave
+
+
+def albedo_at(model: "EnergyBalance", s: State) -> Weight:
+    return _shortwave(model).albedo_at(s)
+
+
+def light_at(model: "EnergyBalance", s: State) -> Weight:
+    return _shortwave(model).light(s)
+
+
+def ice_share(model: "EnergyBalance", s: State) -> Scalar:
+    return _per_area(s.space) @ _shortwave(model).ice_load(s)
+
+
+def thickness_at(model: "EnergyBalance", s: State) -> Weight:
+    for process in model.processes.values():
+        if isinstance(process, SeaIce):
+            if s.x.ndim > 1:
+                return process.thickness(s)
+            # The ice at each node is its own, and modes would ring between the nodes.
+            nodes, thickness = (
+                s.elsewhere(lambda s: s.latitude, s.space),
+                s.elsewhere(process.thickness, s.space),
+            )
+            return jnp.interp(s.latitude, nodes, thickness)
+    raise ValueError('Only a model with a SeaIce has a thickness; try ZonalEBM.preset("sea-ice").')
 
 
 class Sampled(eqx.Module):

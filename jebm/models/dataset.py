@@ -6,6 +6,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, ArrayLike, Float
 
+from jebm.core.tracing import holds_user_code
+from jebm.core.warn import warn
+from jebm.physics.sea_ice import SeaIce
+
 if TYPE_CHECKING:
     from jebm.models.run import ClimateRun, Run
     from jebm.models.sphere_run import SphereRun
@@ -60,6 +64,7 @@ def _run_dataset(
     temperature: Float[Array, "*member time points"],
     global_mean: Float[Array, "*member time"],
     axes: dict[str, Float[np.ndarray, " n"]],
+    diagnostics: bool,
 ) -> xr.Dataset:
     members = ("member",) * run.ok.ndim
     variables = {
@@ -76,7 +81,50 @@ def _run_dataset(
         "ok": (members, np.asarray(run.ok), {"long_name": "whether the run succeeded"}),
     }
     coordinates = {name: xr.Variable(name, values, _AXES[name]) for name, values in axes.items()}
-    return xr.Dataset(variables, time_coordinates(run.times) | coordinates)
+    dataset = xr.Dataset(variables, time_coordinates(run.times) | coordinates)
+    try:
+        return dataset.assign(_diagnostics(run, axes)) if diagnostics else dataset
+    except (ValueError, TypeError) as error:
+        if not holds_user_code(run.model):
+            raise
+        warn(f"The diagnostics are left out, since a part of your own fails on this grid: {error}")
+        return dataset
+
+
+def _flux(standard_name: str) -> dict[str, str]:
+    return {"standard_name": standard_name, "units": "W m-2"}
+
+
+def _diagnostics(run: "ClimateRun", axes: dict[str, Float[np.ndarray, " n"]]) -> xr.Dataset:
+    """The net flux and, for a model with sunlight, its radiation, transport, ice and processes."""
+    series = (*("member",) * run.ok.ndim, "time")
+    local, where = (*series, *axes), np.meshgrid(*axes.values(), indexing="ij")
+    flux = _flux("toa_net_downward_radiative_flux") | {"long_name": "global mean net flux"}
+    found = {"net_flux": (series, run.net_flux, flux)}
+    if not run.model.of_anomalies:
+        transport = {"standard_name": "northward_atmosphere_heat_transport", "units": "PW"}
+        found |= {
+            "asr": (local, run.asr(*where), _flux("toa_net_downward_shortwave_flux")),
+            "olr": (local, run.olr(*where), _flux("toa_outgoing_longwave_flux")),
+            "albedo": (
+                local,
+                run.albedo(*where),
+                {"standard_name": "planetary_albedo", "units": "1"},
+            ),
+            "heat_transport": ((*series, "lat"), run.heat_transport(axes["lat"]), transport),
+            "ice_fraction": (
+                series,
+                run.ice_fraction,
+                {"long_name": "share of the globe under ice", "units": "1"},
+            ),
+        }
+    for name in run.model.all_processes.keys() - {"shortwave", "longwave"}:
+        attributes = {"long_name": f"heating by {name}", "units": "W m-2"}
+        found[f"heating_{name}"] = (local, run.heating(name, *where), attributes)
+    if any(isinstance(process, SeaIce) for process in run.model.processes.values()):
+        attributes = {"standard_name": "sea_ice_thickness", "units": "m"}
+        found["ice_thickness"] = (local, run.ice_thickness(*where), attributes)
+    return xr.Dataset({n: (dims, np.asarray(v), a) for n, (dims, v, a) in sorted(found.items())})
 
 
 def _axis(
@@ -89,9 +137,11 @@ def _axis(
     )
 
 
-def zonal_dataset(run: "Run", latitudes: ArrayLike | None, dates: bool) -> xr.Dataset:
+def zonal_dataset(
+    run: "Run", latitudes: ArrayLike | None, dates: bool, diagnostics: bool
+) -> xr.Dataset:
     lat = _axis(latitudes, -90, 90, 2)
-    dataset = _run_dataset(run, run.temperature(lat), run.global_mean, {"lat": lat})
+    dataset = _run_dataset(run, run.temperature(lat), run.global_mean, {"lat": lat}, diagnostics)
     if run.model.of_anomalies:
         anomalies = {
             name: dataset[name].assign_attrs(ANOMALY) for name in ("temperature", "global_mean")
@@ -108,10 +158,14 @@ def zonal_dataset(run: "Run", latitudes: ArrayLike | None, dates: bool) -> xr.Da
 
 
 def sphere_dataset(
-    run: "SphereRun", latitudes: ArrayLike | None, longitudes: ArrayLike | None, dates: bool
+    run: "SphereRun",
+    latitudes: ArrayLike | None,
+    longitudes: ArrayLike | None,
+    dates: bool,
+    diagnostics: bool,
 ) -> xr.Dataset:
     axes = {"lat": _axis(latitudes, -90, 90, 2.5), "lon": _axis(longitudes, 0, 360, 2.5)}
     temperature = run.model.space.to_grid(run.coefficients, *axes.values())
-    dataset = _run_dataset(run, temperature, run.global_mean, axes)
+    dataset = _run_dataset(run, temperature, run.global_mean, axes, diagnostics)
     title = "Energy balance model run on the sphere"
     return finished(dataset, dates, title=title, status=run.message)

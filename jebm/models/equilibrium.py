@@ -3,14 +3,12 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
 from jebm.core.parameters import (
@@ -30,13 +28,11 @@ from jebm.core.watching import report
 from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Past
-from jebm.models.budget import Budget, budget
 from jebm.models.climate import Climate
 from jebm.models.ice import ice_cover_of, warn_of_belts
 from jebm.models.plausibility import warn_of_albedo
 from jebm.models.run import Run, sine_of
 from jebm.physics.insolation import varies
-from jebm.physics.series import TimeSeries
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2
@@ -84,7 +80,8 @@ class Equilibrium(Climate):
 
         if self.cycle is None:
             return Snapshot(*jax.tree.map(lambda c: functools.partial(profile, c), self._steady))
-        if not math.isclose(start - self.time, round(start - self.time), abs_tol=1e-9):
+        years = (start - self.time) / self.model.year_length
+        if not math.isclose(years, round(years), abs_tol=1e-9):
             raise ValueError(
                 f"This periodic state is for the season of t = {self.time:g}, and the run starts "
                 f"at {start:g}; use equilibrium(time={start:g})."
@@ -107,8 +104,9 @@ class Equilibrium(Climate):
     def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         return values.mean(axis=self.ok.ndim)
 
-    def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
-        return Partial(budget, self.model.under_constant_forcing(self.time))
+    @property
+    def acting_model(self) -> "LatitudeModel":
+        return self.model.under_constant_forcing(self.time)
 
     @property
     def global_mean(self) -> Scalar:
@@ -123,13 +121,8 @@ class Equilibrium(Climate):
         """The southern and northern ice edge, as in `Run.ice_edge`."""
         return self.over_time(warn_of_belts(*self._ice()))
 
-    @property
-    def ice_fraction(self) -> Scalar:
-        """The share of the globe under ice."""
-        return self.over_time(self._ice()[1])
-
     def _ice(self) -> tuple[Array, Array]:
-        return self.each_member(lambda one: ice_cover_of(one.model, *one.states()[1][:2]))
+        return self.each_member(lambda one: ice_cover_of(one.model, one.states()[1]))
 
     def _require_single(self) -> None:
         if is_traced(self) or self.ok.ndim or not self.ok:
@@ -188,7 +181,9 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
         pushed = eqx.tree_at(
             lambda s: s.restart.rows, solution, replace_fn=lambda r: r.at[-1].add(push)
         )
-        return model.run(200, 1 / steps, initial=pushed, save_every=steps).solution.coefficients
+        return model.run(
+            200 * model.year_length, solution.grid.step, initial=pushed, save_every=steps
+        ).solution.coefficients
 
     push = 1 / (1 + jnp.arange(model.space.size))
     sizes = jnp.linalg.norm(jax.jvp(later, (0 * push,), (push,))[1], axis=1)
@@ -199,7 +194,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
         jnp.where((years > at - third) & (years <= at), sizes, 0).max()
         for at in (last - third, last)
     )
-    return jnp.log(end / middle) / third
+    return jnp.log(end / middle) / (third * model.year_length)
 
 
 @compiled
@@ -218,7 +213,9 @@ def _settled(model: "LatitudeModel", initial: Steady, grid: TimeGrid, dt: float)
     instant = {name: Exponential(1e-9, kernel.mass) for name, kernel in equation.kernels.items()}
     equation = equation.changed(memory=instant, order=None)
     if grid.steps > 1:
-        spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS)
+        spin_up = TimeGrid(
+            grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS * model.year_length
+        )
     else:
         equation = equation.changed(capacity=jnp.ones(()))
         # The built-in processes take long steps. A user's may be stiffer.
@@ -258,7 +255,7 @@ def _first_guess(model: "LatitudeModel", guess: PyTree, grid: TimeGrid) -> Stead
         past = start_from(guess, Equation(), model.space, grid).past
         return Steady(past.rows, {name: values[None] for name, values in past.fields.items()})
     solution, size, end = guess.solution, model.space.size, guess.end
-    phases = end - (end - grid.times[1:]) % 1 if grid.steps > 1 else [end]
+    phases = end - (end - grid.times[1:]) % model.year_length if grid.steps > 1 else [end]
     nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
 
     def resized(rows: Array) -> Array:
@@ -279,11 +276,11 @@ def _suits_its_period(model: "LatitudeModel", grid: TimeGrid, u: Vector) -> Bool
                 f"{grid.t0:g}. For its cycle, run the model until it settles."
             )
         return True
-    yearly = repeats(equation, space, as_scalar("time", grid.t0), u)
+    yearly = repeats(equation, space, as_scalar("time", grid.t0), u, model.year_length)
     if not is_traced(yearly) and not yearly:
         raise ValueError(
             "The insolation or another part does not repeat after one year, so no state does. "
-            "Measure time in the planet's own years, or run the model until it settles."
+            "Give DailyInsolation a year_length, or run the model until it settles."
         )
     return yearly
 
@@ -297,10 +294,15 @@ def find_equilibrium(
     added: ScalarLike = 0,
 ) -> Equilibrium:
     time = model.first_time(time, "time")
-    if isinstance(model.forcing, TimeSeries):
-        model.forcing.require_cover(time, time, "The equilibrium")
-    dt = as_static("dt", dt, Domain(0.0, 0.25, strict=True))
-    grid = TimeGrid(time + 1, steps_to_cover(1, dt) if model.has_seasons else 1, time)
+    for series in model.series:
+        series.require_cover(time, time, "The equilibrium")
+    dt = as_static("dt", dt, Domain(0.0, 0.25 * model.year_length, strict=True))
+    model.require_step(dt)
+    grid = TimeGrid(
+        time + model.year_length,
+        steps_to_cover(model.year_length, dt) if model.has_seasons else 1,
+        time,
+    )
     if grid.steps > 1 and model.order is not None:
         raise ValueError("The periodic state of a model with a fractional order is not available.")
     still = model.under_constant_forcing(time, added)

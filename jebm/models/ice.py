@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jebm.core.parameters import is_traced
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
+from jebm.solver.state import Variables
 from jebm.spaces.panels import crossings, panels
 
 if TYPE_CHECKING:
@@ -19,13 +20,13 @@ _SPECK = 0.01
 
 @compiled
 def ice_cover_of(
-    model: "LatitudeModel", u: Float[Array, "*batch size"], memory: dict[str, Array]
+    model: "LatitudeModel", variables: Variables
 ) -> tuple[Float[Array, "*batch 2"], Float[Array, " *batch"]]:
     """The ends of the ice-free belt around the warmest latitude, and the share under ice."""
     space, shortwave = model.space, model.shortwave
     if shortwave is None:
         raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
-    freezing, temperatures = shortwave.albedo.freezing_point, shortwave.ice_temperature(u, memory)
+    levels, freezing = shortwave.ice_level(variables)
     rule = panels(space)
 
     def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 3"]:
@@ -43,10 +44,8 @@ def ice_cover_of(
         fraction = (before * (x - rule.x[0]) + after * (rule.x[-1] - x)).sum() / 2
         return jnp.where(jnp.isfinite(coefficients).all(), jnp.append(degrees, fraction), jnp.nan)
 
-    flat = jax.lax.map(edges, temperatures.reshape(-1, space.size), batch_size=1024)
-    return flat[:, :2].reshape(*temperatures.shape[:-1], 2), flat[:, 2].reshape(
-        temperatures.shape[:-1]
-    )
+    flat = jax.lax.map(edges, levels.reshape(-1, space.size), batch_size=1024)
+    return flat[:, :2].reshape(*levels.shape[:-1], 2), flat[:, 2].reshape(levels.shape[:-1])
 
 
 @jax.jit

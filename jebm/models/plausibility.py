@@ -38,7 +38,7 @@ def warn_of_settings(
             warn(f"{name} is {value:g}, which looks like kelvin; temperatures are in °C.")
     if _exceeds(model.heat_capacity, _JOULES):
         warn("heat_capacity looks like J m⁻² K⁻¹; divide it by 3.156e7 for W yr m⁻² K⁻¹.")
-    if grid.step > _LONGEST_SEASONAL_STEP and model.has_seasons:
+    if grid.step > _LONGEST_SEASONAL_STEP * model.year_length and model.has_seasons:
         warn(
             f"The insolation varies in time, and a step of {grid.step:g} years skips its seasons; "
             f"shorten dt, or take an annual mean such as jebm.AnnualMeanInsolation()."

@@ -40,7 +40,10 @@ def transient_response(
     That is CO₂ growing by 1% a year. The arguments are those of `climate_sensitivity`.
     """
     base = _base_state(model, equilibrium)
-    steps = 20 if base.cycle is None else base.cycle.solution.grid.steps
+    dt = 0.05 if base.cycle is None else base.cycle.solution.grid.step
     ramp = model.under_constant_forcing(base.time, rate=as_scalar("forcing", forcing) / 70)
-    means = ramp.run(80, 1 / steps, start=base.time, initial=base).global_mean
-    return jnp.trapezoid(means[60 * steps :], dx=1 / (20 * steps)) - base.global_mean
+    # The twenty years are rounded to whole cycles, so that the seasons cancel.
+    cycles = max(1, round(20 / model.year_length)) * model.year_length
+    first, count = round((70 - cycles / 2) / dt), round(cycles / dt)
+    means = ramp.run((first + count) * dt, dt, start=base.time, initial=base).global_mean
+    return jnp.trapezoid(means[first:], dx=1 / count) - base.global_mean

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jebm.core.parameters import (
-    Domain,
     Scalar,
     is_traced,
     require,
@@ -21,7 +20,7 @@ from jebm.core.tracing import Captured, capture, holds_user_code
 from jebm.core.warn import warn
 from jebm.models.annual import annual_means, year_ends
 from jebm.models.budget import ZETTAJOULES, Budget
-from jebm.models.climate import Climate, Degrees, Diagnostic
+from jebm.models.climate import LATITUDES, Climate, Degrees, Diagnostic
 from jebm.models.ice import ice_cover_of, warn_of_belts
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 
     from jebm.models.zonal import LatitudeModel
 
-LATITUDES = Domain(-90.0, 90.0)
 # Saved steps that are further apart than this many years miss the seasons.
 _SEASON = 0.25
 
@@ -103,7 +101,7 @@ class ClimateRun(Climate):
 
     def _warn_of_sparse_steps(self, purpose: str) -> None:
         spacing = np.diff(self.solution.times).max()
-        if spacing > _SEASON * (1 + 1e-9) and self.model.has_seasons:
+        if spacing > _SEASON * self.model.year_length * (1 + 1e-9) and self.model.has_seasons:
             warn(
                 f"The run's saved steps are {spacing:g} years apart, so {purpose} misses its "
                 f"seasons; lower save_every."
@@ -140,7 +138,7 @@ class ClimateRun(Climate):
         return self.solution.message
 
     @abc.abstractmethod
-    def to_xarray(self) -> "xarray.Dataset": ...
+    def to_xarray(self, *, diagnostics: bool = True) -> "xarray.Dataset": ...
 
     @property
     def heat_content(self) -> Float[Array, " saved"]:
@@ -148,13 +146,15 @@ class ClimateRun(Climate):
 
         What the ocean and other reservoirs take up is integrated over the saved steps.
         """
-        (heatings, uptake, capacity), solution = self.budgets(), self.solution
+        (heatings, uptake, capacity, stored, unstored), solution = self.budgets(), self.solution
         if self.model.order is not None or self.model.ocean_memory or self.model.processes:
             self._warn_of_sparse_steps("the heat content")
         if self.model.order is not None:
             # A fractional derivative stores heat that the present temperature does not show.
-            uptake, capacity = sum(heatings.values(), uptake), jnp.zeros_like(capacity)
-        return self.over_time(_heat_gained(solution.t, solution.coefficients, capacity, uptake))
+            unstored, capacity, stored = sum(heatings.values(), uptake), 0 * capacity, 0 * stored
+        return self.over_time(
+            _heat_gained(solution.t, solution.coefficients, capacity, unstored, stored)
+        )
 
     def __repr__(self) -> str:
         grid, kind = self.solution.grid, "annual means" if self.is_annual else "saved steps"
@@ -168,11 +168,12 @@ def _heat_gained(
     u: Float[Array, "*batch saved size"],
     capacity: Float[Array, "*batch saved size"],
     uptake: Float[Array, "*batch saved"],
+    stored: Float[Array, "*batch saved"],
 ) -> Float[Array, "*batch saved"]:
     surface = ((capacity[..., 1:, :] + capacity[..., :-1, :]) * jnp.diff(u, axis=-2)).sum(axis=-1)
     below = (uptake[..., 1:] + uptake[..., :-1]) * jnp.broadcast_to(jnp.diff(times), surface.shape)
     gains = jnp.concatenate([jnp.zeros_like(uptake[..., :1]), (surface + below) / 2], axis=-1)
-    return ZETTAJOULES * jnp.cumsum(gains, axis=-1)
+    return ZETTAJOULES * (jnp.cumsum(gains, axis=-1) + stored - stored[..., :1])
 
 
 class Run(ClimateRun):
@@ -207,22 +208,22 @@ class Run(ClimateRun):
         """
         return self.over_time(warn_of_belts(*self._ice()))
 
-    @property
-    def ice_fraction(self) -> Float[Array, " saved"]:
-        """The share of the globe under ice, wherever that is."""
-        return self.over_time(self._ice()[1])
-
     def _ice(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
-        return self.each_member(lambda run: ice_cover_of(run.model, *run.solution.variables[:2]))
+        return self.each_member(lambda run: ice_cover_of(run.model, run.solution.variables))
 
     def to_xarray(
-        self, latitudes: ArrayLike | None = None, *, dates: bool = False
+        self,
+        latitudes: ArrayLike | None = None,
+        *,
+        dates: bool = False,
+        diagnostics: bool = True,
     ) -> "xarray.Dataset":
         """The run as a CF dataset, by default at the centres of 90 bands of latitude.
 
         `time` counts days, so select by `year`. With `dates`, it holds dates of the 365-day
         calendar instead, which strings such as "2000-06" select.
+        Unless `diagnostics` is false, it has the radiation, albedo, transport and ice too.
         """
         from jebm.models.dataset import zonal_dataset
 
-        return zonal_dataset(self, latitudes, dates)
+        return zonal_dataset(self, latitudes, dates, diagnostics)

@@ -14,12 +14,12 @@ from jebm.models.sphere_run import SphereRun
 from jebm.models.sunlit import SunlitModel
 from jebm.physics.albedo import AlbedoLike, as_albedo
 from jebm.physics.coalbedo import CoAlbedo, SurfaceAlbedo, SurfaceShortwave
-from jebm.physics.forcing import ForcingLike
+from jebm.physics.forcing import ForcingLike, as_forcing
 from jebm.physics.insolation import Insolation, SeasonalInsolation, p2
 from jebm.physics.longwave import Emission
 from jebm.physics.noise import Noise
 from jebm.physics.ocean import OceanMemory
-from jebm.physics.series import CO2Forcing, TimeSeries
+from jebm.physics.series import CO2Forcing, Dated
 from jebm.physics.shortwave import IceMemory, Shortwave
 from jebm.physics.surface import (
     BySurface,
@@ -65,7 +65,7 @@ class SphereEBM(SunlitModel[SphereRun]):
 
     Args:
         refinements: Of the `Icosphere`.
-        S0: The solar constant.
+        S0: The solar constant: a number, a series such as `Forcing`, or a function of `t`.
         A: By default 212.8. It may also be a `BySurface`, as may B, D and the heat capacity.
         B: By default 1.9.
         D: By default `LatitudeDiffusivity()`.
@@ -87,7 +87,7 @@ class SphereEBM(SunlitModel[SphereRun]):
         self,
         refinements: int = 5,
         *,
-        S0: ScalarLike = 1360,
+        S0: ForcingLike = 1360,
         A: SphereCoefficient = _DEFAULT,
         B: SphereCoefficient = _DEFAULT,
         D: SphereCoefficient = _DEFAULT,
@@ -108,7 +108,7 @@ class SphereEBM(SunlitModel[SphereRun]):
     ) -> None:
         self.refinements = Icosphere(refinements).refinements
         self.land, self.ice = Mask.of("land", land), Mask.of("ice", ice)
-        self.S0 = as_scalar("S0", S0)
+        self.S0 = as_forcing(S0, "S0")
         self.A, self.B = _given("A", A, 212.8, radiation), _given("B", B, 1.9, radiation)
         self.D = _given("D", D, LatitudeDiffusivity(), transport)
         self.heat_capacity = _given("heat_capacity", heat_capacity, BySurface(9.7, 0.016, 0.1))
@@ -140,8 +140,8 @@ class SphereEBM(SunlitModel[SphereRun]):
         return Geography(self.land, self.ice)
 
     @property
-    def series(self) -> list[TimeSeries]:
-        return [part for part in (self.forcing, self.co2) if isinstance(part, TimeSeries)]
+    def series(self) -> list[Dated]:
+        return super().series + ([self.co2] if isinstance(self.co2, Dated) else [])
 
     @property
     def shortwave(self) -> Shortwave:

@@ -42,11 +42,12 @@ class SphereRun(ClimateRun):
         longitudes: ArrayLike | None = None,
         *,
         dates: bool = False,
+        diagnostics: bool = True,
     ) -> "xarray.Dataset":
         """The run as a CF dataset on a regular grid, by default at the centres of 2.5° cells.
 
-        `dates` is as in `Run.to_xarray`.
+        `dates` and `diagnostics` are as in `Run.to_xarray`.
         """
         from jebm.models.dataset import sphere_dataset
 
-        return sphere_dataset(self, latitudes, longitudes, dates)
+        return sphere_dataset(self, latitudes, longitudes, dates, diagnostics)

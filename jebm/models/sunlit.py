@@ -1,17 +1,20 @@
 """What the zonal and the spherical model share: sunlight, radiation and transport."""
 
 from collections.abc import Callable
+from typing import Self
 
 from jaxtyping import PyTree
 
-from jebm.core.parameters import FRACTION, NON_NEGATIVE, Domain, Scalar, as_function
+from jebm.core.parameters import FRACTION, NON_NEGATIVE, Domain, Scalar, ScalarLike, as_function
 from jebm.models.base import EnergyBalance, RunOfModel
 from jebm.physics.albedo import Albedo, as_albedo
-from jebm.physics.insolation import INSOLATIONS, Insolation
+from jebm.physics.forcing import ConstantForcing
+from jebm.physics.insolation import INSOLATIONS, Insolation, Orbital
 from jebm.physics.longwave import Emission, LinearLongwave, Longwave
 from jebm.physics.noise import Noise
 from jebm.physics.ocean import OceanMemory
 from jebm.physics.process import AbstractProcess
+from jebm.physics.series import Dated
 from jebm.physics.shortwave import IceMemory, Shortwave
 from jebm.physics.transport import Diffusion, Transport
 from jebm.solver.coefficients import is_fixed
@@ -22,7 +25,7 @@ from jebm.spaces.base import Weight
 class SunlitModel(EnergyBalance[RunOfModel]):
     """C ∂ₜT = div(D grad T) + (S0/4) S (1 − albedo) − (A + B T) + F − γ (T − K∗T) + processes."""
 
-    S0: Scalar
+    S0: PyTree
     # Each coefficient is a number, a field or a part, and `None` if another part takes its place.
     A: PyTree
     B: PyTree
@@ -72,6 +75,25 @@ class SunlitModel(EnergyBalance[RunOfModel]):
     @property
     def shortwave(self) -> Shortwave:
         return Shortwave(self.S0, self.insolation, as_albedo(self.albedo), self.ice_memory)
+
+    @property
+    def series(self) -> list[Dated]:
+        parts = (self.S0, getattr(self.insolation, "orbit", None))
+        return super().series + [part for part in parts if isinstance(part, Dated)]
+
+    @property
+    def year_length(self) -> float:
+        return getattr(self.insolation, "year_length", None) or 1.0
+
+    def under_constant_forcing(
+        self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
+    ) -> Self:
+        model = super().under_constant_forcing(time, added, rate)
+        if callable(self.S0):
+            model = model.changed(S0=ConstantForcing(self.S0, time))
+        if isinstance(self.insolation, Orbital):
+            model = model.changed(insolation=self.insolation.on_orbit_of(time))
+        return model
 
     def radiation_and_transport(self) -> dict[str, AbstractProcess]:
         A, B, D = map(self.coefficient, "ABD")

@@ -24,12 +24,13 @@ from jebm.models.equilibrium import Equilibrium, find_equilibrium
 from jebm.models.run import Run, sine_of
 from jebm.models.sunlit import SunlitModel
 from jebm.physics.albedo import AlbedoLike, StepAlbedo
-from jebm.physics.forcing import ForcingLike
-from jebm.physics.insolation import AnnualInsolation, Insolation, p2
+from jebm.physics.forcing import ForcingLike, as_forcing
+from jebm.physics.insolation import AnnualInsolation, Insolation, SeasonalInsolation, p2
 from jebm.physics.longwave import Emission, LinearLongwave
 from jebm.physics.noise import Noise
 from jebm.physics.ocean import OceanMemory
 from jebm.physics.process import AbstractProcess
+from jebm.physics.sea_ice import SeaIce, SeaIceAlbedo
 from jebm.physics.shortwave import IceMemory
 from jebm.solver.coefficients import Coefficient, Field, as_coefficient
 from jebm.solver.solution import Solution
@@ -92,7 +93,7 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
     numbers can then be fitted.
 
     Args:
-        S0: The solar constant.
+        S0: The solar constant: a number, a series such as `Forcing`, or a function of `t`.
         A: The outgoing radiation at 0 °C: a number or a `Field`.
         B: Its slope, in W m⁻² K⁻¹: a number or a `Field`.
         D: The diffusivity, in W m⁻² K⁻¹: a number, a `Field` or a function of the `State`.
@@ -119,7 +120,7 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
     def __init__(
         self,
         *,
-        S0: ScalarLike = 1365.2,
+        S0: ForcingLike = 1365.2,
         A: ScalarLike | Field | None = default(210),
         B: ScalarLike | Field | None = default(2),
         D: Coefficient | None = default(0.555),
@@ -137,7 +138,7 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         nodes: int | None = None,
         processes: Processes | None = None,
     ) -> None:
-        self.S0 = as_scalar("S0", S0)
+        self.S0 = as_forcing(S0, "S0")
         self.A = _unless_replaced("A", A, 210, radiation)
         self.B = _unless_replaced("B", B, 2, radiation)
         self.D = _unless_replaced("D", D, 0.555, transport)
@@ -149,6 +150,30 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         self.set_common_parts(forcing, ocean_memory, noise, order, processes)
         space = Legendre(modes, nodes=nodes)
         self.modes, self.nodes = space.modes, space.nodes
+
+    @classmethod
+    def preset(cls, name: str, **parts: PyTree) -> "ZonalEBM":
+        """The model with a named set of parts, and any further arguments.
+
+        "sea-ice" is the seasonal model of Wagner and Eisenman. Its `SeaIce` is the process
+        "sea_ice", and a `heat_capacity` given here is that of its mixed layer.
+        """
+        if name != "sea-ice":
+            raise ValueError(f"The preset must be 'sea-ice', but is {name!r}.")
+        ice = SeaIce(parts.pop("heat_capacity")) if "heat_capacity" in parts else SeaIce()
+        modes = parts.get("modes", 96)
+        paper = {
+            "S0": 1360,
+            "insolation": SeasonalInsolation(-338 / 340, -160 / 340, eccentricity=0),
+            "albedo": SeaIceAlbedo(),
+            "heat_capacity": 0.098,
+            "modes": modes,
+            "nodes": modes,
+        }
+        paper |= {} if parts.get("radiation") else {"A": 193, "B": 2.1}
+        paper |= {} if parts.get("transport") else {"D": 0.6}
+        processes = {"sea_ice": ice, **(parts.pop("processes", None) or {})}
+        return cls(**(paper | parts), processes=processes)
 
     @property
     def space(self) -> Legendre:

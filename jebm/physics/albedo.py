@@ -21,7 +21,7 @@ from jebm.core.parameters import (
 from jebm.physics.insolation import p2
 from jebm.physics.process import split_jumps
 from jebm.solver.coefficients import Fixed, at_points, is_fixed, value
-from jebm.solver.state import State
+from jebm.solver.state import State, Variables
 from jebm.spaces.base import Jumps, Values, Weight
 
 Shares = Float[Array, "*points"]
@@ -53,6 +53,18 @@ class Albedo(Module):
     def freezing_point(self) -> ScalarLike:
         """The temperature below which there is said to be ice."""
         return getattr(self, "Tf", _FREEZING)
+
+    @property
+    def reads_temperature(self) -> bool:
+        return True
+
+    def ice_level(self, temperature: Array, variables: Variables) -> tuple[Array, ScalarLike]:
+        """The coefficients of a function, and the value below which it marks ice."""
+        return temperature, self.freezing_point
+
+    def ice_regions(self, s: State, threshold: ScalarLike) -> Jumps:
+        """That value in each region, with the region's share of each point."""
+        return [(threshold, 1.0)]
 
     def extremes(self) -> Float[np.ndarray, " n"]:
         """Values that span its range, as far as that is known without a run."""

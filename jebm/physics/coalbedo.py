@@ -125,6 +125,10 @@ class SurfaceAlbedo(Albedo):
     def jumps(self) -> Sequence[ScalarLike]:
         return [Tf for Tf, _ in self.coalbedo.drops] if self.coalbedo.width is None else []
 
+    def ice_regions(self, s: State, threshold: ScalarLike) -> Jumps:
+        pairs = zip(self.coalbedo.drops, self.geography.at(s.points).regions, strict=True)
+        return [(Tf, region) for (Tf, _), region in pairs]
+
     def split(self, s: State, T: Values) -> tuple[Values, Jumps]:
         return self._warm_and_drops(s)
 
@@ -161,7 +165,7 @@ class SurfaceShortwave(Shortwave):
         if not (quadratic and self.albedo.jumps() and isinstance(s.space, Icosphere)):
             return super().load(s)
         own, (loads, integrals) = self.albedo.coalbedo, _tables(s.space, self.albedo.geography)
-        light = self.sunlight_at(jnp.asarray(_SAMPLES), s.t) + self.co2_forcing(s)
+        light = self.light_at(jnp.asarray(_SAMPLES), s)
         pairs = zip(own.drops, integrals, strict=True)
         gains = [(threshold, drop * light @ table) for (threshold, drop), table in pairs]
         ice = self.ice_temperature(s.coefficients, s.memory_coefficients)

@@ -71,13 +71,13 @@ def require_longitudes(forcing: AnyForcing, model: PyTree) -> None:
         )
 
 
-def as_forcing(forcing: PyTree) -> AnyForcing:
+def as_forcing(forcing: PyTree, name: str = "forcing") -> AnyForcing:
     """A number, a series, a field or a function, as the model stores it."""
     if callable(forcing):
-        return as_tree("forcing", forcing)
+        return as_tree(name, forcing)
     axes = getattr(forcing, "dims", ())
     if len(axes) > 1 and any(map(_is_latitude, axes)):
-        return Field(Gridded.of("forcing", forcing))
+        return Field(Gridded.of(name, forcing))
     if hasattr(forcing, "to_series") and np.ndim(forcing) == 1:
         forcing = forcing.to_series()
     if hasattr(forcing, "iloc") and np.ndim(forcing) == 1:
@@ -94,10 +94,10 @@ def as_forcing(forcing: PyTree) -> AnyForcing:
             return Forcing(mid_periods(forcing.index.to_numpy(float)), forcing.to_numpy(float))
     if np.ndim(forcing) or isinstance(forcing, str):
         raise ValueError(
-            "forcing must be a number, a function or a series with its years, or a field; "
+            f"{name} must be a number, a function or a series with its years, or a field; "
             "use jebm.Forcing(time, values), jebm.read_forcing(path) or jebm.read_field(path)."
         )
-    return as_scalar("forcing", 0 if forcing is None else forcing)
+    return as_scalar(name, 0 if forcing is None else forcing)
 
 
 def forcing_at(forcing: AnyForcing, x: Positions, t: ScalarLike) -> Weight:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jebm.core.parameters import Module, Scalar, as_scalar
@@ -41,6 +42,8 @@ class Heating(Source):
     processes: dict[str, AbstractProcess]
     # The processes hold its numbers, but it is the model that knows their ranges.
     model: Module
+    # Zero, or NaN if the step is too long.
+    spoiled: Scalar | None = None
 
     def _in_turn(self, s: State) -> Iterable[tuple[str, AbstractProcess, State]]:
         """Each process, with the state that has its own row."""
@@ -49,11 +52,15 @@ class Heating(Source):
 
     def load(self, space: Space, s: State) -> Vector:
         first, *others = (process.load(own) for _, process, own in self._in_turn(s))
-        return sum(others, first)
+        return sum(others, first if self.spoiled is None else first + self.spoiled)
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple["Heating", PyTree]:
         pairs = {name: process.prepare(space, schedule) for name, process in self.processes.items()}
-        prepared = Heating({name: pair[0] for name, pair in pairs.items()}, self.model)
+        spoiled = None
+        if limits := [h for p in self.processes.values() if (h := p.longest_step()) is not None]:
+            # A traced limit cannot raise an error, so a step beyond it fails the run.
+            spoiled = jnp.where(schedule.step > jnp.array(limits).min(), jnp.nan, 0.0)
+        prepared = Heating({name: pair[0] for name, pair in pairs.items()}, self.model, spoiled)
         return prepared, {name: pair[1] for name, pair in pairs.items()}
 
     @property

@@ -1,23 +1,37 @@
 """Sunlight S(x, t), as a multiple of a quarter of the solar constant."""
 
+import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.parameters import Domain, Module, Scalar, ScalarLike, as_scalar, is_traced
-from jebm.core.warn import warn
+from jebm.core.parameters import (
+    POSITIVE,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_scalar,
+    as_static,
+    assembled,
+    default,
+    was_given,
+)
+from jebm.physics.orbit import RANGES, Elements, Orbit, sun, warn_of_radians
+from jebm.spaces.base import Values
 
 # Of the sine of latitude and the time.
 Insolation: TypeAlias = Callable[[Array, Scalar], ArrayLike]
 
 # In years after the start of 1 January.
-_VERNAL_EQUINOX = 80 / 365.2422
 _WINTER_SOLSTICE = -10 / 365
 _ECCENTRICITIES = Domain(0.0, 0.2)
+_OBLIQUITIES = 33
 
 
 def p2(x: PyTree) -> PyTree:
@@ -94,86 +108,171 @@ def _daily_mean(x: ArrayLike, sine_of_declination: Array) -> Array:
     return 4 * jnp.where(sets, with_sunset, jnp.maximum(overhead, 0.0))
 
 
-class _Orbital(Module):
-    eccentricity: Scalar
-    obliquity: Scalar
-    perihelion: Scalar
+class _AtEachTime(Module):
+    insolation: Insolation
+    sines: Values
+
+    def __call__(self, t: Scalar, row: PyTree) -> ArrayLike:
+        return self.insolation(self.sines, t)
+
+
+class _Unchanging(Module):
+    values: Array
+
+    def __call__(self, t: Scalar, row: PyTree) -> Array:
+        return self.values
+
+
+class _ByDay(Module):
+    sines: Values
+
+    def __call__(self, t: Scalar, row: tuple[Scalar, Scalar]) -> Values:
+        return row[0] * _daily_mean(self.sines, row[1])
+
+
+class _ByObliquity(Module):
+    """Annual means at some obliquities. A step's row has the first of four, and their weights."""
+
+    table: Float[Array, "obliquities points"]
+
+    def __call__(self, t: Scalar, row: tuple[Array, Float[Array, " 4"]]) -> Values:
+        return (row[1][:, None] * jax.lax.dynamic_slice_in_dim(self.table, row[0], 4)).sum(axis=0)
+
+
+# An insolation at fixed points, as a function of a step's time and its row.
+Stepwise: TypeAlias = Callable[[Scalar, PyTree], ArrayLike]
+
+
+class Orbital(Module):
+    # These three are `None` if there is an orbit.
+    eccentricity: Scalar | None
+    obliquity: Scalar | None
+    perihelion: Scalar | None
+    orbit: Orbit | None
 
     def __init__(
         self,
-        eccentricity: ScalarLike = 0.017236,
-        obliquity: ScalarLike = 23.446,
-        perihelion: ScalarLike = 281.37,
+        eccentricity: ScalarLike = default(0.017236),
+        obliquity: ScalarLike = default(23.446),
+        perihelion: ScalarLike = default(281.37),
+        orbit: Orbit | None = None,
     ) -> None:
-        self.eccentricity = as_scalar("eccentricity", eccentricity)
-        self.obliquity = as_scalar("obliquity", obliquity)
-        self.perihelion = as_scalar("perihelion", perihelion)
+        given = zip(Elements._fields, (eccentricity, obliquity, perihelion), strict=True)
+        self.eccentricity, self.obliquity, self.perihelion = (
+            as_scalar(name, value) if orbit is None or was_given(value) else None
+            for name, value in given
+        )
+        self.orbit = orbit
 
     def __check_init__(self) -> None:
-        if not is_traced(self.obliquity) and 0 < (tilt := float(self.obliquity)) <= np.pi / 2:
-            warn(f"obliquity is {tilt:g}, which looks like radians; angles are in degrees.")
+        if not isinstance(self.orbit, Orbit | None):
+            raise ValueError("orbit must be a jebm.Orbit, such as jebm.read_orbit(path) gives.")
+        if any((getattr(self, name) is None) == (self.orbit is None) for name in Elements._fields):
+            raise ValueError("Give either an orbit, or an eccentricity, obliquity and perihelion.")
+        warn_of_radians(self.obliquity)
 
     def ranges(self) -> dict[str, Domain]:
-        return {"eccentricity": _ECCENTRICITIES, "obliquity": Domain(0.0, 90.0)}
+        return RANGES
+
+    def elements(self, t: ArrayLike) -> Elements:
+        if self.orbit is not None:
+            return self.orbit(t)
+        return Elements(*(getattr(self, name) for name in Elements._fields))
+
+    def on_orbit_of(self, time: float) -> Self:
+        """The same insolation, with the orbit kept as it is at that time."""
+        return (
+            self if self.orbit is None else self.changed(orbit=None, **self.orbit(time)._asdict())
+        )
+
+    @abc.abstractmethod
+    def stepwise(self, sines: Values, times: Float[Array, " steps"]) -> tuple[Stepwise, PyTree]:
+        """The sunlight in a loop, and the rows that spare the loop all that can be done before."""
 
 
-class DailyInsolation(_Orbital):
+class DailyInsolation(Orbital):
     """The daily mean sunlight of an orbit, as in climlab. The defaults are today's.
 
-    The sun's longitude follows Berger, "Long-term variations of daily insolation and Quaternary
-    climatic changes", whose series is good to the fourth power of the eccentricity. The vernal
-    equinox falls on day 80 of a year of 365.2422 days.
+    On orbits like the Earth's, the sun's longitude follows Berger, "Long-term variations of daily
+    insolation and Quaternary climatic changes". From an eccentricity of 0.1 it solves Kepler's
+    equation. The vernal equinox falls on day 80 of a year of 365.2422 days.
 
-    Attributes:
-        eccentricity: Of the orbit, up to 0.2.
-        obliquity: The tilt of the axis in degrees.
+    Args:
+        eccentricity: Of the orbit, up to 0.9.
+        obliquity: The tilt of the axis in degrees, up to 180.
         perihelion: The sun's longitude at perihelion, in degrees after the vernal equinox.
+        orbit: An `Orbit`, which takes the place of those three and varies in time.
+        year_length: The planet's year in the model's years, if that is not one. It is static.
     """
 
-    __init__ = _Orbital.__init__
+    year_length: float | None = eqx.field(static=True)
 
-    def _longitude(self, t: ScalarLike) -> Array:
-        e, perihelion = self.eccentricity, jnp.deg2rad(self.perihelion)
-        beta = jnp.sqrt(1 - e**2)
-        at_equinox = (
-            (e + e**3 / 4) * (1 + beta) * jnp.sin(perihelion)
-            - e**2 / 2 * (1 / 2 + beta) * jnp.sin(2 * perihelion)
-            + e**3 / 4 * (1 / 3 + beta) * jnp.sin(3 * perihelion)
+    def __init__(
+        self,
+        eccentricity: ScalarLike = default(0.017236),
+        obliquity: ScalarLike = default(23.446),
+        perihelion: ScalarLike = default(281.37),
+        orbit: Orbit | None = None,
+        year_length: float | None = None,
+    ) -> None:
+        super().__init__(eccentricity, obliquity, perihelion, orbit)
+        self.year_length = (
+            None if year_length is None else as_static("year_length", year_length, POSITIVE)
         )
-        anomaly = at_equinox - perihelion + 2 * jnp.pi * (jnp.asarray(t) % 1 - _VERNAL_EQUINOX)
-        center = (
-            (2 * e - e**3 / 4) * jnp.sin(anomaly)
-            + 5 / 4 * e**2 * jnp.sin(2 * anomaly)
-            + 13 / 12 * e**3 * jnp.sin(3 * anomaly)
-        )
-        return perihelion + anomaly + center
+
+    def _sun(self, t: ArrayLike) -> tuple[Array, Array]:
+        season = jnp.asarray(t) / (self.year_length or 1) % 1
+        elements = jax.tree.map(lambda a: jnp.broadcast_to(a, season.shape), self.elements(t))
+        return sun(elements, season)
 
     def __call__(self, x: Float[ArrayLike, "*points"], t: ScalarLike) -> Float[Array, "*points"]:
-        e, longitude = self.eccentricity, self._longitude(t)
-        nearness = (1 + e * jnp.cos(longitude - jnp.deg2rad(self.perihelion))) / (1 - e**2)
-        declination = jnp.sin(jnp.deg2rad(self.obliquity)) * jnp.sin(longitude)
-        return nearness**2 * _daily_mean(x, declination)
+        nearness, declination = self._sun(t)
+        return nearness * _daily_mean(x, declination)
+
+    def stepwise(self, sines: Values, times: Float[Array, " steps"]) -> tuple[Stepwise, PyTree]:
+        return _ByDay(sines), self._sun(times)
 
     def annual_mean(self) -> "AnnualMeanInsolation":
-        return AnnualMeanInsolation(self.eccentricity, self.obliquity, self.perihelion)
+        names = (*Elements._fields, "orbit")
+        return assembled(AnnualMeanInsolation, {name: getattr(self, name) for name in names})
 
 
-class AnnualMeanInsolation(_Orbital):
-    """The annual mean of `DailyInsolation` with the same arguments. The perihelion drops out."""
+def _annual_mean(x: ArrayLike, obliquity: Array) -> Array:
+    # By Kepler's second law, equal angles of the orbit bring equal sunlight.
+    longitudes = np.pi * ((np.arange(512) + 0.5) / 512 - 0.5)
+    declinations = jnp.sin(jnp.deg2rad(obliquity)) * np.sin(longitudes)
+    return jax.vmap(lambda declination: _daily_mean(x, declination))(declinations).mean(axis=0)
 
-    __init__ = _Orbital.__init__
+
+class AnnualMeanInsolation(Orbital):
+    """The annual mean of `DailyInsolation` with the same orbit. The perihelion drops out."""
+
+    __init__ = Orbital.__init__
 
     def __call__(
         self, x: Float[ArrayLike, "*points"], t: ScalarLike = 0
     ) -> Float[Array, "*points"]:
-        # By Kepler's second law, equal angles of the orbit bring equal sunlight.
-        longitudes = np.pi * ((np.arange(512) + 0.5) / 512 - 0.5)
-        declinations = jnp.sin(jnp.deg2rad(self.obliquity)) * np.sin(longitudes)
-        days = jax.vmap(lambda declination: _daily_mean(x, declination))(declinations)
-        return days.mean(axis=0) / jnp.sqrt(1 - self.eccentricity**2)
+        e, obliquity, _ = self.elements(t)
+        return _annual_mean(x, obliquity) / jnp.sqrt(1 - e**2)
+
+    def stepwise(self, sines: Values, times: Float[Array, " steps"]) -> tuple[Stepwise, PyTree]:
+        if self.orbit is None:
+            return _Unchanging(self(sines)), None
+        # The mean costs hundreds of days, so steps take it from cubics through a table. The table
+        # is a constant, and derivatives pass through the weights.
+        e, obliquity, _ = self.orbit(times)
+        low, high = (jax.lax.stop_gradient(end(obliquity)) for end in (jnp.min, jnp.max))
+        spacing = jnp.maximum(high - low, 0.01) / (_OBLIQUITIES - 1)
+        table = jax.lax.map(
+            lambda k: _annual_mean(sines, low + spacing * k), jnp.arange(_OBLIQUITIES)
+        )
+        position = (obliquity - low) / spacing
+        first = jnp.clip(position.astype(int) - 1, 0, _OBLIQUITIES - 4)
+        weights = jnp.vander(position - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        return _ByObliquity(table), (first, weights / jnp.sqrt(1 - e**2)[:, None])
 
 
-INSOLATIONS = (AnnualInsolation, SeasonalInsolation, _Orbital)
+INSOLATIONS = (AnnualInsolation, SeasonalInsolation, Orbital)
 
 
 def varies(function: Callable[[Scalar], PyTree]) -> bool:
@@ -185,5 +284,23 @@ def varies(function: Callable[[Scalar], PyTree]) -> bool:
     return False
 
 
-def is_seasonal(insolation: Insolation) -> bool:
+def _changes(insolation: Insolation) -> bool:
     return varies(lambda t: insolation(jnp.zeros(1), t))
+
+
+def is_seasonal(insolation: Insolation) -> bool:
+    """Whether it varies in time, other than with its orbit."""
+    if isinstance(insolation, Orbital):
+        return isinstance(insolation, DailyInsolation)
+    return _changes(insolation)
+
+
+def stepwise(
+    insolation: Insolation, sines: Values, times: Float[Array, " steps"]
+) -> tuple[Stepwise, PyTree]:
+    """Any insolation as `Orbital.stepwise` gives it."""
+    if type(insolation) in (DailyInsolation, AnnualMeanInsolation):  # A subclass may differ.
+        return insolation.stepwise(sines, times)  # type: ignore[attr-defined]
+    if _changes(insolation):
+        return _AtEachTime(insolation, sines), None
+    return _Unchanging(jnp.asarray(insolation(sines, times[0]))), None

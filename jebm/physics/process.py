@@ -85,6 +85,17 @@ class AbstractProcess(AbstractPart):
         """
         return -jnp.asarray(self.heating(s)) if self.has_fields else 0.0
 
+    def stored(self, s: State) -> Weight | None:
+        """The heat that it has taken up so far in W yr m⁻², plus any constant, if that is known.
+
+        `heat_content` then uses this, and need not integrate `uptake` over the saved steps.
+        """
+        return None
+
+    def longest_step(self) -> ScalarLike | None:
+        """The longest step in years with which the process is stable, if it has one."""
+        return None
+
     def prepare(self, space: Space, schedule: Schedule) -> tuple["AbstractProcess", PyTree]:
         """Work before the time loop: the process to use in it, and arrays with a row to a step.
 

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -63,13 +64,14 @@ def _whole_energy(
     return jnp.where(between & even, sampled, led)
 
 
-class TimeSeries(Module):
+class Dated(Module):
     """Values at static times: linear between them, and level for half a spacing past each end."""
 
     time: eqx.AbstractVar[tuple[float, ...]]
+    kind: ClassVar[str] = "forcing"
 
     @staticmethod
-    def _as_times(time: Numbers) -> tuple[float, ...]:
+    def as_times(time: Numbers) -> tuple[float, ...]:
         if is_traced(time):
             raise ValueError("time must be plain numbers, not traced; use a NumPy array.")
         time = years_of_dates(time) if is_dated(time) else time
@@ -79,7 +81,7 @@ class TimeSeries(Module):
             raise ValueError("time must be a list of two or more increasing years.")
         return tuple(times.tolist())
 
-    def _as_series(self, name: str, values: object) -> Series:
+    def as_series(self, name: str, values: object) -> Series:
         series = as_array(name, values)
         if series.shape != (len(self.time),):
             raise ValueError(
@@ -105,12 +107,20 @@ class TimeSeries(Module):
         # Months are not equally long, so their ends miss the year's by a few days.
         if first < self.span[0] - 0.01 or last > self.span[1] + 0.01:
             raise ValueError(
-                f"{subject} goes from {first:g} to {last:g}, but the forcing covers only "
-                f"{self.span[0]:g} to {self.span[1]:g}."
+                f"{subject} goes from {first:g} to {last:g}, but the {self.kind} covers only "
+                f"{self.span[0]:g} to {self.span[1]:g}; change start or years."
             )
 
-    def _interpolate(self, t: Float[ArrayLike, "*t"], series: Series) -> Float[Array, "*t"]:
+    def interpolate(self, t: Float[ArrayLike, "*t"], series: Series) -> Float[Array, "*t"]:
         return jnp.interp(jnp.asarray(t, dtype=float), jnp.asarray(self.time), series)
+
+    def __repr__(self) -> str:
+        years = " over {:g} to {:g}".format(*self.span) if self.time else ""
+        return super().__repr__() + years
+
+
+class TimeSeries(Dated):
+    """A series of forcing."""
 
     @abc.abstractmethod
     def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
@@ -129,10 +139,6 @@ class TimeSeries(Module):
     def __call__(self, t: Float[ArrayLike, "*t"]) -> Float[Array, "*t"]:
         """The global mean forcing at the times `t`."""
         return self.mean_and_tilt(t)[0]
-
-    def __repr__(self) -> str:
-        years = " over {:g} to {:g}".format(*self.span) if self.time else ""
-        return super().__repr__() + years
 
 
 class Forcing(TimeSeries):
@@ -183,10 +189,10 @@ class Forcing(TimeSeries):
                 warn(f"{problem} It is ignored.")
             return None
 
-        self.time = self._as_times(time)
-        self.values = self._as_series("values", values)
-        self.aerosol = None if aerosol is None else self._as_series("aerosol", aerosol)
-        self.volcanic = None if volcanic is None else self._as_series("volcanic", volcanic)
+        self.time = self.as_times(time)
+        self.values = self.as_series("values", values)
+        self.aerosol = None if aerosol is None else self.as_series("aerosol", aerosol)
+        self.volcanic = None if volcanic is None else self.as_series("volcanic", volcanic)
         self.aerosol_scale = factor("aerosol_scale", aerosol_scale, 1, aerosol)
         self.volcanic_scale = factor("volcanic_scale", volcanic_scale, 1, volcanic)
         self.aerosol_asymmetry = factor("aerosol_asymmetry", aerosol_asymmetry, 0, aerosol)
@@ -206,8 +212,8 @@ class Forcing(TimeSeries):
         if self.aerosol is not None and self.aerosol_scale is not None:
             scaled = self.aerosol * self.aerosol_scale
             mean = mean - self.aerosol + scaled
-            tilt = self._interpolate(t, scaled * jnp.asarray(self.aerosol_asymmetry))
-        return self._interpolate(t, mean), tilt
+            tilt = self.interpolate(t, scaled * jnp.asarray(self.aerosol_asymmetry))
+        return self.interpolate(t, mean), tilt
 
 
 class CO2Forcing(TimeSeries):
@@ -238,9 +244,9 @@ class CO2Forcing(TimeSeries):
         curvature: ScalarLike | None = None,
     ) -> None:
         self.curvature = None if curvature is None else as_scalar("curvature", curvature)
-        self.time = () if time is None else self._as_times(time)
+        self.time = () if time is None else self.as_times(time)
         if self.time:
-            self.concentration = self._as_series("concentration", concentration)
+            self.concentration = self.as_series("concentration", concentration)
         elif not callable(concentration) and np.ndim(concentration):
             raise ValueError("A series of concentrations needs its years; pass time=...")
         else:
@@ -255,7 +261,7 @@ class CO2Forcing(TimeSeries):
         if callable(self.concentration):
             ppm = jnp.vectorize(self.concentration)(jnp.asarray(t, dtype=float))
         elif self.time:
-            ppm = self._interpolate(t, self.concentration)
+            ppm = self.interpolate(t, self.concentration)
         else:
             ppm = jnp.broadcast_to(self.concentration, jnp.shape(t))
         logarithm = jnp.log(ppm / self.reference)

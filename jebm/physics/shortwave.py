@@ -1,20 +1,22 @@
 """The sunlight that the planet absorbs."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jebm.core.parameters import FRACTION, Domain, Module, Scalar, ScalarLike, as_scalar, calling
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.physics.albedo import Albedo
-from jebm.physics.insolation import Insolation, is_seasonal
+from jebm.physics.forcing import AnyForcing, forcing_at
+from jebm.physics.insolation import Insolation, Stepwise, stepwise
 from jebm.physics.process import AbstractProcess
-from jebm.physics.series import CO2Forcing
+from jebm.physics.series import CO2Forcing, TimeSeries
 from jebm.solver.coefficients import AtPoints, at_points
 from jebm.solver.equation import Schedule
-from jebm.solver.state import State, sine_at
+from jebm.solver.state import State, Variables, sine_at
 from jebm.spaces.base import Jumps, Points, Space, Values, Weight
 
 
@@ -37,16 +39,29 @@ class IceMemory(Module):
         return {"weight": FRACTION}
 
 
+class _Row(NamedTuple):
+    """A step's share of each series, which holds its whole energy, and the insolation's row."""
+
+    S0: Array | None = None
+    co2: Array | None = None
+    sunlight: PyTree = None
+
+
 class Shortwave(AbstractProcess):
     """(S0/4 · S + the forcing of `co2`) (1 − albedo). Only Bermejo et al. let CO₂ act so."""
 
-    S0: Scalar
+    S0: AnyForcing
     insolation: Insolation
     albedo: Albedo
     ice_memory: IceMemory | None
     co2: Scalar | CO2Forcing | None = None
-    # Sunlight without seasons, at the points where `load` needs it, once it is prepared.
-    sunlight: AtPoints | None = None
+    # The insolation at the points where `load` needs it, once it is prepared.
+    sunlight: Stepwise | None = None
+
+    def __check_init__(self) -> None:
+        if self.ice_memory is not None and not self.albedo.reads_temperature:
+            kind = type(self.albedo).__name__
+            raise ValueError(f"{kind} follows the ice itself, so ice_memory would have no effect.")
 
     def kernels(self) -> dict[str, AbstractKernel]:
         return {} if self.ice_memory is None else {"ice": self.ice_memory.kernel.normalized()}
@@ -61,19 +76,32 @@ class Shortwave(AbstractProcess):
     def albedo_at(self, s: State) -> Weight:
         return self.albedo.at(s, s.points.values(self._ice_temperature_in(s)))
 
-    def sunlight_at(self, sines: Values, t: Scalar) -> Array:
+    def light_at(self, sines: Values, s: State, insolation: ArrayLike | None = None) -> Array:
+        """What arrives at these latitudes, where the insolation may be known already."""
+        row = s.row or _Row()
+        S0 = forcing_at(self.S0, s.x, s.t) if row.S0 is None else row.S0
         with calling("insolation", "f(x, t)"):
-            return self.S0 / 4 * jnp.asarray(self.insolation(sines, t))
-
-    def co2_forcing(self, s: State) -> ScalarLike:
+            shape = self.insolation(sines, s.t) if insolation is None else insolation
+        light = jnp.asarray(S0) / 4 * shape
         if isinstance(self.co2, CO2Forcing):
-            return self.co2(s.t) if s.row is None else s.row
-        return 0.0 if self.co2 is None else 5.35 * jnp.log(self.co2 / 300)
+            return light + (self.co2(s.t) if row.co2 is None else row.co2)
+        return light if self.co2 is None else light + 5.35 * jnp.log(self.co2 / 300)
 
     def light(self, s: State) -> AtPoints:
-        sunlight = self.sunlight_at(s.sine, s.t) if self.sunlight is None else self.sunlight
-        sunlight = at_points("insolation", sunlight, s.points)
-        return sunlight if self.co2 is None else sunlight + self.co2_forcing(s)
+        with calling("insolation", "f(x, t)"):
+            known = None if self.sunlight is None else self.sunlight(s.t, s.row.sunlight)
+        return at_points("insolation", self.light_at(s.sine, s, known), s.points)
+
+    def ice_level(self, variables: Variables) -> tuple[Array, ScalarLike]:
+        return self.albedo.ice_level(self.ice_temperature(*variables[:2]), variables)
+
+    def ice_load(self, s: State) -> Vector:
+        """The load of what is one on ice and zero elsewhere."""
+        level, threshold = self.ice_level(
+            Variables(s.coefficients, s.memory_coefficients, s.field_coefficients)
+        )
+        regions = s.elsewhere(lambda s: self.albedo.ice_regions(s, threshold), s.space.jump_points)
+        return s.space.load_with_jumps(0.0, level, regions)
 
     def heating(self, s: State) -> AtPoints:
         return self.light(s) * (1 - self.albedo_at(s))
@@ -94,8 +122,11 @@ class Shortwave(AbstractProcess):
         return s.space.load_with_jumps(values, ice, jumps)
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, PyTree]:
-        rows = self.co2.over_steps(schedule)[0] if isinstance(self.co2, CO2Forcing) else None
-        if is_seasonal(self.insolation):
-            return self, rows
-        sines = sine_at(jnp.asarray(self._points(space).x))
-        return self.changed(sunlight=self.sunlight_at(sines, schedule.start)), rows
+        S0, co2 = (
+            part.over_steps(schedule)[0] if isinstance(part, TimeSeries) else None
+            for part in (self.S0, self.co2)
+        )
+        with calling("insolation", "f(x, t)"):
+            sines = sine_at(jnp.asarray(self._points(space).x))
+            sunlight, rows = stepwise(self.insolation, sines, schedule.times)
+        return self.changed(sunlight=sunlight), _Row(S0, co2, rows)

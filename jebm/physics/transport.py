@@ -78,6 +78,35 @@ class StoneDiffusivity(Module):
         return self.D0 * (squared + 1e-6) ** (self.exponent / 2)
 
 
+class MoistDiffusivity(Module):
+    """For `D=`: the diffusion of moist static energy, as in Flannery and in Roe et al.
+
+    The diffusivity of temperature is D (1 + L r q′(T) / cₚ), where q is the saturation specific
+    humidity at 1000 hPa, L the latent heat of vapour, cₚ the heat capacity of air and r the
+    `relative_humidity`. `D` alone carries the dry part of the transport.
+    """
+
+    D: Scalar
+    relative_humidity: Scalar
+
+    def __init__(self, D: ScalarLike = 0.24, relative_humidity: ScalarLike = 0.8) -> None:
+        self.D = as_scalar("D", D)
+        self.relative_humidity = as_scalar("relative_humidity", relative_humidity)
+
+    def ranges(self) -> dict[str, Domain]:
+        return {"D": NON_NEGATIVE, "relative_humidity": Domain(0.0, 1.0, advice="80% is 0.8")}
+
+    @property
+    def dry(self) -> Scalar:
+        return self.D
+
+    def __call__(self, s: State) -> Values:
+        # Bolton's vapour pressure e, as a share of the air's, and q = 0.622 e / (1 − 0.378 e).
+        vapour = 6.112e-3 * jnp.exp(17.67 * s.T / (s.T + 243.5))
+        slope = 0.622 / (1 - 0.378 * vapour) ** 2 * vapour * 17.67 * 243.5 / (s.T + 243.5) ** 2
+        return self.D * (1 + 2.5e6 / 1004 * self.relative_humidity * slope)
+
+
 class Diffusion(AbstractProcess):
     """div(D grad T), all of which is implicit."""
 

@@ -60,6 +60,9 @@ class State:
         self.coefficients = coefficients
         self.memory_coefficients = memory
         self.field_coefficients = fields or {}
+        # In a step: u at its start, and u as it takes the implicit terms.
+        self.before: Vector | None = None
+        self.implicit: Vector | None = None
         self._integral: Callable[[Weight], Scalar] = space.integrate
 
     @property
@@ -91,6 +94,16 @@ class State:
     def T(self) -> Values:
         """The temperature in °C, which is u."""
         return self.u
+
+    @property
+    def T_before(self) -> Values:
+        """The temperature at the start of the step, where `T` is extrapolated into it."""
+        return self.T if self.before is None else self.points.values(self.before)
+
+    @property
+    def T_implicit(self) -> Values:
+        """In `tendencies`, the temperature with which the step took a `damping`."""
+        return self.T if self.implicit is None else self.points.values(self.implicit)
 
     @functools.cached_property
     def grad(self) -> Gradients:

@@ -104,6 +104,10 @@ class Space(Module):
         """The coefficients of the constant one."""
         return self.project(1.0)
 
+    def south_of(self, latitudes: Float[Array, "*points"]) -> Float[Array, "size *points"]:
+        """The coefficients of the function that is one south of each latitude, in radians."""
+        raise ValueError(f"{type(self).__name__} has no latitudes.")
+
     @property
     def jump_points(self) -> Points:
         """The points at which `load_with_jumps` takes its values."""

@@ -74,6 +74,13 @@ class Icosphere(LinearElements):
     def uniform(self) -> Float[Array, " size"]:
         return jnp.ones(self.size)
 
+    def south_of(self, latitudes: Float[Array, "*points"]) -> Float[Array, "size *points"]:
+        # A ramp over two rows of vertices, since a sharp step would follow the mesh's zigzag.
+        circles, own = latitudes.reshape(1, -1), np.arcsin(self.vertices[:, 2:].clip(-1, 1))
+        reach = jnp.minimum(1.2 / 2**self.refinements, np.pi / 2 - jnp.abs(circles))
+        ramp = jnp.clip(0.5 + (circles - own) / (2 * jnp.maximum(reach, 1e-6)), 0.0, 1.0)
+        return jnp.where(reach < 1e-6, circles > 0, ramp).reshape(-1, *latitudes.shape)
+
     def area_mean(self, coefficients: Float[Array, "*batch size"]) -> Float[Array, " *batch"]:
         """The mean over the sphere of the function with these coefficients."""
         return coefficients @ self.load(1 / self.weights.sum())

@@ -94,6 +94,13 @@ class Legendre(Space):
             return jnp.asarray(values) * np.eye(self.modes)[0]
         return jnp.dot(values, _tables(self).value_loads)
 
+    def south_of(self, latitudes: Float[Array, "*points"]) -> Float[Array, "size *points"]:
+        # The integral of each polynomial is the difference of its two neighbours.
+        n, x = self.degrees, jnp.sin(latitudes)
+        table = jacobi(int(n[-1]) + 1, x).reshape(n[-1] + 2, -1)
+        below = jnp.where((n > 0)[:, None], table[n - 1], -1.0)
+        return ((table[n + 1] - below) / (2 * np.sqrt(2 * n + 1))[:, None]).reshape(-1, *x.shape)
+
     @property
     def jump_points(self) -> Points:
         return panels(self).points

@@ -119,7 +119,16 @@ def _header(above: list[Row], width: int) -> list[str]:
         if any(map(is_time_name, cells)):
             return _grouped(cells, above[i - 1]) if i else cells
     full = (c for _, c in fitting if c.count("") <= min(2, width - 2) or all(c[1:]))
-    return next(full, [""] * width)
+    # Between blanks, a header cannot show that the first column has no name.
+    short = (
+        ["", *row.cells]
+        for near in above[-1:]
+        for row in _spellings(near)
+        if len(row.cells) == width - 1 > 2
+        and not any(map(is_value, row.cells))
+        and not any(map(is_time_name, row.cells))
+    )
+    return next(full, None) or next(short, [""] * width)
 
 
 def _legend(remarks: str, width: int) -> list[str]:

@@ -159,9 +159,11 @@ class _Steps:
             unchanged = self.memory.after(carry, u, row, sums)[0][_FLUX]
             flux = theta * unchanged + (1 - theta) * carry.now.memory[_FLUX]
         s = self._state(carry.ahead(theta), row.time, row)
+        s.before = u
         change = solve(Explicit(s, u, trend.u, known, flux))
         # Fields have the ordinary derivative, whose second-order point is the step's middle.
         middle = self._state(carry.ahead(0.5), row.time + (0.5 - theta) * row.step, row)
+        middle.before, middle.implicit = u, u + change / 2
         changes = self.fields.changes(middle, 0.5, 1 / row.step, trend.fields, 0.0)
         return carry.stepped(change, *self.memory.after(carry, u + change, row, sums), changes)
 

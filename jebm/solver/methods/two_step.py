@@ -113,10 +113,12 @@ class TwoStep(Method):
             is_predictor: bool, carry: Carry, x: PyTree, lagged: Float[Array, "kernels size"]
         ) -> Carry:
             s, u = equation.state(space, x[0], carry.ahead(theta), x[1]), carry.now.u
+            s.before = u
             known = -kappa / h * carry.trend.u if kappa else None
             increment, recalled = (predictor, 0.0) if is_predictor else (corrector, kappa / h)
             change = increment(Explicit(s, u, carry.trend.u, known))
             averages = tracker.advance(carry.averages, u, u + change)
+            s = s.changed(implicit=u + theta * change)
             changes = fields.changes(s, theta, 1 / h + recalled, carry.trend.fields, recalled)
             return carry.stepped(
                 change, tracker.values(averages, u + change, lagged), averages, changes

@@ -73,9 +73,11 @@ def terms(equation: Equation, space: Space, t: ScalarLike, u: Vector) -> list[Ar
 
 
 @compiled
-def repeats(equation: Equation, space: Space, t: Scalar, u: Vector) -> Bool[Array, ""]:
-    """Whether the terms are the same one unit of time later, to a thousandth."""
-    times = t + (jnp.arange(7) + 0.382) / 7
+def repeats(
+    equation: Equation, space: Space, t: Scalar, u: Vector, period: float
+) -> Bool[Array, ""]:
+    """Whether the terms are the same a period later, to a thousandth."""
+    times = t + period * (jnp.arange(7) + 0.382) / 7
     at = jax.vmap(lambda t: terms(equation, space, t, u))
-    pairs = zip(at(times), at(times + 1), strict=True)
+    pairs = zip(at(times), at(times + period), strict=True)
     return jnp.stack([jnp.abs(a - b).max() <= 1e-3 * jnp.abs(a).max() for a, b in pairs]).all()

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from jebm.core.newton import find_root
 from jebm.linalg import lapack
+from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.memory.tracker import Past, Recursion, lags_needed
 from jebm.solver.coefficients import value
@@ -97,9 +98,12 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
         }
         return Steady(space.apply(b, d, state.u), fields)
 
-    def at_step(t: Array, new: Array, change: Array, extrapolated: Array, memory: Vectors) -> Array:
+    def at_step(
+        t: Array, new: Array, change: Array, extrapolated: Array, before: Vector, memory: Vectors
+    ) -> Array:
         u, fields = unravel(extrapolated)
         s = equation.state(space, t, Variables(u, memory, fields))
+        s.before, s.implicit = before, unravel(new).u
         explicit = Steady(equation.load(s), equation.field_loads(s))
         sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), explicit
         return ravel_pytree(jax.tree.map(lambda a, b, c: a + b - c, *sides))[0]
@@ -119,7 +123,12 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
         u = cycle[:, : space.size]
         memory = {name: _filtered(ahead * response, u) for name, response in responses.items()}
         loads = jax.vmap(at_step)(
-            times, cycle, _filtered(rate, cycle), _filtered(ahead, cycle), memory
+            times,
+            cycle,
+            _filtered(rate, cycle),
+            _filtered(ahead, cycle),
+            jnp.roll(u, 1, axis=0),
+            memory,
         )
         solved = jnp.einsum("fij,fj->fi", inverses, jnp.fft.rfft(loads, axis=0))
         return jnp.fft.irfft(solved, grid.steps, axis=0)
