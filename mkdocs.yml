@@ -6,6 +6,7 @@ nav:
   - index.md
   - equation.md
   - climate.md
+  - physics.md
   - processes.md
   - studies.md
   - fitting.md

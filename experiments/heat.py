@@ -1,4 +1,6 @@
-"""What the Earth's heat adds to the temperature record, and what a feedback by latitude adds."""
+"""What the Earth's heat adds to the record, and what moisture and a feedback by latitude add."""
+
+import itertools
 
 import numpy as np
 from records import FORCING, ZONAL
@@ -28,14 +30,16 @@ def main() -> None:
         rows.append([name, *(f"{value:.2f}" for value in (*narrowing(fit), fit.ecs.value))])
     table(["Heat content", "Coupling", "Timescale", "ECS within ×", "ECS (K)"], rows)
     rows = []
-    for feedback in ("uniform", "latitude"):
-        fit = jebm.fit_record(folder / ZONAL, feedback=feedback, **options)
+    for feedback, moist in itertools.product(("uniform", "latitude"), (False, True)):
+        fit = jebm.fit_record(folder / ZONAL, feedback=feedback, moist=moist, **options)
         arctic = (fit.observed - fit.fitted)[-10:, 0].mean()
         rows.append(
-            [feedback, f"{arctic:.2f}", f"{fit.rmse['zonal']:.3f}", f"{fit.result.aic:.1f}"]
+            [feedback, moist, f"{arctic:.2f}", f"{fit.rmse['zonal']:.3f}", f"{fit.result.aic:.1f}"]
         )
         print(*fit.notes, sep="\n")
-    table(["Feedback", "Arctic residual, last ten years (K)", "Zonal RMSE (K)", "AIC"], rows)
+    table(
+        ["Feedback", "Moist", "Arctic residual, last ten years (K)", "Zonal RMSE (K)", "AIC"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@ import gc
 import os
 from pathlib import Path
 
+# Two workers share the cores, and threads that wait for each other then make small algebra crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

@@ -4,6 +4,7 @@ On two cores, jaxlib deadlocks if two batched calls of LAPACK run at once. So ea
 independent parts, and a timeout.
 """
 
+import os
 import subprocess
 import sys
 
@@ -50,5 +51,6 @@ assert fits.converged.all() and np.allclose(fits.values["B"], feedbacks, rtol=0.
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_batch_finishes_and_is_right(name):
     command = [sys.executable, "-c", START + SCRIPTS[name]]
-    done = subprocess.run(command, capture_output=True, timeout=100)
+    users = {name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"}
+    done = subprocess.run(command, env=users, capture_output=True, timeout=400)
     assert done.returncode == 0, done.stderr.decode()

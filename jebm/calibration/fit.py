@@ -64,6 +64,7 @@ def fit_record(
     net_flux: Source | None = None,
     memory: str = "ocean",
     feedback: str = "uniform",
+    moist: bool = False,
 ) -> RecordFit:
     """Fit the zonal model to temperature anomalies, as `jebm fit` does.
 
@@ -84,6 +85,7 @@ def fit_record(
         memory: Which memory has the kernel: "ocean" or "ice". With "both" the ocean has it, and
             the ice an exponential.
         feedback: "latitude" lets the feedback differ by latitude, for a record with bands.
+        moist: Diffuse moist static energy, for a record with bands.
     """
     observed, forcing = inputs(temperature, forcing)
     if errors not in ("ar1", "white"):
@@ -100,7 +102,7 @@ def fit_record(
         until=until,
     )
     banded = observed.sizes["band"] > 1
-    model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback)
+    model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback, moist)
     free = defaults | (priors or {})
     problem = Problem.of(_within(model, priors or {}), history, free, balanced=True)
     record = problem.targets["temperature"]

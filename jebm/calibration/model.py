@@ -13,13 +13,19 @@ from jebm.models.equilibrium import Equilibrium
 from jebm.models.zonal import ZonalEBM
 from jebm.physics.albedo import SmoothAlbedo
 from jebm.physics.series import Forcing
+from jebm.physics.transport import MoistDiffusivity
 from jebm.solver.steady.balance import imbalance
 
 FEEDBACKS = ("uniform", "latitude")
 
 
 def record_setup(
-    family: str, forcing: Forcing, banded: bool, memory: str = "ocean", feedback: str = "uniform"
+    family: str,
+    forcing: Forcing,
+    banded: bool,
+    memory: str = "ocean",
+    feedback: str = "uniform",
+    moist: bool = False,
 ) -> Setup:
     """The model at the centre of its priors. Only `banded` data can tell the hemispheres apart."""
     if feedback not in FEEDBACKS:
@@ -43,6 +49,13 @@ def record_setup(
     if banded:
         priors["D"] = LogNormal(0.555, 0.4)
     priors |= of_family
+    if moist:
+        if not banded:
+            raise ValueError("Moist transport needs a record with bands of latitude.")
+        # The centre carries as much heat as the dry default, and the spread is the same.
+        model = model.changed(D=MoistDiffusivity(0.24))
+        priors["D.D"] = LogNormal(0.24, 0.4)
+        del priors["D"]
     if feedback == "latitude":
         model = model.changed(processes={"feedback": LatitudeFeedback()})
         priors |= {f"processes.feedback.{name}": Normal(0, 1) for name in ("polar", "northern")}

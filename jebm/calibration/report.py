@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _UNITS = {
     **dict.fromkeys(("B", "D", "ocean_memory.coupling"), "W/m2/K"),
-    **dict.fromkeys(("processes.feedback.polar", "processes.feedback.northern"), "W/m2/K"),
+    **dict.fromkeys(("D.D", "processes.feedback.polar", "processes.feedback.northern"), "W/m2/K"),
     **dict.fromkeys(("A", "S0", "forcing", "forcing.coefficient"), "W/m2"),
     **dict.fromkeys(("ocean_memory.kernel.timescale", "ice_memory.kernel.timescale"), "yr"),
     "heat_capacity": "W yr/m2/K",

@@ -47,6 +47,9 @@ HeatShare = Annotated[
 FluxFile = Annotated[Path | None, typer.Option("--flux", help="A file of net flux in W/m2.")]
 FluxColumn = Annotated[str | None, typer.Option(help="The flux's column, by name or number.")]
 Memory = Annotated[str, typer.Option(help="Which memory to fit: ocean, ice or both.")]
+Moist = Annotated[
+    bool, typer.Option("--moist", help="Diffuse moist static energy, for a record with bands.")
+]
 Feedback = Annotated[
     str, typer.Option(help="'uniform', or 'latitude' for a feedback that varies between bands.")
 ]
@@ -147,6 +150,7 @@ def fit(
     flux_column: FluxColumn = None,
     memory: Memory = "ocean",
     feedback: Feedback = "uniform",
+    moist: Moist = False,
     prior: Priors = None,
 ) -> None:
     """Fit the zonal model and its memory to the temperature record and the Earth's heat."""
@@ -154,7 +158,12 @@ def fit(
     data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
     heat, remarks = _default_heat(temperature is not None, data[1]) if heat is None else (heat, ())
     options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= {"memory": memory, "feedback": feedback, "priors": parse_priors(prior or [])}
+    options |= {
+        "memory": memory,
+        "feedback": feedback,
+        "moist": moist,
+        "priors": parse_priors(prior or []),
+    }
     keep_compiled_programs()
     result = jebm.fit_record(
         *data, kernel, until, starts=starts, max_steps=max_steps, progress=watched(), **options
@@ -188,12 +197,18 @@ def compare(
     flux_column: FluxColumn = None,
     memory: Memory = "ocean",
     feedback: Feedback = "uniform",
+    moist: Moist = False,
     prior: Priors = None,
 ) -> None:
     """Compare families of kernels by AIC and by their error on held-out years."""
     data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
     options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= {"memory": memory, "feedback": feedback, "priors": parse_priors(prior or [])}
+    options |= {
+        "memory": memory,
+        "feedback": feedback,
+        "moist": moist,
+        "priors": parse_priors(prior or []),
+    }
     options |= {"kernels": kernel} if kernel else {}
     keep_compiled_programs()
     table = jebm.compare_kernels(*data, until=until, starts=starts, progress=watched(), **options)
