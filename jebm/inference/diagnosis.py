@@ -13,6 +13,10 @@ from jebm.inference.optimize import Optimum
 
 HEADER = ("parameter", "value", "std. error")
 NOT_CONVERGED = "THE FIT DID NOT CONVERGE: do not use these values or their errors."
+NO_ERRORS = (
+    "This fit has no Laplace errors, since L-BFGS forms no Jacobian; for a spread, fit again to "
+    "data with added noise."
+)
 _BLOCKED = (
     "The search ended next to values at which a run fails or predict is not finite; "
     "give bounds or priors in free that keep it away from them."
@@ -46,13 +50,18 @@ def _remarks(coordinates: Coordinates, laplace: Laplace) -> Iterator[str]:
             )
 
 
-def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace) -> list[str]:
+def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> list[str]:
     if np.ndim(best.converged):
         raise ValueError("This is a batch of fits; notes and summaries describe a single one.")
     left_out = [left_out_note(coordinates.left_out)] if coordinates.left_out else []
     if best.converged:
-        return [*left_out, *_remarks(coordinates, laplace)]
-    return [NOT_CONVERGED, *[_BLOCKED] * bool(best.blocked), *left_out]
+        return [*left_out, *([NO_ERRORS] if laplace is None else _remarks(coordinates, laplace))]
+    return [
+        NOT_CONVERGED,
+        *[_BLOCKED] * bool(best.blocked),
+        *left_out,
+        *[NO_ERRORS] * (laplace is None),
+    ]
 
 
 def row(
@@ -63,6 +72,15 @@ def row(
 
 def _figures(value: ArrayLike, count: int) -> str:
     return f"{float(f'{value:.{count}g}'):g}"
+
+
+def range_rows(values: Mapping[str, ArrayLike]) -> list[list[str]]:
+    """A header, and one row for each path, however many numbers it has."""
+    rows = [
+        [path, str(np.size(v)), *(f"{f(np.asarray(v)):.4g}" for f in (np.min, np.median, np.max))]
+        for path, v in values.items()
+    ]
+    return [["parameter", "numbers", "least", "median", "greatest"], *rows]
 
 
 def parameter_rows(

@@ -1,7 +1,7 @@
 """`fit`: the parameters of any pytree that best explain some observations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax
@@ -12,9 +12,11 @@ from jaxtyping import ArrayLike, PyTree
 from jebm.core.parameters import as_count, as_function, is_traced
 from jebm.core.paths import warn_of_integers
 from jebm.core.progress import progress_bar
+from jebm.core.warn import warn
 from jebm.inference.coordinates import Coordinates, Free, Point
 from jebm.inference.errors import Errors
 from jebm.inference.implicit import differentiable
+from jebm.inference.lbfgs import lbfgs
 from jebm.inference.noise import first_guesses
 from jebm.inference.objective import Data, Datasets, Forward, Noises, datasets_of
 from jebm.inference.optimize import Optimum, better, optimize
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 Starts = int | Sequence[Mapping[str, ArrayLike]]
+
+_MOST_COLUMNS = 2000
 
 
 @eqx.filter_jit
@@ -50,6 +54,27 @@ def _usable(noises: Noises, guesses: Noises) -> Noises:
     return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), noises, guesses)
 
 
+def _avoids_jacobian(
+    optimizer: object, has_penalty: bool, forward: Forward, datasets: Datasets, points: list[Point]
+) -> bool:
+    obstacle = ""
+    if is_traced((forward, datasets, points)):
+        obstacle = "cannot run under jit, vmap or grad"
+    elif jax.tree.leaves(first_guesses(datasets)):
+        obstacle = "estimates no errors, so it needs sigma for all data, and no errors="
+    if optimizer == "lbfgs" and obstacle:
+        raise ValueError(f"optimizer='lbfgs' {obstacle}.")
+    is_large = len(points[0]) > _MOST_COLUMNS
+    if optimizer == "lbfgs" or (is_large and optimizer is None and has_penalty and not obstacle):
+        return True
+    if is_large:
+        warn(
+            f"This fit forms a Jacobian of {len(points[0])} columns, which may fill the memory; "
+            f"optimizer='lbfgs' forms none{obstacle and ', but it '}{obstacle}."
+        )
+    return False
+
+
 def fit(
     model: PyTree,
     predict: Callable[[PyTree], Data],
@@ -59,7 +84,7 @@ def fit(
     *,
     errors: Errors | Mapping[str, Errors] | None = None,
     penalty: Callable[[PyTree], ArrayLike] | None = None,
-    optimizer: "GradientTransformation | None" = None,
+    optimizer: "GradientTransformation | Literal['lbfgs'] | None" = None,
     starts: Starts = 1,
     max_steps: int | None = None,
     progress: bool = True,
@@ -81,16 +106,17 @@ def fit(
             is estimated for each data set.
         errors: `WhiteErrors` or `AR1Errors`, whose level and correlations are estimated.
         penalty: Maps a model to further residuals, whose squares count like those of the data.
-        optimizer: An optax optimiser. By default Levenberg-Marquardt.
+        optimizer: An optax optimiser, or "lbfgs", which forms no Jacobian, needs `sigma`, gives no
+            errors and cannot be traced. By default Levenberg-Marquardt, or "lbfgs" where that
+            is possible for more than 2,000 free numbers with a `penalty`.
         starts: The number of starts, scattered reproducibly around the model's values; or a list
             of further starts, each a dict from path to value. The best optimum is returned.
-        max_steps: The limit for each start: by default 500, or 2,000 with optax.
+        max_steps: The limit for each start: by default 500, or 2,000 with another optimiser.
         progress: Show a progress bar if the fit takes more than a second.
     """
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise ValueError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r}.")
-    default_steps = 500 if optimizer is None else 2000
-    max_steps = as_count("max_steps", default_steps if max_steps is None else max_steps)
+    if optimizer not in (None, "lbfgs") and not hasattr(optimizer, "update"):
+        raise ValueError(f"optimizer must be 'lbfgs' or like optax.adam(0.05), not {optimizer!r}.")
+    max_steps = None if max_steps is None else as_count("max_steps", max_steps)
     datasets = datasets_of(observed, sigma, errors)
     coordinates = Coordinates.of(model, free)
     warn_of_integers(coordinates.left_out)
@@ -98,6 +124,9 @@ def fit(
     predict = as_function("predict", predict)
     penalty = None if penalty is None else as_function("penalty", penalty)
     forward = Forward.of(model, predict, penalty, coordinates, datasets, points[0])
+    if _avoids_jacobian(optimizer, penalty is not None, forward, datasets, points):
+        optimizer = "lbfgs"
+    limit = max_steps or (500 if optimizer is None else 2000)
 
     def search(forward: Forward, datasets: Datasets, points: list[Point]) -> Optimum:
         def from_start(index: int, noises: Noises) -> Optimum:
@@ -105,7 +134,9 @@ def fit(
                 bar.set_postfix_str(f"start {index + 1}/{len(points)}, cost {cost:.6g}", False)
                 bar.update(steps)
 
-            return optimize(forward, datasets, points[index], noises, optimizer, max_steps, report)
+            if isinstance(optimizer, str):
+                return lbfgs(forward, datasets, points[index], limit, report)
+            return optimize(forward, datasets, points[index], noises, optimizer, limit, report)
 
         with progress_bar(progress, "fitting") as bar:
             guesses = first_guesses(datasets)
@@ -119,4 +150,4 @@ def fit(
         raise ValueError(
             "predict is not finite at the starting values, or its run is not `ok`; start elsewhere."
         )
-    return result_of(model, forward, datasets, best)
+    return result_of(model, forward, datasets, best, has_errors=optimizer != "lbfgs")

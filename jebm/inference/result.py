@@ -83,9 +83,20 @@ class FitResult(eqx.Module):
     _forward: Forward
     _datasets: Datasets
     _best: Optimum
-    _laplace: Laplace
+    _errors: Laplace | None
     # Sets the numbers of a model that follow from the free ones.
     _complete: Callable[[PyTree], PyTree] | None = eqx.field(static=True, default=None)
+
+    @property
+    def has_errors(self) -> bool:
+        """False after L-BFGS. Whatever needs the Laplace approximation then raises an error."""
+        return self._errors is not None
+
+    @property
+    def _laplace(self) -> Laplace:
+        if self._errors is None:
+            raise ValueError(diagnosis.NO_ERRORS)
+        return self._errors
 
     def _of_point(self, name: str, function: Quantity) -> Callable[[Point], Array]:
         """A function of the model as one of the coordinates, traced now. NaN if a run fails."""
@@ -119,6 +130,8 @@ class FitResult(eqx.Module):
     @property
     def values(self) -> dict[str, Numbers]:
         """The fitted value at each free path."""
+        if self._errors is None:
+            return self._by_path(self._forward.coordinates.values(self._best.z))
         return self._by_path(self._laplace.values)
 
     @property
@@ -243,12 +256,14 @@ class FitResult(eqx.Module):
     @property
     def notes(self) -> list[str]:
         """In plain words, which parameters the data do not determine, and why."""
-        return diagnosis.notes(self._forward.coordinates, self._best, self._laplace)
+        return diagnosis.notes(self._forward.coordinates, self._best, self._errors)
 
     def summary(self, level: float = 0.9) -> str:
         """A table of the parameters with their intervals, followed by the `notes`."""
         notes = self.notes
         status = f"Converged in {self.steps} steps." if self.converged else notes.pop(0)
+        if self._errors is None:
+            return "\n".join([status, table(diagnosis.range_rows(self.values)), *notes])
         rows = diagnosis.parameter_rows(self.values, self.stderr, self.interval(level))
         header = [*diagnosis.HEADER, f"{100 * level:g}% interval"]
         return "\n".join([status, table([header, *rows]), *notes])
@@ -259,9 +274,12 @@ class FitResult(eqx.Module):
         return self.summary()
 
 
-def result_of(model: PyTree, forward: Forward, datasets: Datasets, best: Optimum) -> FitResult:
-    fit = laplace(forward.coordinates, datasets, best)
-    fitted = replace(model, forward.coordinates.by_path(fit.values))
+def result_of(
+    model: PyTree, forward: Forward, datasets: Datasets, best: Optimum, has_errors: bool
+) -> FitResult:
+    fit = laplace(forward.coordinates, datasets, best) if has_errors else None
+    values = forward.coordinates.values(best.z) if fit is None else fit.values
+    fitted = replace(model, forward.coordinates.by_path(values))
     return FitResult(fitted, forward, datasets, best, fit)
 
 
@@ -288,5 +306,7 @@ def with_likelihood(result: FitResult, log_likelihood: float) -> FitResult:
 def require_convergence(result: FitResult, purpose: str) -> None:
     if np.ndim(result.converged):
         raise ValueError(f"This is a batch of fits, and {purpose} needs a single one.")
+    if not result.has_errors:
+        raise ValueError(diagnosis.NO_ERRORS)
     if not result.converged:
         raise ValueError(f"The fit did not converge, so it is no start for {purpose}.")
