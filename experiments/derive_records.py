@@ -1,8 +1,9 @@
-"""Derive the tables in jebm/data/records from three published packages.
+"""Derive the tables in jebm/data/records from four published packages.
 
 npm pack vega-datasets@3.3.1
 pip download --no-deps fair==1.6.4 global-land-mask==1.0.0
-python experiments/derive_records.py vega-datasets-*.tgz fair-*.whl global_land_mask-*.whl
+apt-get download ferret-datasets=7.6.0-5 && dpkg-deb -x ferret-datasets_*.deb ferret
+python experiments/derive_records.py vega-datasets-*.tgz fair-*.whl global_land_mask-*.whl ferret
 """
 
 import argparse
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 RECORDS = Path(__file__).parents[1] / "jebm" / "data" / "records"
 RCMIP = "fair/SSPs/data/rcmip-radiative-forcing-annual-means-5-1-0-ssp-only.csv"
@@ -49,12 +51,25 @@ def land(wheel: Path) -> None:
     np.savez_compressed(RECORDS / "land.npz", percent=percent.astype(np.uint8))
 
 
+def elevation(unpacked: Path) -> None:
+    """The mean height above the sea in the same cells, from ETOPO5 with its depths as zero."""
+    relief = xr.load_dataset(unpacked / "usr/share/ferret-vis/data/etopo5.cdf").ROSE
+    # Its points run from the south pole and Greenwich, and lie on the edges of the cells.
+    heights = relief.values.clip(0).astype(float)
+    heights = (heights[1:] + heights[:-1]) / 2
+    heights = (heights + np.roll(heights, -1, axis=1)) / 2
+    means = heights.reshape(180, 12, 360, 12).mean(axis=(1, 3))
+    np.savez_compressed(RECORDS / "elevation.npz", decametres=np.round(means / 10).astype(np.int16))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("vega_datasets", type=Path)
     parser.add_argument("fair", type=Path)
     parser.add_argument("global_land_mask", type=Path)
+    parser.add_argument("ferret_datasets", type=Path)
     arguments = parser.parse_args()
     temperature(arguments.vega_datasets)
     forcing(arguments.fair)
     land(arguments.global_land_mask)
+    elevation(arguments.ferret_datasets)

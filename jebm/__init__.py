@@ -20,6 +20,7 @@ from jebm.models.equilibrium import Equilibrium
 from jebm.models.responses import climate_sensitivity, transient_response
 from jebm.models.run import Run
 from jebm.models.sphere import SphereEBM
+from jebm.models.sphere_equilibrium import SphereEquilibrium
 from jebm.models.sphere_run import SphereRun
 from jebm.models.zonal import GlobalEBM, ZonalEBM
 from jebm.physics.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
@@ -32,6 +33,7 @@ from jebm.physics.insolation import (
     SeasonalInsolation,
 )
 from jebm.physics.longwave import StefanBoltzmann
+from jebm.physics.mesh_field import MeshField
 from jebm.physics.noise import RedNoise, WhiteNoise
 from jebm.physics.ocean import OceanMemory
 from jebm.physics.orbit import Orbit
@@ -163,6 +165,7 @@ __all__ = [
     "LatitudeDiffusivity",
     "Legendre",
     "LogNormal",
+    "MeshField",
     "MoistDiffusivity",
     "Normal",
     "OceanMemory",
@@ -182,6 +185,7 @@ __all__ = [
     "Solution",
     "SpaceTime",
     "SphereEBM",
+    "SphereEquilibrium",
     "SphereRun",
     "SplineKernel",
     "Splines",

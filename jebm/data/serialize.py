@@ -23,6 +23,7 @@ from jebm.physics import (
     forcing,
     insolation,
     longwave,
+    mesh_field,
     noise,
     ocean,
     orbit,
@@ -51,11 +52,12 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
         *(kernels.Kernel, kernels.PowerLaw, gamma.Gamma, spline.SplineKernel),
         *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
         *(orbit.Orbit, sea_ice.SeaIce, sea_ice.SeaIceAlbedo, transport.MoistDiffusivity),
+        mesh_field.MeshField,
         *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
 } | {"Held": forcing.ConstantForcing}
-_LATER_TYPES = ("dict", "registered", "GlobalEBM", "Gamma", "MoistDiffusivity")
-_LATER_FIELDS = {"curvature", "orbit", "year_length"}
+_LATER_TYPES = ("MeshField", "dict", "registered", "GlobalEBM", "Gamma", "MoistDiffusivity")
+_LATER_FIELDS = {"lapse_rate", "curvature", "orbit", "year_length"}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
 

@@ -22,9 +22,12 @@ from jebm.core.parameters import (
     is_traced,
     steps_to_cover,
 )
+from jebm.linalg.matrices import Vector
 from jebm.models.climate import Climate, Degrees
 from jebm.models.plausibility import warn_of_albedo, warn_of_settings
 from jebm.models.run import ClimateRun
+from jebm.models.settled import Settled
+from jebm.physics.elevation import Relief
 from jebm.physics.forcing import (
     ConstantForcing,
     Forced,
@@ -126,6 +129,10 @@ class EnergyBalance(Module, Generic[RunOfModel]):
     @abc.abstractmethod
     def result(self, solution: Solution) -> RunOfModel: ...
 
+    @property
+    @abc.abstractmethod
+    def kind_of_equilibrium(self) -> type[Settled]: ...
+
     @abc.abstractmethod
     def default_initial(self, x: Positions) -> Values: ...
 
@@ -138,6 +145,11 @@ class EnergyBalance(Module, Generic[RunOfModel]):
 
     @property
     def shortwave(self) -> Shortwave | None:
+        return None
+
+    @property
+    def lapse(self) -> Vector | None:
+        """How much warmer sea level is than the surface, if the model has mountains."""
         return None
 
     @property
@@ -165,8 +177,12 @@ class EnergyBalance(Module, Generic[RunOfModel]):
         return self._equation(self.all_processes)
 
     def _equation(self, processes: dict[str, AbstractProcess]) -> Equation:
+        diffusivity = total(process.diffusivity() for process in processes.values())
+        if (lapse := self.lapse) is not None:
+            # No user's process can have this name, which is two words.
+            processes = {**processes, "the relief": Relief(diffusivity, lapse)}
         return Equation(
-            diffusivity=total(process.diffusivity() for process in processes.values()),
+            diffusivity=diffusivity,
             damping=total(process.damping() for process in processes.values()),
             source=Heating(processes, self),
             capacity=self.coefficient("heat_capacity"),

@@ -136,7 +136,8 @@ def heating_at(name: str, model: "EnergyBalance", s: State) -> Weight:
     if D is None:
         return heating
     inside = s.elsewhere(lambda s: value("D", D, s), space)
-    convergence = space.matrix(1.0, 0.0).solve(-space.apply(None, inside, s.coefficients))
+    at_sea_level = s.coefficients if model.lapse is None else s.coefficients + model.lapse
+    convergence = space.matrix(1.0, 0.0).solve(-space.apply(None, inside, at_sea_level))
     return heating + s.points.values(convergence)
 
 

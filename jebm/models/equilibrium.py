@@ -1,7 +1,6 @@
-"""Steady and yearly repeating states of the models without longitude."""
+"""Steady and yearly repeating states of the models without longitude, and the search for any."""
 
 import functools
-import math
 import warnings
 from typing import TYPE_CHECKING
 
@@ -31,28 +30,30 @@ from jebm.memory.tracker import Past
 from jebm.models.climate import Climate
 from jebm.models.ice import ice_cover_of, warn_of_belts
 from jebm.models.plausibility import warn_of_albedo
-from jebm.models.run import Run, sine_of
+from jebm.models.run import ClimateRun, Run, sine_of
+from jebm.models.settled import Settled
 from jebm.physics.insolation import varies
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
-from jebm.solver.start import Initial, Snapshot, Start, start_from
-from jebm.solver.state import Positions, Variables, Vectors
+from jebm.solver.start import Start, start_from
 from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_state, terms
+from jebm.solver.steady.matrix_free import periodic_by_iteration, steady_by_iteration
 from jebm.solver.steady.periodic import periodic_start
 from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
-from jebm.spaces.base import Values
+from jebm.spaces.legendre import Legendre
 
 if TYPE_CHECKING:
+    from jebm.models.base import EnergyBalance
     from jebm.models.zonal import LatitudeModel
 
 _SPIN_UP_YEARS = 120
 
 
-class Equilibrium(Climate):
+class Equilibrium(Settled):
     """A steady or yearly repeating state. Under seasons, its temperatures are annual means.
 
     Attributes:
@@ -64,49 +65,11 @@ class Equilibrium(Climate):
     """
 
     model: "LatitudeModel"
-    coefficients: Vector
-    ok: Bool[Array, ""]
     cycle: Run | None
-    time: float = eqx.field(static=True)
-    field_coefficients: Vectors = eqx.field(default_factory=dict)
 
     def __call__(self, x: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
         """The temperature at the sines of latitude `x`."""
         return self.model.space.evaluate(self.coefficients, x, gradient=False)
-
-    def as_initial(self, start: float) -> Initial:
-        def profile(coefficients: Vector, x: Positions) -> Values:
-            return jnp.where(self.ok, self.model.space.evaluate(coefficients, x, False), jnp.nan)
-
-        if self.cycle is None:
-            return Snapshot(*jax.tree.map(lambda c: functools.partial(profile, c), self._steady))
-        years = (start - self.time) / self.model.year_length
-        if not math.isclose(years, round(years), abs_tol=1e-9):
-            raise ValueError(
-                f"This periodic state is for the season of t = {self.time:g}, and the run starts "
-                f"at {start:g}; use equilibrium(time={start:g})."
-            )
-        return self.cycle.as_initial(start)
-
-    @property
-    def _steady(self) -> Steady:
-        return Steady(self.coefficients, self.field_coefficients)
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return self.ok.shape
-
-    def states(self) -> tuple[Float[Array, " saved"], Variables]:
-        if self.cycle is not None:
-            return jax.tree.map(lambda rows: rows[1:], self.cycle.states())
-        return _as_states(self.model, as_scalar("time", self.time), self._steady)
-
-    def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
-        return values.mean(axis=self.ok.ndim)
-
-    @property
-    def acting_model(self) -> "LatitudeModel":
-        return self.model.under_constant_forcing(self.time)
 
     @property
     def global_mean(self) -> Scalar:
@@ -140,7 +103,7 @@ class Equilibrium(Climate):
             raise ValueError("A periodic state has no characteristic equation; see growth_rate.")
         equation = self.model.under_constant_forcing(self.time).equation
         count = as_count("count", count)
-        return leading_roots(equation, self.model.space, self.time, self._steady, count)
+        return leading_roots(equation, self.model.space, self.time, self.steady, count)
 
     @property
     def growth_rate(self) -> float:
@@ -197,16 +160,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     return jnp.log(end / middle) / (third * model.year_length)
 
 
-@compiled
-def _as_states(
-    model: "LatitudeModel", t: Scalar, state: Steady
-) -> tuple[Float[Array, " 1"], Variables]:
-    s = steady_state(model.equation, model.space, t, *state)
-    variables = Variables(state.u, s.memory_coefficients, s.field_coefficients)
-    return jax.tree.map(lambda a: a[None], (t, variables))
-
-
-def _settled(model: "LatitudeModel", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
+def _settled(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
     """The end of a spin-up without memory, in which a steady model's capacity is one."""
     arrays, rest = eqx.partition((model.equation, initial), eqx.is_array)
     equation, (u, fields) = eqx.combine(jax.lax.stop_gradient(arrays), rest)
@@ -230,41 +184,45 @@ def _settled(model: "LatitudeModel", initial: Steady, grid: TimeGrid, dt: float)
 
 @compiled
 def _search(
-    model: "LatitudeModel", guess: Steady, grid: TimeGrid, dt: float | None
+    model: "EnergyBalance", guess: Steady, grid: TimeGrid, dt: float | None
 ) -> tuple[Steady, Array, Solution | None]:
     """`guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first."""
     space, equation = model.space, model.equation
     implied = jax.vmap(lambda u: steady_state(equation, space, grid.t0, u).field_coefficients)
     guess = Steady(guess.u, {n: guess.fields.get(n, v) for n, v in implied(guess.u).items()})
-    if dt is not None:
+    # A mesh is too large for dense Jacobians, and its iteration settles without a spin-up.
+    steady, periodic = find_steady, periodic_start
+    if not isinstance(space, Legendre):
+        steady = functools.partial(steady_by_iteration, settle=dt is not None)
+        periodic = functools.partial(periodic_by_iteration, settle=dt is not None)
+    elif dt is not None:
         guess = _settled(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
     if grid.steps == 1:
-        state, ok = find_steady(equation, space, grid.t0, jax.tree.map(lambda a: a[-1], guess))
+        state, ok = steady(equation, space, grid.t0, jax.tree.map(lambda a: a[-1], guess))
         return state, ok & in_domain(model), None
     guess = jax.tree.map(lambda a: jnp.broadcast_to(a, (grid.steps, space.size)), guess)
-    cycle = solve(equation, space, periodic_start(equation, space, grid, guess), grid, BDF2())
+    cycle = solve(equation, space, periodic(equation, space, grid, guess), grid, BDF2())
     rows = Steady(cycle.coefficients, cycle.field_coefficients)
     return jax.tree.map(lambda a: a[1:].mean(axis=0), rows), cycle.ok, cycle
 
 
-def _first_guess(model: "LatitudeModel", guess: PyTree, grid: TimeGrid) -> Steady:
-    if isinstance(guess, Equilibrium):
+def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Steady:
+    if isinstance(guess, Climate) and type(guess.model.space) is not type(model.space):
+        raise ValueError(f"guess is a {type(guess.model).__name__}'s; pass a function of x.")
+    if isinstance(guess, Settled):
         guess = guess.as_initial(grid.t0) if guess.cycle is None else guess.cycle
-    if not isinstance(guess, Run):
-        guess = model.default_initial if guess is None else guess
+    if not isinstance(guess, ClimateRun):
+        guess = model.default_initial if guess is None else model.converted_initial(guess)
         past = start_from(guess, Equation(), model.space, grid).past
         return Steady(past.rows, {name: values[None] for name, values in past.fields.items()})
-    solution, size, end = guess.solution, model.space.size, guess.end
+    solution, end = guess.solution, guess.end
     phases = end - (end - grid.times[1:]) % model.year_length if grid.steps > 1 else [end]
     nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
-
-    def resized(rows: Array) -> Array:
-        return jnp.pad(rows[nearest, :size], ((0, 0), (0, max(0, size - rows.shape[1]))))
-
-    return jax.tree.map(resized, Steady(solution.coefficients, solution.field_coefficients))
+    saved = Steady(solution.coefficients, solution.field_coefficients)
+    return jax.tree.map(lambda rows: model.space.adopted(rows[nearest]), saved)
 
 
-def _suits_its_period(model: "LatitudeModel", grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
+def _suits_its_period(model: "EnergyBalance", grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
     """jebm's own parts are constant or repeat every year. A user's need not."""
     if not holds_user_code(model):
         return True
@@ -286,13 +244,13 @@ def _suits_its_period(model: "LatitudeModel", grid: TimeGrid, u: Vector) -> Bool
 
 
 def find_equilibrium(
-    model: "LatitudeModel",
-    guess: "Initial | Climate | None",
+    model: "EnergyBalance",
+    guess: PyTree,
     time: float | None,
     dt: float,
     settle: bool,
     added: ScalarLike = 0,
-) -> Equilibrium:
+) -> Settled:
     time = model.first_time(time, "time")
     for series in model.series:
         series.require_cover(time, time, "The equilibrium")
@@ -317,8 +275,8 @@ def find_equilibrium(
             f"Try guess=model.run(years=100), or another temperature."
         )
     report(ok)
-    cycle = None if solution is None else Run(still, solution)
-    state = Equilibrium(model, u, ok, cycle, time, fields)
+    cycle = None if solution is None else still.result(solution)
+    state = model.kind_of_equilibrium(model, u, ok, cycle, time, fields)
     if not is_traced(state):
         warn_of_albedo(model, *state.states())
     return state

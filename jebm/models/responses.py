@@ -3,23 +3,24 @@
 import jax.numpy as jnp
 
 from jebm.core.parameters import Scalar, ScalarLike, as_scalar
-from jebm.models.equilibrium import Equilibrium, find_equilibrium
-from jebm.models.zonal import LatitudeModel
+from jebm.models.base import EnergyBalance
+from jebm.models.equilibrium import find_equilibrium
+from jebm.models.settled import Settled
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93
 
 
-def _base_state(model: LatitudeModel, equilibrium: Equilibrium | None) -> Equilibrium:
+def _base_state(model: EnergyBalance, equilibrium: Settled | None) -> Settled:
     if not hasattr(model, "equilibrium"):
         raise ValueError(
-            f"model must be a jebm.ZonalEBM or GlobalEBM, but is a {type(model).__name__}."
+            f"model must be a ZonalEBM, GlobalEBM or SphereEBM, but is a {type(model).__name__}."
         )
     return model.equilibrium() if equilibrium is None else equilibrium
 
 
 def climate_sensitivity(
-    model: LatitudeModel, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
+    model: EnergyBalance, forcing: ScalarLike = DOUBLING, equilibrium: Settled | None = None
 ) -> Scalar:
     """The equilibrium warming in kelvin for an added `forcing`, by default that of doubled CO₂.
 
@@ -33,7 +34,7 @@ def climate_sensitivity(
 
 
 def transient_response(
-    model: LatitudeModel, forcing: ScalarLike = DOUBLING, equilibrium: Equilibrium | None = None
+    model: EnergyBalance, forcing: ScalarLike = DOUBLING, equilibrium: Settled | None = None
 ) -> Scalar:
     """The mean warming over years 60 to 80 of a forcing that rises steadily to `forcing` in 70.
 

@@ -137,6 +137,10 @@ class ClimateRun(Climate):
         """How the run ended, in words."""
         return self.solution.message
 
+    @property
+    @abc.abstractmethod
+    def global_mean(self) -> Float[Array, " saved"]: ...
+
     @abc.abstractmethod
     def to_xarray(self, *, diagnostics: bool = True) -> "xarray.Dataset": ...
 

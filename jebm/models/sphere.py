@@ -1,24 +1,41 @@
 """The energy balance model of the whole Earth."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jebm.core.parameters import POSITIVE, Domain, Scalar, ScalarLike, as_function, as_scalar
+from jebm.core.parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Scalar,
+    ScalarLike,
+    as_function,
+    as_scalar,
+    is_traced,
+)
+from jebm.core.warn import warn
+from jebm.linalg.matrices import Vector
 from jebm.models import presets
 from jebm.models.base import Processes
-from jebm.models.climate import Degrees
+from jebm.models.climate import Climate, Degrees
+from jebm.models.equilibrium import find_equilibrium
+from jebm.models.sphere_equilibrium import SphereEquilibrium
 from jebm.models.sphere_run import SphereRun
 from jebm.models.sunlit import SunlitModel
 from jebm.physics.albedo import AlbedoLike, as_albedo
 from jebm.physics.coalbedo import CoAlbedo, SurfaceAlbedo, SurfaceShortwave
+from jebm.physics.elevation import AtSeaLevel, as_elevation, kilometres
 from jebm.physics.forcing import ForcingLike, as_forcing
 from jebm.physics.insolation import Insolation, SeasonalInsolation, p2
 from jebm.physics.longwave import Emission
 from jebm.physics.noise import Noise
 from jebm.physics.ocean import OceanMemory
+from jebm.physics.process import AbstractProcess
 from jebm.physics.series import CO2Forcing, Dated
 from jebm.physics.shortwave import IceMemory, Shortwave
 from jebm.physics.surface import (
@@ -29,9 +46,10 @@ from jebm.physics.surface import (
     OnSurface,
     SurfaceCoefficient,
 )
-from jebm.solver.coefficients import Coefficient, Field, as_coefficient
+from jebm.physics.transport import Transport
+from jebm.solver.coefficients import Coefficient, Field, as_coefficient, is_fixed
 from jebm.solver.solution import Solution
-from jebm.solver.start import Initial
+from jebm.solver.start import Initial, Start
 from jebm.solver.state import Positions, State
 from jebm.spaces.base import Values, Weight
 from jebm.spaces.gridded import Gridded
@@ -43,6 +61,7 @@ if TYPE_CHECKING:
 SphereCoefficient: TypeAlias = "Coefficient | SurfaceCoefficient | xarray.DataArray | None"
 
 _DEFAULT: PyTree = object()
+_STANDARD_LAPSE_RATE = 6.5
 
 
 def _given(name: str, value: PyTree, usual: PyTree, part: object = None) -> PyTree:
@@ -52,6 +71,15 @@ def _given(name: str, value: PyTree, usual: PyTree, part: object = None) -> PyTr
         return Field(Gridded.of(name, value))
     own = value is None or isinstance(value, SurfaceCoefficient | CoAlbedo)
     return value if own else as_coefficient(name, value)
+
+
+def _lapse_rate(rate: ScalarLike | None, elevation: object) -> Scalar | None:
+    if elevation is False or (elevation is None and rate is None):
+        return None
+    rate = as_scalar("lapse_rate", _STANDARD_LAPSE_RATE if rate is None else rate)
+    if not is_traced(rate) and 0 < float(rate) < 0.02:
+        warn(f"lapse_rate is {rate:g}, which looks like K m⁻¹; it is in K km⁻¹.")
+    return rate
 
 
 class SphereEBM(SunlitModel[SphereRun]):
@@ -76,12 +104,18 @@ class SphereEBM(SunlitModel[SphereRun]):
         land: The share of land in each cell of a field. By default the real Earth's.
         ice: The share of lasting ice. By default Antarctica, Greenland and the polar seas.
         processes: Further terms of the heating, each an `AbstractProcess` under a name.
+        elevation: A field in metres, or `True` for the real Earth's. The surface is then colder
+            than sea level, whose temperature only the transport sees. Depths count as zero.
+        lapse_rate: In K km⁻¹, by default 6.5. Given alone, it acts on the real Earth's elevation.
     """
 
     co2: Scalar | CO2Forcing
     refinements: int = eqx.field(static=True)
     land: Mask | None = eqx.field(static=True)
     ice: Mask | None = eqx.field(static=True)
+    elevation: Mask | None = eqx.field(static=True)
+    # Without one, the planet is flat.
+    lapse_rate: Scalar | None
 
     def __init__(
         self,
@@ -105,9 +139,13 @@ class SphereEBM(SunlitModel[SphereRun]):
         land: "xarray.DataArray | None" = None,
         ice: "xarray.DataArray | None" = None,
         processes: Processes | None = None,
+        elevation: "xarray.DataArray | bool | None" = None,
+        lapse_rate: ScalarLike | None = None,
     ) -> None:
         self.refinements = Icosphere(refinements).refinements
         self.land, self.ice = Mask.of("land", land), Mask.of("ice", ice)
+        self.elevation = as_elevation(elevation)
+        self.lapse_rate = _lapse_rate(lapse_rate, elevation)
         self.S0 = as_forcing(S0, "S0")
         self.A, self.B = _given("A", A, 212.8, radiation), _given("B", B, 1.9, radiation)
         self.D = _given("D", D, LatitudeDiffusivity(), transport)
@@ -129,7 +167,7 @@ class SphereEBM(SunlitModel[SphereRun]):
         return cls(refinements, **(presets.coefficients(name) | parts))
 
     def ranges(self) -> dict[str, Domain]:
-        return super().ranges() | {"co2": POSITIVE}
+        return super().ranges() | {"co2": POSITIVE, "lapse_rate": NON_NEGATIVE}
 
     @property
     def space(self) -> Icosphere:
@@ -153,7 +191,50 @@ class SphereEBM(SunlitModel[SphereRun]):
 
     def coefficient(self, name: str) -> Coefficient:
         value = getattr(self, name)
-        return OnSurface(value, self.geography) if isinstance(value, SurfaceCoefficient) else value
+        if isinstance(value, SurfaceCoefficient):
+            return OnSurface(value, self.geography)
+        if name == "D" and not is_fixed(value) and self.lapse is not None:
+            return AtSeaLevel(value, self.lapse)
+        return value
+
+    @property
+    def lapse(self) -> Vector | None:
+        if self.lapse_rate is None:
+            return None
+        return self.lapse_rate * kilometres(self.elevation, self.space)
+
+    def radiation_and_transport(self) -> dict[str, AbstractProcess]:
+        processes = super().radiation_and_transport()
+        if self.transport is not None and self.lapse is not None:
+            processes["transport"] = Transport(AtSeaLevel(self.transport, self.lapse))
+        return processes
+
+    def under_constant_forcing(
+        self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
+    ) -> Self:
+        still = super().under_constant_forcing(time, added, rate)
+        if not isinstance(self.co2, CO2Forcing):
+            return still
+        return still.changed(co2=300 * jnp.exp(self.co2(time) / 5.35))
+
+    def equilibrium(
+        self,
+        guess: "Initial | Climate | xarray.DataArray | None" = None,
+        time: float | None = None,
+        dt: float = 0.01,
+    ) -> SphereEquilibrium:
+        """The steady state or, under seasons, the state that repeats every year.
+
+        It is as `ZonalEBM.equilibrium`. `co2` is held with the forcing, and `guess` may also be a
+        field, or a state on another mesh.
+        """
+        return cast(
+            SphereEquilibrium, find_equilibrium(self, guess, time, dt, settle=guess is None)
+        )
+
+    @property
+    def kind_of_equilibrium(self) -> type[SphereEquilibrium]:
+        return SphereEquilibrium
 
     def positions(
         self, latitudes: Degrees | None, longitudes: Degrees | None
@@ -167,6 +248,8 @@ class SphereEBM(SunlitModel[SphereRun]):
         return 13 - 30 * p2(x[2])
 
     def converted_initial(self, initial: PyTree) -> Initial:
+        if isinstance(initial, Start):
+            return initial._replace(past=jax.tree.map(self.space.adopted, initial.past))
         return Gridded.of("initial", initial) if hasattr(initial, "dims") else initial
 
     def result(self, solution: Solution) -> SphereRun:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -71,7 +71,11 @@ class LatitudeModel(EnergyBalance[Run]):
             time: The forcing is held at its value at this time, by default its first.
             dt: The step of the periodic state, which a run with this step repeats exactly.
         """
-        return find_equilibrium(self, guess, time, dt, settle=guess is None)
+        return cast(Equilibrium, find_equilibrium(self, guess, time, dt, settle=guess is None))
+
+    @property
+    def kind_of_equilibrium(self) -> type[Equilibrium]:
+        return Equilibrium
 
 
 def _unless_replaced(

@@ -39,23 +39,32 @@ Vectors3 = Float[np.ndarray | Array, "3 points"]
 AtPlaces = Float[np.ndarray | Array, " points"]
 
 _EMBEDDED_LAND = Path(__file__).parents[1] / "data" / "records" / "land.npz"
+_SHARES = Domain(0.0, 1.0, advice="a mask gives the share of each cell")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Mask:
-    """A share of the area on a grid. It is geography and no parameter, so it is static."""
+    """Shares of the area, or heights, on a grid. Geography is no parameter, so it is static."""
 
     latitudes: tuple[float, ...]
     longitudes: tuple[float, ...]
     shares: bytes
 
     @classmethod
-    def of(cls, name: str, field: "xarray.DataArray | Mask | None") -> "Mask | None":
+    def of(
+        cls, name: str, field: "xarray.DataArray | Mask | None", domain: Domain = _SHARES
+    ) -> "Mask | None":
         if field is None or isinstance(field, Mask):
             return field
         grid = Gridded.of(name, field)
-        require(name, grid.values, Domain(0.0, 1.0, advice="a mask gives the share of each cell"))
+        require(name, grid.values, domain)
         return cls(grid.latitudes, grid.longitudes, np.asarray(grid.values, float).tobytes())
+
+    @classmethod
+    def by_degree(cls, values: Float[np.ndarray, "180 360"]) -> "Mask":
+        """From cells of one degree, from the south and from Greenwich eastwards."""
+        latitudes, longitudes = np.arange(-89.5, 90).tolist(), np.arange(0.5, 360).tolist()
+        return cls(tuple(latitudes), tuple(longitudes), values.tobytes())
 
     @property
     def values(self) -> Float[np.ndarray, "lat lon"]:
@@ -74,10 +83,7 @@ class Mask:
 @functools.cache
 def embedded_land() -> Mask:
     with np.load(_EMBEDDED_LAND) as file:
-        shares = file["percent"] / 100
-    return Mask(
-        tuple(np.arange(-89.5, 90).tolist()), tuple(np.arange(0.5, 360).tolist()), shares.tobytes()
-    )
+        return Mask.by_degree(file["percent"] / 100)
 
 
 def _library(x: Vectors3) -> ModuleType:

@@ -95,6 +95,12 @@ class Space(Module):
         """The coefficients of initial data, if the space has a better way than `project`."""
         return None
 
+    def adopted(self, coefficients: Float[Array, "*batch other"]) -> Float[Array, "*batch size"]:
+        """Coefficients from a space of this kind and any size. By default the basis is nested."""
+        missing = max(0, self.size - coefficients.shape[-1])
+        widths = [(0, 0)] * (coefficients.ndim - 1) + [(0, missing)]
+        return jnp.pad(coefficients[..., : self.size], widths)
+
     def project(self, values: Weight) -> Vector:
         """The coefficients of the best approximation in the mean square."""
         return self.matrix(1.0, 0.0).solve(self.load(values))

@@ -83,14 +83,15 @@ class LinearElements(Space):
             values = jnp.dot(HAMMER_WEIGHTS, jnp.reshape(values, (7, -1)))
         return jnp.asarray(values) * self.mesh.areas
 
-    def _slopes(self, coefficients: Vector) -> Float[Array, "dimension triangles"]:
+    def slopes(self, coefficients: Vector) -> Float[Array, "dimension triangles"]:
+        """The gradient in each triangle."""
         return (self._at_corners(coefficients)[:, None] * self.mesh.slopes).sum(axis=0)
 
     def values(self, coefficients: Vector) -> Values:
         return jnp.dot(HAMMER_POINTS, self._at_corners(coefficients)).ravel()
 
     def gradients(self, coefficients: Vector) -> Gradients:
-        return jnp.tile(self._slopes(coefficients), (1, 7))
+        return jnp.tile(self.slopes(coefficients), (1, 7))
 
     def _corner_loads(self, values: Values) -> AtCorners:
         shares = (HAMMER_WEIGHTS[:, None] * HAMMER_POINTS).T
@@ -132,7 +133,7 @@ class LinearElements(Space):
         if mass is not None:
             loads += self._corner_loads(self.values(vector) * mass)
         if stiffness is not None:
-            flux = self.per_triangle(stiffness)[None] * self._slopes(vector)
+            flux = self.per_triangle(stiffness)[None] * self.slopes(vector)
             loads += (flux[None] * self.mesh.slopes).sum(axis=1)
         return self._gathered(loads)
 

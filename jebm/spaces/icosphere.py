@@ -63,6 +63,18 @@ class Icosphere(LinearElements):
     def __init__(self, refinements: int) -> None:
         self.refinements = as_count("refinements", refinements, 0, _MOST_REFINEMENTS)
 
+    @classmethod
+    def of_size(cls, size: int) -> "Icosphere":
+        sizes = [10 * 4**times + 2 for times in range(_MOST_REFINEMENTS + 1)]
+        if size not in sizes:
+            raise ValueError(f"No Icosphere has {size} vertices; they have {str(sizes)[1:-1]}.")
+        return cls(sizes.index(size))
+
+    def adopted(self, coefficients: Float[Array, "*batch other"]) -> Float[Array, "*batch size"]:
+        if coefficients.shape[-1] == self.size:
+            return coefficients
+        return self.of_size(coefficients.shape[-1]).evaluate(coefficients, self.vertices.T, False)
+
     @property
     def mesh(self) -> Mesh:
         return _refined(self.refinements)

@@ -57,7 +57,14 @@ def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
     return response if kernel.horizon else response.at[0].set(kernel.mass)
 
 
-def _start(equation: Equation, grid: TimeGrid, cycles: Steady, ok: Array) -> Start:
+def memory_ahead(equation: Equation, grid: TimeGrid, cycle: Cycle) -> dict[str, Cycle]:
+    """Each Ju as the steps of a cycle see it, which is extrapolated from the two before."""
+    z, kernels = _delay(grid.steps), equation.kernels
+    return {n: _filtered((2 * z - z**2) * _response(k, grid), cycle) for n, k in kernels.items()}
+
+
+def start_of_cycle(equation: Equation, grid: TimeGrid, cycles: Steady, ok: Array) -> Start:
+    """The past that has always been this cycle. Without kernels its last two steps will do."""
     cycle = cycles.u
     kernels, h = equation.kernels, grid.step
     recursive = {n: k for n, k in kernels.items() if k.is_recursive}
@@ -67,7 +74,7 @@ def _start(equation: Equation, grid: TimeGrid, cycles: Steady, ok: Array) -> Sta
     }
     convolved = [kernel for name, kernel in kernels.items() if name not in recursive]
     lags = max((lags_needed(k, h, _PERIODS * grid.steps) for k in convolved), default=0)
-    rows = cycle[np.arange(-lags - 1, 0) % grid.steps]
+    rows = cycle[np.arange(-lags - 1, 0) % len(cycle)]
     if any(kernel.horizon is None for kernel in convolved):
         rows, lags = jnp.concatenate([cycle.mean(axis=0, keepdims=True), rows]), lags + 1
     memory = {name: _filtered(_response(kernel, grid), cycle) for name, kernel in kernels.items()}
@@ -83,7 +90,6 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
     """
     z, times = _delay(grid.steps), jnp.asarray(grid.times[1:])
     rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid.step, 2 * z - z**2
-    responses = {name: _response(kernel, grid) for name, kernel in equation.kernels.items()}
 
     average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
     flat, unravel = ravel_pytree(average)
@@ -120,8 +126,7 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
     inverses = lapack.inverses(jax.lax.stop_gradient(blocks))
 
     def residual(cycle: Cycle) -> Cycle:
-        u = cycle[:, : space.size]
-        memory = {name: _filtered(ahead * response, u) for name, response in responses.items()}
+        memory = memory_ahead(equation, grid, cycle[:, : space.size])
         loads = jax.vmap(at_step)(
             times,
             cycle,
@@ -134,4 +139,4 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
         return jnp.fft.irfft(solved, grid.steps, axis=0)
 
     cycle, ok, _ = find_root(residual, jnp.hstack(jax.tree.leaves(guess)), krylov=True)
-    return _start(equation, grid, jax.vmap(unravel)(cycle), ok)
+    return start_of_cycle(equation, grid, jax.vmap(unravel)(cycle), ok)

@@ -1,0 +1,131 @@
+"""Steady and periodic states in a space that is too large for a dense Jacobian.
+
+Both iterate with one sparse factorisation of diffusion and damping, which turns a heating that is
+out of balance into the change that balances it. For a periodic state that heating is the drift
+over one period of BDF2: the steps settle the fast modes, and the factorisation the slow ones.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, PyTree
+
+from jebm.core.anderson import find_fixed_point
+from jebm.core.parameters import ScalarLike
+from jebm.linalg.matrices import Vector
+from jebm.solver.coefficients import value
+from jebm.solver.equation import Equation, Schedule
+from jebm.solver.methods.fields import FieldStep
+from jebm.solver.methods.linear_step import Explicit, repeated_step
+from jebm.solver.start import Start
+from jebm.solver.state import Variables
+from jebm.solver.steady.balance import Steady, masses, rates, steady_state
+from jebm.solver.steady.periodic import Cycle, memory_ahead, start_of_cycle
+from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Space, Values
+
+# When settling, acceleration waits until a step changes the state by less than this.
+_SETTLED = 0.1
+
+
+def _frozen(tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def _balancer(
+    equation: Equation, space: Space, t: ScalarLike, state: Steady
+) -> Callable[[Steady], Steady]:
+    """About the change of u and of each field that would take up these loads."""
+    equation, state = _frozen((equation, state))
+    leaves, structure = jax.tree.flatten(state)
+
+    def damping(index: int) -> Values:
+        def rate(own: Vector) -> Vector:
+            moved = jax.tree.unflatten(structure, [*leaves[:index], own, *leaves[index + 1 :]])
+            return jax.tree.leaves(rates(equation, steady_state(equation, space, t, *moved)))[index]
+
+        local = -jax.jvp(rate, (leaves[index],), (space.uniform,))[1] / space.load(1.0)
+        # Leaving out local feedbacks, such as the ice's, keeps the matrix positive and the steps
+        # from jumping over a state in which a run would settle.
+        usual = jnp.median(local)
+        return space.values(jnp.fmax(local, jnp.where(usual > 1e-6, usual, 1.0)))
+
+    s = steady_state(equation, space, t, *state)
+    solvers = [space.matrix(damping(0), value("diffusivity", equation.diffusivity, s)).factorize()]
+    solvers += [space.matrix(damping(index), 0.0).solve for index in range(1, len(leaves))]
+    return lambda loads: jax.tree.unflatten(
+        structure, [f(load) for f, load in zip(solvers, jax.tree.leaves(loads), strict=True)]
+    )
+
+
+def steady_by_iteration(
+    equation: Equation, space: Space, t: ScalarLike, guess: Steady, settle: bool
+) -> tuple[Steady, Bool[Array, ""]]:
+    """As `find_steady`. With `settle`, it follows the way that a run without memory would take."""
+    flat, unravel = ravel_pytree(guess)
+    balancing = _balancer(equation, space, t, guess)
+
+    def residual(flat: Vector) -> Vector:
+        s = steady_state(equation, space, t, *unravel(flat))
+        return -ravel_pytree(balancing(rates(equation, s)))[0]
+
+    found, ok = find_fixed_point(residual, flat, _SETTLED if settle else jnp.inf)
+    return unravel(found), ok
+
+
+def _period(equation: Equation, space: Space, grid: TimeGrid) -> Callable[[Steady], Steady]:
+    """The steps of BDF2 that follow a cycle, whose own memory they are given."""
+    h, t0 = grid.step, jnp.asarray(grid.t0, float)
+    edges = t0 + jnp.arange(-1.0, grid.steps + 2) * h
+    schedule = Schedule(edges[2:], t0, h, 0.5, edges, 0.5, False)
+    prepared, rows = equation.prepared(space, schedule)
+    inputs = jax.tree.map(lambda a: a[: grid.steps], (schedule.times, rows))
+    increment, fields = repeated_step(prepared, space, 1.0, 1.5 / h), FieldStep(prepared, space)
+
+    def step(carry: tuple[Steady, Steady], item: PyTree) -> tuple[tuple[Steady, Steady], Steady]:
+        (now, trend), ((t, row), memory) = carry, item
+        u, others = jax.tree.map(jnp.add, now, trend)
+        s = prepared.state(space, t, Variables(u, memory, others), row)
+        s.before = now.u
+        warming = increment(Explicit(s, now.u, trend.u, -0.5 / h * trend.u))
+        s = s.changed(implicit=now.u + warming)
+        change = Steady(warming, fields.changes(s, 1.0, 1.5 / h, trend.fields, 0.5 / h))
+        new = jax.tree.map(jnp.add, now, change)
+        return (new, change), new
+
+    def following(cycle: Steady) -> Steady:
+        carry = jax.tree.map(lambda a: a[-1], cycle), jax.tree.map(lambda a: a[-1] - a[-2], cycle)
+        items = (inputs, memory_ahead(equation, grid, cycle.u))
+        # A derivative then stores each step's state, and nothing at the quadrature points.
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, items)[1]
+
+    return following
+
+
+def periodic_by_iteration(
+    equation: Equation, space: Space, grid: TimeGrid, guess: Steady, settle: bool
+) -> Start:
+    """As `periodic_start`, with `settle` as in `steady_by_iteration`."""
+    average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
+    unravel = jax.vmap(ravel_pytree(average)[1])
+    balancing = _balancer(equation, space, grid.t0, average)
+    fixed, average = _frozen((equation, average))
+    mean = steady_state(fixed, space, grid.t0, *average)
+    following = _period(equation, space, grid)
+    # Without a kernel, the last two steps are all that the next period depends on.
+    kept = grid.steps if equation.kernels else 2
+
+    def last_rows(cycle: Steady) -> Cycle:
+        return jnp.hstack(jax.tree.leaves(cycle))[-kept:]
+
+    def residual(rows: Cycle) -> Cycle:
+        change = last_rows(following(unravel(rows))) - rows
+        drift = jax.tree.map(lambda a: a[0] / (grid.t1 - grid.t0), unravel(change[-1:]))
+        return -change - ravel_pytree(balancing(masses(fixed, mean, drift)))[0][None]
+
+    rows, ok = find_fixed_point(residual, last_rows(guess), _SETTLED if settle else jnp.inf)
+    return start_of_cycle(equation, grid, unravel(rows), ok)

@@ -1,0 +1,138 @@
+"""The sphere's steady and periodic states, and its mountains."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from checks import assert_gradients_agree, assert_order
+from own_processes import DeepLayer
+
+import jebm
+from jebm.data.serialize import encode, needs_version_2
+from jebm.physics.elevation import embedded_elevation
+from jebm.spaces.icosphere import unit_vectors
+
+LATITUDES = np.arange(-90.0, 91)
+# A linear planet that absorbs 238 W m⁻² everywhere, and so rests at 19 °C.
+LINEAR = {"A": 200, "B": 2, "D": 0.5, "albedo": 0.3, "insolation": jebm.AnnualInsolation(0)}
+
+
+def zonal_field(values):
+    coordinates = {"lat": LATITUDES, "lon": [0, 90, 180, 270]}
+    return xr.DataArray(np.tile(values[:, None], 4), coordinates)
+
+
+# 1 + x kilometres high.
+SLOPE = zonal_field(1000 * (1 + np.sin(np.deg2rad(LATITUDES))))
+
+
+@pytest.mark.slow
+def test_a_sloping_planet_converges_to_its_exact_steady_state():
+    # B (T − 19) = D ∇²(T + Γz), and ∇²x = −2x.
+    errors = []
+    for refinements in (1, 2):
+        state = jebm.SphereEBM(refinements, elevation=SLOPE, lapse_rate=6, **LINEAR).equilibrium()
+        exact = 19 - 2 * state.model.space.vertices[:, 2]
+        errors.append(np.sqrt(np.mean((state.coefficients - exact) ** 2)))
+    assert_order(errors, 2, tolerance=0.2)
+    assert errors[1] < 0.03
+    np.testing.assert_allclose(state.heating("transport", 90, 0), -4, rtol=0.05)
+    np.testing.assert_allclose(state.net_flux, 0, atol=1e-6)
+
+
+def test_any_transport_sees_the_temperature_at_sea_level():
+    def tendency(**parts):
+        model = jebm.SphereEBM(0, elevation=SLOPE, lapse_rate=6, **LINEAR | parts)
+        # The surface of a planet that is at 19 °C at sea level, where nothing is carried.
+        u = 19 - model.lapse
+        s = model.equation.state(model.space, 0.0, (u, {}, {}))
+        return model.equation.tendency(s) - model.space.apply(2.0, None, model.lapse)
+
+    for parts in (
+        {},
+        {"D": jebm.StoneDiffusivity()},
+        {"D": None, "transport": jebm.BudykoTransport()},
+    ):
+        np.testing.assert_allclose(tendency(**parts), 0, atol=1e-10)
+
+
+def test_the_embedded_elevation_has_the_known_highlands():
+    places = {(33, 88): 5000, (-80, 70): 3700, (73, -39): 3100, (0, -150): 0, (-3, -60): 50}
+    found = embedded_elevation().at(unit_vectors(*np.transpose(list(places))))
+    np.testing.assert_allclose(found, list(places.values()), rtol=0.1, atol=40)
+
+
+def test_mountains_are_stored_and_only_they_need_the_second_format(tmp_path):
+    assert not needs_version_2(encode(jebm.SphereEBM(0)))
+    field = jebm.MeshField(np.linspace(0, 0.1, 12), jebm.BySurface(200, 200, 200))
+    assert all(
+        needs_version_2(encode(jebm.SphereEBM(0, **p))) for p in ({"elevation": True}, {"A": field})
+    )
+    model = jebm.SphereEBM(0, elevation=SLOPE - 500, lapse_rate=5, A=field)
+    jebm.save_run(model.run(0.02), tmp_path / "run.nc")
+    loaded = jebm.load_run(tmp_path / "run.nc").model
+    np.testing.assert_array_equal(loaded.lapse, model.lapse)
+    np.testing.assert_array_equal(loaded.A.values, field.values)
+
+
+def test_bad_mountains_are_named():
+    with pytest.raises(ValueError, match="lapse_rate must be finite and not negative"):
+        jebm.SphereEBM(0, lapse_rate=-6.5)
+    with pytest.raises(ValueError, match="elevation must be a field"):
+        jebm.SphereEBM(0, elevation=np.zeros(12))
+    with pytest.warns(UserWarning, match="looks like K m"):
+        jebm.SphereEBM(0, lapse_rate=0.0065)
+    with pytest.warns(UserWarning, match="looks like kilometres"):
+        jebm.SphereEBM(0, elevation=SLOPE / 1000)
+
+
+@pytest.mark.slow
+def test_the_periodic_state_is_where_a_run_with_memories_and_a_field_settles():
+    model = jebm.SphereEBM(
+        1,
+        elevation=True,
+        heat_capacity=jebm.BySurface(3, 0.1, 0.2),
+        co2=jebm.CO2Forcing([400, 400, 500], [0, 150, 200]),
+        ice_memory=jebm.IceMemory(jebm.Gaussian(0.3), 0.5),
+        ocean_memory=jebm.OceanMemory(jebm.Exponential(2), 0.7),
+        processes={"deep": DeepLayer(0.5, 1)},
+    )
+    state = model.equilibrium(dt=1 / 16)
+    spun_up, again = (model.run(120, 1 / 16, initial=start) for start in (None, state))
+    for run, year in ((spun_up, slice(-17, None)), (again, slice(17))):
+        np.testing.assert_allclose(run.coefficients[year], state.cycle.coefficients, atol=1e-6)
+    np.testing.assert_allclose(state.field("deep"), state.global_mean, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_periodic_state_has_the_derivatives_of_differences():
+    ocean = jebm.OceanMemory(jebm.Exponential(100), 0.7)
+    model = jebm.SphereEBM(0, lapse_rate=5, ocean_memory=ocean)
+
+    def summer(model):
+        return model.equilibrium(dt=1 / 8).cycle.coefficients[4, 1]
+
+    paths = ["lapse_rate", "heat_capacity.water", "albedo.land_Tf", "ocean_memory.coupling"]
+    assert_gradients_agree(model, summer, paths, rtol=1e-4, step=1e-3)
+
+
+@pytest.mark.slow
+def test_the_responses_of_a_linear_sphere_are_exact():
+    model = jebm.SphereEBM(0, heat_capacity=8, **LINEAR)
+    value, slope = jax.value_and_grad(lambda B: jebm.climate_sensitivity(model.changed(B=B), 4))(
+        jnp.asarray(2.0)
+    )
+    np.testing.assert_allclose([value, slope], [2, -1], rtol=1e-6)
+    # A ramp is followed with the lag C / B.
+    np.testing.assert_allclose(jebm.transient_response(model, 4), 2 * (70 - 4) / 70, rtol=1e-5)
+
+
+def test_a_sphere_without_an_equilibrium_says_so():
+    model = jebm.SphereEBM(0, **LINEAR)
+    state = model.equilibrium()
+    np.testing.assert_allclose(state.temperature([0, 50], 10), 19, atol=1e-6)
+    with pytest.raises(ValueError, match="no equilibrium near"):
+        model.changed(B=jnp.asarray(0.0)).equilibrium()
+    with pytest.raises(ValueError, match="Stability is not computed on the sphere"):
+        state.roots()
