@@ -102,14 +102,17 @@ class Calibration:
         if target.series.quantity != "temperature":
             return {name: float(np.sqrt(np.nanmean(residuals**2)))}
         prefix = "" if name == self.main else name.removesuffix("temperature")
-        return {prefix + key: v for key, v in rmse(residuals, target.series.bounds).items()}
+        errors = rmse(residuals, target.series.bounds)
+        if target.series.is_map:
+            errors["local"] = errors.pop("zonal")
+        return {prefix + key: v for key, v in errors.items()}
 
     @property
     def rmse(self) -> dict[str, float]:
         """The root mean square errors of the fitted years.
 
-        They are "global" and, for bands, "zonal" for the first temperature, and the others go by
-        their series' names.
+        The first temperature's are "global", and "zonal" for bands or "local" for points. The
+        others go by their series' names.
         """
         return {k: v for name in self.series for k, v in self.errors_of(name, False).items()}
 

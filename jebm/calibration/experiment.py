@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike, PyTree
 
+from jebm.calibration.maps import map_series
 from jebm.calibration.observations import (
     ASSESSED_GAIN,
     HeatGain,
@@ -101,6 +102,8 @@ class Experiment:
         dt: The step. By default a quarter of a year, a month for monthly data, or under seasons
             a quarter of a month.
         name: Labels the experiment in results.
+        points: Compare a gridded climatology with a `SphereEBM` at so many evenly spread points,
+            and not by bands. Their errors count as independent, with `sigma` or one level.
     """
 
     def __init__(
@@ -123,6 +126,7 @@ class Experiment:
         changes: Changes | None = None,
         dt: float | None = None,
         name: str | None = None,
+        points: int | None = None,
     ) -> None:
         if isinstance(heat_content, str) and heat_content == "assessed":
             heat_content = ASSESSED_GAIN
@@ -141,6 +145,7 @@ class Experiment:
             raise ValueError("sigma must be a dict by quantity, such as {'temperature': 0.1}.")
         for option, value, quantity in (
             ("bands", bands, "temperature"),
+            ("points", points, "temperature"),
             ("heat_share", heat_share, "heat_content"),
         ):
             if value is not None and quantity not in given:
@@ -169,6 +174,9 @@ class Experiment:
         for quantity, data in given.items():
             if isinstance(data, HeatGain):
                 self.series[quantity] = gain_series(data)
+                continue
+            if points is not None and quantity == "temperature":
+                self.series[quantity] = map_series(temperature, points, climatology)
                 continue
             own_bands = bands if quantity == "temperature" else None
             self.series[quantity] = series_of(

@@ -80,6 +80,11 @@ class Series:
         return band_bounds(self.data)
 
     @property
+    def is_map(self) -> bool:
+        """Whether each band is one point, at the coordinates `lat` and `lon`."""
+        return {"lat", "lon"} <= set(self.data.coords) and self.data.lon.dims == ("band",)
+
+    @property
     def periods(self) -> Periods:
         edges = np.append(self.time - self.step / 2, self.time[-1] + self.step / 2)
         return np.column_stack([edges[:-1], edges[1:]])

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Series
-from jebm.calibration.periods import Table, yearly
+from jebm.calibration.periods import Table, period_means, yearly
 from jebm.calibration.simulation import (
     SPIN_UP,
     Outcome,
@@ -27,6 +27,7 @@ from jebm.inference.coordinates import Free
 from jebm.inference.errors import AR1Errors, Errors, PersistentErrors, Pooled, WhiteErrors
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import CO2Forcing, Forcing
+from jebm.spaces.icosphere import Icosphere, unit_vectors
 
 # The errors of a heat content come from the instruments and their coverage, which last a decade.
 _HEAT_PERSISTENCE = 0.9
@@ -73,7 +74,7 @@ class Target:
     @property
     def errors(self) -> Errors:
         offset = self.baseline == "unknown"
-        if self.error_model == "known" or len(self.rows) < _FEWEST_ROWS:
+        if self.error_model == "known" or len(self.rows) < _FEWEST_ROWS or self.series.is_map:
             return Pooled(offset)
         if self.error_model == "white":
             return WhiteErrors(offset=offset)
@@ -89,6 +90,11 @@ class Target:
         # A periodic state is one year, which may be any.
         origin = -outcome.run.solution.grid.t0 if self.periodic else self.origin
         absolute = self.periodic or self.baseline == "absolute"
+        if series.is_map:
+            values = outcome.run.coefficients
+            x = unit_vectors(series.data.lat.values, series.data.lon.values)
+            means = period_means(outcome.run.solution.grid, values, periods - origin)
+            return outcome.run.model.space.evaluate(means, x, False)
         means = outcome.means(series.quantity, periods - origin, series.bounds, absolute)
         return (means if series.since is None else means[1:] - means[:1]) * self.scale[None]
 
@@ -108,6 +114,8 @@ def _require_observable(model: EnergyBalance, series: Series, baseline: str, cyc
         raise ValueError(f"A {kind} has no ice edge; use a jebm.ZonalEBM, or leave ice_edge out.")
     if quantity == "ice_edge" and np.nanmax(np.abs(series.data.values)) > 90:
         raise ValueError("ice_edge must be a latitude in degrees, not an area or an extent.")
+    if series.is_map and not (isinstance(model.space, Icosphere) and baseline == "absolute"):
+        raise ValueError("points needs a SphereEBM and an absolute baseline; or leave it out.")
     whole = series.bounds.tolist() == [list(GLOBE)]
     if quantity == "temperature" and is_global(model) and not whole:
         raise ValueError(

@@ -9,7 +9,7 @@ from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Target
 from jebm.core.paths import split_index
 from jebm.core.text import table
-from jebm.inference.diagnosis import HEADER, NOT_CONVERGED, parameter_rows, row
+from jebm.inference.diagnosis import HEADER, NOT_CONVERGED, parameter_rows, range_rows, row
 
 if TYPE_CHECKING:
     from jebm.calibration.calibrate import Calibration
@@ -57,6 +57,7 @@ def _heading(fit: "Calibration") -> Iterator[str]:
         if series.quantity == "heat_content" and target.scale[0] != 1:
             how += f", as {target.scale[0]:.0%} of the Earth's"
         where = f" in {len(series.bounds)} latitude bands" if len(series.bounds) > 1 else ""
+        where = f" at {len(series.bounds)} points" if series.is_map else where
         yield f"  {name}{where}, {_years(target)}, {how}"
 
 
@@ -91,6 +92,9 @@ def fit_table(fit: "Calibration") -> str:
             advice = "Try more starts or max_steps, or priors that are narrower."
         return "\n".join([*lines, *dict.fromkeys([NOT_CONVERGED, *fit.result.notes]), advice])
     result = fit.result
+    if not result.has_errors:
+        lines += ["", table(range_rows(result.values)), ""]
+        return "\n".join([*lines, *_errors(fit), "", *fit.notes])
     rows = [
         [*cells, unit_of(cells[0], "-")]
         for cells in parameter_rows(result.values, result.stderr, result.interval(0.9))
