@@ -14,7 +14,7 @@ from jebm.calibration.model import preindustrial
 from jebm.calibration.periods import rmse
 from jebm.calibration.problem import Problem
 from jebm.calibration.residuals import recent_misfits
-from jebm.calibration.simulation import SPIN_UP, log_responses
+from jebm.calibration.simulation import log_responses
 from jebm.data.files import PathLike
 from jebm.inference.coordinates import Free
 from jebm.inference.fit import Starts, fit
@@ -24,8 +24,6 @@ from jebm.models.base import EnergyBalance
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# In kelvin a year. With about ten years to settle, this leaves 0.02 K to come.
-_DRIFT = 0.002
 _LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
 
 
@@ -124,7 +122,7 @@ class Calibration:
     @functools.cached_property
     def _responses(self) -> np.ndarray:
         run = self.problem.runs[0][0]
-        responses = functools.partial(log_responses, balanced=run.balanced, spin_up=run.spin_up)
+        responses = functools.partial(log_responses, balanced=run.balanced)
         value, stderr, low, high = map(np.asarray, self.result.derived(responses))
         with np.errstate(over="ignore"):
             return np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
@@ -168,12 +166,6 @@ class Calibration:
             for note in recent_misfits(name, targets[name], data, noises[name])
         ]
 
-    @functools.cached_property
-    def _drifts(self) -> list[str]:
-        drift = max((run.drift(self.model) for run, _ in self.problem.runs), key=abs)
-        note = f"The spin-up still drifts by {drift:.2g} K a year; fit again with a longer spin_up."
-        return [note] if abs(drift) > _DRIFT else []
-
     @property
     def left_out(self) -> list[str]:
         """A sentence for each series that has nothing up to `until`."""
@@ -186,7 +178,7 @@ class Calibration:
     @property
     def notes(self) -> list[str]:
         """In plain words, what the data do not determine, and where the model misses them."""
-        misfits = [*self.misfits, *self._drifts] if self.converged else []
+        misfits = self.misfits if self.converged else []
         return [*self.result.notes, *misfits, *self.left_out, *self.remarks]
 
     def plot(self) -> "Figure":
@@ -242,7 +234,6 @@ def calibrate(
     penalty: Penalty | None = None,
     starts: Starts = 1,
     max_steps: int | None = None,
-    spin_up: int = SPIN_UP,
     progress: bool = True,
 ) -> Calibration:
     """Fit the `free` parameters of a climate model to all its experiments at once.
@@ -258,8 +249,7 @@ def calibrate(
         penalty: As in `fit`.
         starts: As in `fit`.
         max_steps: As in `fit`.
-        spin_up: The years in which a model that has no `equilibrium` is left to settle.
         progress: As in `fit`.
     """
-    problem = Problem.of(model, experiments, free, spin_up)
+    problem = Problem.of(model, experiments, free)
     return Calibration(solved(problem, free, penalty, starts, max_steps, progress), problem)

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float, PyTree
 from scipy.special import expit, logit
 
 from jebm.calibration.residuals import weather_of
-from jebm.calibration.simulation import SPIN_UP
 from jebm.core.parameters import as_count
 from jebm.core.paths import parameter
 from jebm.inference.result import bounds_of
@@ -48,7 +47,6 @@ class Posterior(NamedTuple):
     end: float | None
     bounds: Float[np.ndarray, "2 free"]
     balanced: bool = True
-    spin_up: int = SPIN_UP
     years: float = 0.0
     banded: bool = False
     weather: tuple[list[float], ...] = ()
@@ -133,7 +131,6 @@ def posterior_of(fit: "Calibration") -> Posterior:
         end=max(ends, default=None),
         bounds=np.array(bounds_of(result)),
         balanced=runs[0][0].balanced,
-        spin_up=runs[0][0].spin_up,
         years=max(years),
         banded=any(
             t.series.quantity == "temperature" and len(t.scale) > 1 for t in targets.values()

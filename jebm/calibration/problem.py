@@ -13,14 +13,13 @@ from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Series
 from jebm.calibration.periods import Table, period_means, yearly
 from jebm.calibration.simulation import (
-    SPIN_UP,
     Outcome,
     Simulation,
     co2_law,
     default_step,
     is_global,
 )
-from jebm.core.parameters import as_count, is_number
+from jebm.core.parameters import is_number
 from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.tables.bands import GLOBE
 from jebm.inference.coordinates import Free
@@ -277,7 +276,6 @@ class Problem:
         model: EnergyBalance,
         experiments: Experiment | Sequence[Experiment],
         free: Free,
-        spin_up: int = SPIN_UP,
         balanced: bool = False,
     ) -> Self:
         if not isinstance(model, EnergyBalance):
@@ -295,7 +293,7 @@ class Problem:
         runs = []
         for index, (experiment, forcing) in enumerate(zip(listed, forcings, strict=True)):
             options = (experiment.changes, experiment.climatology, balanced)
-            draft = Simulation(0, 1, 1, forcing, fitted, *options, as_count("spin_up", spin_up))
+            draft = Simulation(0, 1, 1, forcing, fitted, *options)
             simulation, targets = _planned(model, experiment, draft)
             name = names[index] if names.count(names[index]) == 1 else ""
             prefix = f"{name or index + 1}." if len(listed) > 1 else ""

@@ -49,9 +49,7 @@ def _at_each(warming: Warming, points: Points) -> Array:
 def _plan(fit: Posterior, scenario: PyTree, until: int | None) -> tuple[Posterior, Simulation]:
     """The fit with the scenario joined to its history, or else without `end`; and the run."""
     model, dt = fit.model, default_step(fit.model)
-    simulation = functools.partial(
-        Simulation, free=tuple(fit.paths), balanced=fit.balanced, spin_up=fit.spin_up
-    )
+    simulation = functools.partial(Simulation, free=tuple(fit.paths), balanced=fit.balanced)
     if not getattr(scenario, "time", ()):
         years = max(_EXPERIMENT_YEARS, round(fit.years)) if until is None else until
         run = simulation(0.0, as_count("until", years), dt, scenario)

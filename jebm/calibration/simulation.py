@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.model import preindustrial
-from jebm.calibration.periods import Bounds, Periods, band_means, period_means, yearly
+from jebm.calibration.periods import Bounds, Periods, band_means, period_means
 from jebm.core.parameters import Scalar, steps_to_cover
 from jebm.core.paths import parameters, part, replace, split_index
 from jebm.data.tables.bands import GLOBE
@@ -28,7 +28,6 @@ CO2_EXPERIMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "abrupt-4xCO2": lambda years: np.full(years.shape, 4.0),
     "1pctCO2": lambda years: 1.01**years,
 }
-SPIN_UP = 60
 _SEASONAL_STEP = 1 / 48
 
 
@@ -58,28 +57,11 @@ def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -
     return law.changed(concentration=law.reference * ratio, time=tuple((start + years).tolist()))
 
 
-def _with_constant_co2(model: EnergyBalance, time: float | None = None) -> EnergyBalance:
-    """The model with any CO₂ that is apart from its forcing kept as it is then, or at first."""
+def _with_constant_co2(model: EnergyBalance) -> EnergyBalance:
+    """The model with any CO₂ that is apart from its forcing kept as it is at first."""
     if not isinstance(co2 := getattr(model, "co2", None), CO2Forcing):
         return model
-    return model.changed(co2=300 * jnp.exp(co2(co2.first_year if time is None else time) / 5.35))
-
-
-def _spun_up(model: EnergyBalance, time: float, dt: float, years: int) -> ClimateRun:
-    """The year up to `time`, after a spin-up under the forcing of that time."""
-    model = _with_constant_co2(model, time).under_constant_forcing(time)
-    steps = steps_to_cover(1, dt)
-
-    def settle(model: EnergyBalance, initial: PyTree, years: int) -> ClimateRun:
-        early = model.run(years, 1 / steps, time - 1 - years, initial, save_every=steps)
-        return model.run(1, 1 / steps, initial=early)
-
-    if model.ocean_memory is None:
-        return settle(model, None, years)
-    # The deep ocean would take millennia, so it starts at the mean that the surface settles in.
-    surface = settle(model.changed(ocean_memory=None), None, years)
-    mean = surface.solution.coefficients[1:].mean(axis=0)
-    return settle(model, lambda x: model.space.evaluate(mean, x, False), max(years // 3, 1))
+    return model.changed(co2=300 * jnp.exp(co2(co2.first_year) / 5.35))
 
 
 class Outcome(NamedTuple):
@@ -121,7 +103,6 @@ class Simulation:
         forcing: In place of the model's own, or the name of a CO₂ experiment.
         free: The fitted paths. `forcing` takes those of the model's forcing that it has too.
         balanced: Whether A is first set to give the pre-industrial temperature.
-        spin_up: The years in which a model without `equilibrium` settles.
     """
 
     start: float
@@ -132,7 +113,6 @@ class Simulation:
     changes: Changes | None = None
     periodic: bool = False
     balanced: bool = False
-    spin_up: int = SPIN_UP
 
     def forced(self, model: EnergyBalance) -> EnergyBalance:
         """The model as this experiment runs it."""
@@ -156,21 +136,8 @@ class Simulation:
 
     def _settled(self, model: EnergyBalance) -> tuple[PyTree, ClimateRun | None]:
         """What a run can start from, and its year unless it is steady."""
-        if not hasattr(model, "equilibrium"):
-            year = _spun_up(model, self.start, self.dt, self.spin_up)
-            return year, year
         state = model.equilibrium(time=self.start, dt=min(self.dt, 0.25))
         return state, state.cycle
-
-    def drift(self, model: EnergyBalance) -> float:
-        """The change of the global mean in the last year of the spin-up, if there is one."""
-        if hasattr(model, "equilibrium"):
-            return 0.0
-        if isinstance(self.forcing, str):
-            model = _with_constant_co2(model)
-        model = self.forced(model) if self.periodic else model.changed(forcing=jnp.zeros(()))
-        year = _spun_up(model, self.start, self.dt, self.spin_up).solution.coefficients
-        return band_means(model.space, year[-1:] - year[:1], np.array([GLOBE])).item()
 
     def __call__(self, model: EnergyBalance) -> Outcome:
         initial: PyTree = None
@@ -196,7 +163,7 @@ class Simulation:
         return Outcome(model.run(years, dt, self.start, initial), control)
 
 
-def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[Array, " 2"]:
+def log_responses(model: EnergyBalance, balanced: bool) -> Float[Array, " 2"]:
     """The logarithms of the ECS and the TCR, whose intervals are skewed."""
     if balanced:
         # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
@@ -206,7 +173,7 @@ def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[A
         return jnp.log(jnp.stack(responses))
     dt = default_step(model)
     model = _with_constant_co2(model)
-    ramp = Simulation(0.0, 80.0, dt, "1pctCO2", spin_up=spin_up)(model)
+    ramp = Simulation(0.0, 80.0, dt, "1pctCO2")(model)
     tcr = ramp.means("temperature", np.array([[60.0, 80.0]]), np.array([GLOBE]))[0, 0]
     doubling = _co2_experiment(model, "abrupt-2xCO2", 0.0, 1.0)(0.0)
 
@@ -215,9 +182,6 @@ def log_responses(model: EnergyBalance, balanced: bool, spin_up: int) -> Float[A
 
     def settled(forcing: Scalar) -> Scalar:
         forced = model.changed(forcing=forcing, noise=None, order=None)
-        if hasattr(forced, "equilibrium"):
-            return forced.equilibrium(dt=dt).global_mean
-        year = Outcome(_spun_up(forced, 1.0, dt, spin_up), None)
-        return year.means("temperature", yearly(0, 1), np.array([GLOBE]), absolute=True)[0, 0]
+        return forced.equilibrium(dt=dt).global_mean
 
     return jnp.log(jnp.stack([settled(doubling) - settled(jnp.zeros(())), tcr]))

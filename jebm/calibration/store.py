@@ -17,8 +17,8 @@ from jaxtyping import Float
 
 from jebm.calibration.posterior import Posterior, posterior_of
 from jebm.calibration.report import unit_of
-from jebm.calibration.simulation import SPIN_UP, default_step, is_global
-from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
+from jebm.calibration.simulation import default_step, is_global
+from jebm.core.parameters import NON_NEGATIVE, Domain, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import TEXT_LIMIT, PathLike, existing, reading, replacing, require_size
 from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most, require_resolution
@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 _MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
+# The run that gives the transient response.
+_RESPONSE_YEARS = 80
 # A projection of a model with latitudes keeps each step's mean over about so many bands.
 _BANDS = 45
 _ATTRIBUTES = {
@@ -97,7 +99,6 @@ def _document(fit: "Calibration", posterior: Posterior) -> dict[str, object]:
         "weather": posterior.weather,
         "banded": posterior.banded,
         "start": "preindustrial" if posterior.balanced else "unforced",
-        "spin_up": posterior.spin_up,
         "run_years": posterior.years,
         "record_end": posterior.end,
         "covariance_paths": posterior.paths,
@@ -232,9 +233,8 @@ def _posterior(document: dict[str, Any]) -> Posterior:
     require_at_most("free numbers", len(paths), _MOST_FREE)
     free = sum(parameter(model, path)[0].size for path in paths)
     require_at_most("free numbers", free, _MOST_FREE)
-    spin_up = as_count("spin_up", document.get("spin_up", SPIN_UP))
     years = as_static("run_years", document.get("run_years", 0), NON_NEGATIVE)
-    end, longest, step = None, max(years, spin_up), default_step(model)
+    end, longest, step = None, max(years, _RESPONSE_YEARS), default_step(model)
     if has_history:
         first, last = model.forcing.span
         record = Domain(model.forcing.time[0], last + 0.02, strict=True)
@@ -253,7 +253,6 @@ def _posterior(document: dict[str, Any]) -> Posterior:
         end=end,
         bounds=_bounds(document, model, paths),
         balanced=balanced,
-        spin_up=spin_up,
         years=years,
         # The first release freed the diffusivity for banded data, and only for those.
         banded=bool(document.get("banded", "D" in paths)),

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jebm.core.parameters import Scalar
 from jebm.inference.coordinates import Coordinates, Point
-from jebm.inference.objective import Datasets, Forward, Linearization, whiten
+from jebm.inference.objective import Datasets, Forward, Linearization, Noises, whiten
 from jebm.inference.optimize import Optimum, Report
 
 Numbers = Float[np.ndarray, " coordinates"]
@@ -102,5 +102,5 @@ def lbfgs(
     stuck = len(costs) <= max_steps and is_negligible(slope @ found.hess_inv.matvec(slope))
     blocked = bool(failures) and failures[-1] >= len(costs) - _WINDOW and not stuck
     flags = jnp.asarray((has_settled() or stuck) and not blocked), jnp.asarray(blocked)
-    noises = ({},) * len(datasets)
+    noises: Noises = ({},) * len(datasets)
     return Optimum(jnp.asarray(end, z.dtype), noises, at, last, *flags, jnp.asarray(len(costs) - 1))

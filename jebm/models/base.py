@@ -134,6 +134,11 @@ class EnergyBalance(Module, Generic[RunOfModel]):
     def kind_of_equilibrium(self) -> type[Settled]: ...
 
     @abc.abstractmethod
+    def equilibrium(
+        self, guess: "Initial | Climate | None" = None, time: float | None = None, dt: float = 0.01
+    ) -> Settled: ...
+
+    @abc.abstractmethod
     def default_initial(self, x: Positions) -> Values: ...
 
     def coefficient(self, name: str) -> Coefficient:

@@ -1,19 +1,20 @@
 """Named coefficients for `SphereEBM`."""
 
 from collections.abc import Callable
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jebm.physics.coalbedo import CoAlbedo
 from jebm.physics.insolation import DailyInsolation
 from jebm.physics.surface import BySurface, LatitudeDiffusivity, Patched
 
-# The model has no mountains, winds or currents. Patches stand in for the highlands of Tibet,
+# "reanalysis" has no mountains, winds or currents. Patches stand in for the highlands of Tibet,
 # East Antarctica and Greenland, for the Nordic Seas, and for the interiors of Siberia and Canada.
 HEAT_PATCHES = ((33, 88, 7), (-78, 70, 11), (73, -41, 6), (68, 5, 12), (62, 125, 14), (62, -90, 14))
 MIXING_PATCHES = ((33, 88, 10), (-78, 70, 14), (62, 120, 18), (62, -95, 16))
 
 
-def _clear_sky() -> dict[str, Any]:
+def _clear_sky() -> dict[str, PyTree]:
     return {
         "A": 249.8,
         "B": 2.26,
@@ -24,7 +25,7 @@ def _clear_sky() -> dict[str, Any]:
     }
 
 
-def _reanalysis() -> dict[str, Any]:
+def _reanalysis() -> dict[str, PyTree]:
     """What experiments/reanalysis.py finds."""
     radiation = BySurface(197.2, 211.3, 205.0)
     mixing = LatitudeDiffusivity(1.456, k2=0.2541, tilt=-0.06156, land=1.116, ice=0.5233)
@@ -37,14 +38,29 @@ def _reanalysis() -> dict[str, Any]:
     }
 
 
-_PRESETS: dict[str, Callable[[], dict[str, Any]]] = {
+def _mountains() -> dict[str, PyTree]:
+    """What experiments/elevation.py finds."""
+    return {
+        "A": BySurface(208.2, 223.2, 241.9),
+        "D": LatitudeDiffusivity(1.455, -1.501, 0.908, 0.0715, land=0.9486, ice=0.3401),
+        "heat_capacity": BySurface(5.906, 0.016, 0.1),
+        "albedo": CoAlbedo(
+            a1=0.0165, a2=-0.1824, land=0.0552, land_ice=-0.0801, sea_Tf=-16.1, width=3
+        ),
+        "insolation": DailyInsolation(),
+        "lapse_rate": 5.596,
+    }
+
+
+_PRESETS: dict[str, Callable[[], dict[str, PyTree]]] = {
     "average-sky": dict,
     "clear-sky": _clear_sky,
     "reanalysis": _reanalysis,
+    "mountains": _mountains,
 }
 
 
-def coefficients(name: str) -> dict[str, Any]:
+def coefficients(name: str) -> dict[str, PyTree]:
     if name not in _PRESETS:
         raise ValueError(f"The preset must be one of {', '.join(_PRESETS)}, but is {name!r}.")
     return _PRESETS[name]()

@@ -161,8 +161,8 @@ class SphereEBM(SunlitModel[SphereRun]):
     def preset(cls, name: str, refinements: int = 5, **parts: PyTree) -> "SphereEBM":
         """The model with a named set of coefficients, and any further arguments.
 
-        "average-sky" and "clear-sky" are the paper's. "reanalysis" is fitted to the monthly
-        climatology of the NCEP reanalysis.
+        "average-sky" and "clear-sky" are the paper's. "reanalysis" and "mountains" are fitted to
+        the monthly climatology of the NCEP reanalysis, with patches and with the real elevation.
         """
         return cls(refinements, **(presets.coefficients(name) | parts))
 

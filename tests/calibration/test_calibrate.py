@@ -188,14 +188,19 @@ def test_the_periodic_state_and_the_warming_from_it_are_those_of_a_linear_model(
 
 
 @pytest.mark.slow
-def test_a_spin_up_that_is_too_short_is_noted():
-    parts = {"A": 200, "B": 2, "heat_capacity": 20, "albedo": 0.3}
-    mean = jebm.Experiment(temperature=[15.0], climatology=True, sigma=0.1, dt=0.125)
-    fitted = jebm.calibrate(jebm.SphereEBM(0, **parts), mean, ["A"], spin_up=5, progress=False)
-    # The mean relaxes at B / C = 0.1 a year, towards (Q (1 − albedo) − A) / B.
-    expected = ((238 - fitted.model.A) / 2 - 15) / 10
-    (note,) = fitted.notes
-    np.testing.assert_allclose(float(note.split()[5]), expected, rtol=0.1)
+def test_a_map_is_compared_with_the_sphere_point_by_point():
+    # A forcing of 6 along any axis warms by 6 / (B + 2 D) along it, above 19 °C.
+    parts = {"A": 200, "B": 2, "D": 0.5, "albedo": 0.3, "insolation": jebm.AnnualInsolation(0)}
+    model = jebm.SphereEBM(2, forcing=lambda x, t: 6 * x[1], **parts)
+    axes = {"lat": np.arange(90.0, -91, -2), "lon": np.arange(-180.0, 180, 2)}
+    latitudes, longitudes = np.deg2rad(np.meshgrid(*axes.values(), indexing="ij"))
+    field = xr.DataArray(292.15 + 2 * np.cos(latitudes) * np.sin(longitudes), axes)
+    experiment = jebm.Experiment(temperature=field, climatology=True, points=100)
+    observed = experiment.series["temperature"].data
+    np.testing.assert_allclose([observed.mean(), observed.std()], [19, 2 / 3**0.5], atol=0.01)
+    np.testing.assert_allclose(predicted(model, experiment)["temperature"], observed, atol=0.05)
+    with pytest.raises(ValueError, match="points needs a SphereEBM"):
+        predicted(jebm.ZonalEBM(), experiment)
 
 
 HISTORY = {"forcing": "ssp245", "time": np.arange(1990, 2002)}

@@ -36,7 +36,7 @@ def test_a_sloping_planet_converges_to_its_exact_steady_state():
         exact = 19 - 2 * state.model.space.vertices[:, 2]
         errors.append(np.sqrt(np.mean((state.coefficients - exact) ** 2)))
     assert_order(errors, 2, tolerance=0.2)
-    assert errors[1] < 0.03
+    assert errors[1] < 0.5 * 0.3**2  # half the square of an edge's length
     np.testing.assert_allclose(state.heating("transport", 90, 0), -4, rtol=0.05)
     np.testing.assert_allclose(state.net_flux, 0, atol=1e-6)
 
@@ -93,8 +93,8 @@ def test_the_periodic_state_is_where_a_run_with_memories_and_a_field_settles():
         1,
         elevation=True,
         heat_capacity=jebm.BySurface(3, 0.1, 0.2),
-        co2=jebm.CO2Forcing([400, 400, 500], [0, 150, 200]),
-        ice_memory=jebm.IceMemory(jebm.Gaussian(0.3), 0.5),
+        co2=jebm.CO2Forcing([400, 400, 500], time=[0, 150, 200]),
+        ice_memory=jebm.IceMemory(jebm.Gaussian(0.3, 0.1), 0.5),
         ocean_memory=jebm.OceanMemory(jebm.Exponential(2), 0.7),
         processes={"deep": DeepLayer(0.5, 1)},
     )
