@@ -65,6 +65,10 @@ def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
     return Budget(heatings, uptake, capacity, stored, unstored)
 
 
+def _at_sea_level(model: "EnergyBalance", s: State) -> Vector:
+    return s.coefficients if model.lapse is None else s.coefficients + model.lapse
+
+
 def transport_load(part: str, model: "EnergyBalance", s: State) -> Vector:
     """The load of the heating by all transport, or by its "dry" or "latent" part, in PW."""
     processes, space = model.all_processes, s.space
@@ -72,9 +76,8 @@ def transport_load(part: str, model: "EnergyBalance", s: State) -> Vector:
         raise ValueError(f"A {type(model).__name__} has no transport; use a ZonalEBM.")
     given = [D for process in processes.values() if (D := process.diffusivity()) is not None]
     whole, dry = (value("D", total(Ds), s) for Ds in (given, [getattr(D, "dry", D) for D in given]))
-    load = -space.apply(
-        None, {"total": whole, "dry": dry, "latent": whole - dry}[part], s.coefficients
-    )
+    D = {"total": whole, "dry": dry, "latent": whole - dry}[part]
+    load = -space.apply(None, D, _at_sea_level(model, s))
     if part != "latent":
         load += _heating_load(processes["transport"], s)
     return _AREA / 1e15 * load / (space.uniform @ space.load(1.0))
@@ -136,8 +139,7 @@ def heating_at(name: str, model: "EnergyBalance", s: State) -> Weight:
     if D is None:
         return heating
     inside = s.elsewhere(lambda s: value("D", D, s), space)
-    at_sea_level = s.coefficients if model.lapse is None else s.coefficients + model.lapse
-    convergence = space.matrix(1.0, 0.0).solve(-space.apply(None, inside, at_sea_level))
+    convergence = space.matrix(1.0, 0.0).solve(-space.apply(None, inside, _at_sea_level(model, s)))
     return heating + s.points.values(convergence)
 
 

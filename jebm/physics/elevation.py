@@ -81,6 +81,11 @@ class AtSeaLevel(Module):
     function: Callable[[State], Weight]
     lapse: Vector
 
+    @property
+    def dry(self) -> Coefficient:
+        """The part of a diffusivity that carries no vapour."""
+        return getattr(self.function, "dry", self)
+
     def damping(self) -> Coefficient | None:
         return getattr(self.function, "damping", lambda: None)()
 

@@ -7,6 +7,7 @@ from matplotlib.colors import CenteredNorm
 from jebm.core.parameters import as_static
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import Run
+from jebm.models.sphere_equilibrium import SphereEquilibrium
 from jebm.models.sphere_run import SphereRun
 from jebm.plot.common import (
     LATITUDE_TICKS,
@@ -66,14 +67,20 @@ def section(run: Run, anomaly: bool = False, ax: Axes | None = None) -> Axes:
 
 
 def world(
-    run: SphereRun, time: float | None = None, snow_line: float = -2, ax: Axes | None = None
+    run: SphereRun | SphereEquilibrium,
+    time: float | None = None,
+    snow_line: float = -2,
+    ax: Axes | None = None,
 ) -> Axes:
     """A map of the temperature at `time`, or at the end, with coasts and the `snow_line` in °C."""
-    require_single(run, SphereRun)
-    ax, (index, title) = axes_or_new(ax), _nearest(run, time)
-    values = np.asarray(
-        run.model.space.to_grid(run.solution.coefficients[index], LATITUDES, LONGITUDES)
-    )
+    require_single(run, SphereRun, SphereEquilibrium)
+    if isinstance(run, SphereEquilibrium) and time is not None and run.cycle is not None:
+        run = run.cycle
+    ax, coefficients, title = axes_or_new(ax), run.coefficients, "Equilibrium"
+    if isinstance(run, SphereRun):
+        index, title = _nearest(run, time)
+        coefficients = coefficients[index]
+    values = np.asarray(run.model.space.to_grid(coefficients, LATITUDES, LONGITUDES))
     mesh = ax.pcolormesh(
         LONGITUDES, LATITUDES, values, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True
     )

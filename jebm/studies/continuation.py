@@ -126,7 +126,7 @@ def _branch(system: System, curve: _Curve, model: LatitudeModel, progress: bool)
 def _checked_system(
     model: LatitudeModel, path: str, bounds: tuple[float, float], time: float | None
 ) -> System:
-    if not hasattr(model, "equilibrium") or model.has_seasons:
+    if not isinstance(model, LatitudeModel) or model.has_seasons:
         raise ValueError(
             "continuation needs a ZonalEBM without seasons; try insolation.annual_mean()."
         )

@@ -38,6 +38,8 @@ def test_a_sloping_planet_converges_to_its_exact_steady_state():
     assert_order(errors, 2, tolerance=0.2)
     assert errors[1] < 0.5 * 0.3**2  # half the square of an edge's length
     np.testing.assert_allclose(state.heating("transport", 90, 0), -4, rtol=0.05)
+    # What the north loses, 4 x in W m⁻², crosses the equator southwards.
+    np.testing.assert_allclose(state.heat_transport(0), -4 * np.pi * 6.371**2 / 1e3, rtol=0.05)
     np.testing.assert_allclose(state.net_flux, 0, atol=1e-6)
 
 

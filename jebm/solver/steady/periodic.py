@@ -132,7 +132,7 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
             cycle,
             _filtered(rate, cycle),
             _filtered(ahead, cycle),
-            jnp.roll(u, 1, axis=0),
+            jnp.roll(cycle[:, : space.size], 1, axis=0),
             memory,
         )
         solved = jnp.einsum("fij,fj->fi", inverses, jnp.fft.rfft(loads, axis=0))
