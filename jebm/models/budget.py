@@ -1,7 +1,7 @@
 """The heat budget of a state, and a process's part in it at any points."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -92,7 +92,9 @@ def _shortwave(model: "EnergyBalance") -> Shortwave:
 
 
 def albedo_at(model: "EnergyBalance", s: State) -> Weight:
-    return _shortwave(model).albedo_at(s)
+    # Another process may have amended the model's own.
+    amended = model.all_processes.get("shortwave") or _shortwave(model)
+    return cast(Shortwave, amended).albedo_at(s)
 
 
 def light_at(model: "EnergyBalance", s: State) -> Weight:

@@ -1,7 +1,7 @@
 """A local change of one of a model's processes, as a process that amends it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jebm.core.parameters import Scalar, ScalarLike
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.physics.process import AbstractProcess, Prepared
+from jebm.physics.shortwave import Shortwave
 from jebm.solver.coefficients import Coefficient
 from jebm.solver.equation import Schedule
 from jebm.solver.state import State
@@ -89,6 +90,10 @@ class _Amended(AbstractProcess):
     def uptake(self, s: State) -> Weight:
         per_unit = KINDS[self.perturbation.kind].uptake(self.process, s)
         return self.process.uptake(s) + s.points.values(self.perturbation.at(s.t)) * per_unit
+
+    def albedo_at(self, s: State) -> Weight:
+        own = cast(Shortwave, self.process).albedo_at(s)
+        return own + s.points.values(self.perturbation.at(s.t))
 
     def kernels(self) -> Mapping[str, AbstractKernel]:
         return self.process.kernels()

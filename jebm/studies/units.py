@@ -6,18 +6,24 @@ from jebm.core.paths import part, split_index
 
 _FLUX, _FEEDBACK, _CAPACITY = "W m⁻²", "W m⁻² K⁻¹", "W yr m⁻² K⁻¹"
 _NAMES = {
-    _FLUX: "S0 A forcing aerosol volcanic added CO2Forcing.coefficient WhiteNoise.std RedNoise.std",
-    _FEEDBACK: "B D k0 coupling",
-    _CAPACITY: "heat_capacity",
+    _FLUX: "S0 A forcing aerosol volcanic added coefficient std basal_flux",
+    _FEEDBACK: "B D D0 k0 coupling contact BudykoTransport.rate",
+    _CAPACITY: "heat_capacity mixed_layer",
+    "W m⁻¹ K⁻¹": "conductivity",
+    "W yr m⁻³": "latent_heat",
+    "W yr m⁻²": "SeaIceAlbedo.width",
+    "K⁻¹": "ExponentialDiffusivity.rate",
+    "K rad⁻¹": "gradient",
     "°C": "Tf land_Tf sea_Tf",
     "K": "width",
-    "yr": "timescale lag center Gaussian.width",
-    "ppm": "co2",
+    "yr": "timescale lag center Gaussian.width Gamma.scale",
+    "ppm": "co2 concentration reference",
     "°": "obliquity perihelion",
     "1": (
         "albedo a0 a1 a2 ai land_ice sea_ice CoAlbedo.land CoAlbedo.ice s1 s2 eccentricity order "
         "weight efficacy asymmetry emissivity aerosol_scale volcanic_scale aerosol_asymmetry k1 k2 "
-        "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity"
+        "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity "
+        "amplitude exponent shape curvature"
     ),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()}

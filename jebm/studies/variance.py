@@ -24,7 +24,7 @@ from jebm.studies.spreads import Marginal, Ranges, marginals
 # quasi-random points would overstate.
 _SCRAMBLES = 8
 _FEWEST, _MOST = 256, 16384
-_TOLERANCE = 0.004
+_TOLERANCE = 0.005
 
 ByPath: TypeAlias = dict[str, float]
 Points = Float[np.ndarray, "*samples elements"]
@@ -233,7 +233,7 @@ def _notes(result: GlobalSensitivity, is_automatic: bool) -> list[str]:
             f"out, so the figures describe only the rest of the ranges; see `failures`."
         )
     error = max([0, *result.first_error.values(), *result.total_error.values()])
-    if is_automatic and error > 2.5 * _TOLERANCE:
+    if is_automatic and error > 2 * _TOLERANCE:
         notes.append(f"The indices still have errors of up to {error:.2g}; pass more samples.")
     if broken := [
         path
@@ -271,7 +271,7 @@ def global_sensitivity(
         ranges: From path to `(low, high)` or a prior, which is cut off where the domain ends.
         key: A JAX random key, which scrambles the quasi-random points.
         samples: The indices take samples × (paths + 2) runs. By default the samples double from
-            256 to at most 16,384, until every error is below 0.004. With 0 there are no indices.
+            256 to at most 16,384, until every error is below 0.005. With 0 there are no indices.
         gradients: The number of gradients. With 0 there are no bounds and no directions.
             Both counts are rounded up to a power of two, and to at least 16.
         chunk_size: As in `ensemble`.

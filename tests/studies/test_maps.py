@@ -58,7 +58,7 @@ def patched(forcing=0.0, albedo=0.0, feedback=0.0, ocean_coupling=0.0):
 def test_each_kind_of_map_agrees_with_a_finite_patch_also_in_the_diagnostics():
     def output(model):
         run = jebm.replace(model, {"S0": 1400}).run(2, dt=0.1)
-        own = [run.heating(name, [30.0])[-1, 0] for name in ("shortwave", "longwave")]
+        own = [run.albedo([30.0])[-1, 0], run.olr([30.0])[-1, 0], run.asr()[-1]]
         return jnp.stack([run.temperature(60.0)[-1], run.net_flux[-1], *own])
 
     finite = jax.jit(lambda sizes: output(patched(*sizes)))
