@@ -73,9 +73,9 @@ def main() -> None:
     axes["B"].plot(years / 1000, 100 * ice)
     axes["B"].set(xlabel="Thousands of years", ylabel="Ice (% of the globe)")
     axes["C"].semilogx(1 / frequencies[1:], power[1:] / power.sum())
-    axes["C"].set(xlabel="Period (kyr)", ylabel="Share of the ice's variance", xlim=(10, 400))
+    axes["C"].set(xlabel="Period (kyr)", ylabel="Share of variance", xlim=(10, 400))
     axes["D"].plot(lags / 1000, 100 * by_lag)
-    axes["D"].set(xlabel="Lag (kyr)", ylabel="Ice 21 kyr ago (%)\nper unit of the kernel's mass")
+    axes["D"].set(xlabel="Lag (kyr)", ylabel="∂ ice / ∂ kernel (%)")
     save_figure(figure, "glacial")
 
 

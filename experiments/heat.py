@@ -1,7 +1,5 @@
 """What the Earth's heat adds to the record, and what moisture and a feedback by latitude add."""
 
-import itertools
-
 import numpy as np
 from records import FORCING, ZONAL
 from report import begin, data_folder, table
@@ -30,7 +28,7 @@ def main() -> None:
         rows.append([name, *(f"{value:.2f}" for value in (*narrowing(fit), fit.ecs.value))])
     table(["Heat content", "Coupling", "Timescale", "ECS within ×", "ECS (K)"], rows)
     rows = []
-    for feedback, moist in itertools.product(("uniform", "latitude"), (False, True)):
+    for feedback, moist in (("uniform", False), ("latitude", False), ("uniform", True)):
         fit = jebm.fit_record(folder / ZONAL, feedback=feedback, moist=moist, **options)
         arctic = (fit.observed - fit.fitted)[-10:, 0].mean()
         rows.append(
