@@ -106,5 +106,5 @@ def sensitivity_map(
         axes,
         [*own, *axes],
         "sensitivity",
-        {"long_name": f"Change of the output per {KINDS[kind].unit} of global mean", "kind": kind},
+        {"long_name": f"Response per {KINDS[kind].unit}", "kind": kind},
     )
