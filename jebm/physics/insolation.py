@@ -268,7 +268,8 @@ class AnnualMeanInsolation(Orbital):
         )
         position = (obliquity - low) / spacing
         first = jnp.clip(position.astype(int) - 1, 0, _OBLIQUITIES - 4)
-        weights = jnp.vander(position - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        powers = jnp.stack([(position - first) ** k for k in (3, 2, 1, 0)], axis=1)
+        weights = powers @ np.linalg.inv(np.vander(np.arange(4.0)))
         return _ByObliquity(table), (first, weights / jnp.sqrt(1 - e**2)[:, None])
 
 

@@ -76,7 +76,7 @@ def test_an_eccentric_orbit_follows_keplers_equation(e):
 
 @pytest.mark.slow
 def test_a_year_of_any_length_has_its_periodic_state():
-    model = small(insolation=jebm.DailyInsolation(0.09, 25, 251, year_length=1.88))
+    model = small(insolation=jebm.DailyInsolation(0.09, 25, 251, year_length=1.88), nodes=64)
     state = model.equilibrium(10.0, dt=0.02)
     expected = (1365.2 / 4 * 0.7 / np.sqrt(1 - 0.09**2) - 210) / 2
     np.testing.assert_allclose(state.global_mean, expected, atol=0.05)
