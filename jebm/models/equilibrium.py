@@ -33,6 +33,7 @@ from jebm.models.plausibility import warn_of_albedo
 from jebm.models.run import ClimateRun, Run, sine_of
 from jebm.models.settled import Settled
 from jebm.physics.insolation import varies
+from jebm.solver.coefficients import is_fixed
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2
@@ -197,6 +198,9 @@ def _search(
         periodic = functools.partial(periodic_by_iteration, settle=dt is not None)
     elif dt is not None:
         guess = _settled(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
+    if isinstance(space, Legendre) and not is_fixed(equation.damping):
+        # Newton's preconditioner needs a damping that is much the same all year. Sea ice has none.
+        periodic = functools.partial(periodic_by_iteration, settle=False)
     if grid.steps == 1:
         state, ok = steady(equation, space, grid.t0, jax.tree.map(lambda a: a[-1], guess))
         return state, ok & in_domain(model), None

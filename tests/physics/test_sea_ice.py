@@ -56,6 +56,13 @@ def test_it_keeps_its_energy_and_continues_with_moisture_and_an_ocean(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_periodic_state_is_where_a_long_run_ends():
+    state, run = small().equilibrium(), small().run(300, save_every=100)
+    np.testing.assert_allclose(state.cycle.coefficients[-1], run.coefficients[-1], atol=1e-4)
+    assert state.ice_thickness(90.0) > 2
+
+
+@pytest.mark.slow
 def test_a_fit_finds_the_ices_conductivity():
     predict, path = lambda m: m.run(3).ice_thickness(80.0), "processes.sea_ice.conductivity"
     fitted = jebm.fit(jebm.replace(small(), {path: 1.0}), predict, predict(small()), [path], 0.01)

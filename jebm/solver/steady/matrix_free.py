@@ -48,11 +48,12 @@ def _balancer(
             moved = jax.tree.unflatten(structure, [*leaves[:index], own, *leaves[index + 1 :]])
             return jax.tree.leaves(rates(equation, steady_state(equation, space, t, *moved)))[index]
 
-        local = -jax.jvp(rate, (leaves[index],), (space.uniform,))[1] / space.load(1.0)
+        lumped = space.apply(1.0, None, jnp.ones(space.size))
+        local = space.values(-jax.jvp(rate, (leaves[index],), (space.uniform,))[1] / lumped)
         # Leaving out local feedbacks, such as the ice's, keeps the matrix positive and the steps
         # from jumping over a state in which a run would settle.
         usual = jnp.median(local)
-        return space.values(jnp.fmax(local, jnp.where(usual > 1e-6, usual, 1.0)))
+        return jnp.fmax(local, jnp.where(usual > 1e-6, usual, 1.0))
 
     s = steady_state(equation, space, t, *state)
     solvers = [space.matrix(damping(0), value("diffusivity", equation.diffusivity, s)).factorize()]
