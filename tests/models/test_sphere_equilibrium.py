@@ -92,7 +92,7 @@ def test_bad_mountains_are_named():
 @pytest.mark.slow
 def test_the_periodic_state_is_where_a_run_with_memories_and_a_field_settles():
     model = jebm.SphereEBM(
-        1,
+        0,
         elevation=True,
         heat_capacity=jebm.BySurface(3, 0.1, 0.2),
         co2=jebm.CO2Forcing([400, 400, 500], time=[0, 150, 200]),
