@@ -14,30 +14,30 @@ import jebm
 
 
 def _priors() -> dict[str, jebm.Normal | jebm.LogNormal]:
-    """The sea's B and the mean co-albedo keep the paper's values, and so size the fluxes."""
+    """B and the mean co-albedo keep the paper's values, since they set the size of the fluxes.
+
+    So do the sea ice's brightness and the small heat capacities, which the data take to zero.
+    """
     normal = {"A.water": (212.8, 15), "A.land": (212.8, 15), "A.ice": (212.8, 30)}
     normal |= {"D.k1": (-0.957, 0.5), "D.k2": (0.3, 0.5), "D.tilt": (0, 0.3)}
-    normal |= {"albedo.a1": (-0.012, 0.02), "albedo.a2": (-0.241, 0.02), "lapse_rate": (6.5, 1)}
-    normal |= {"albedo.land": (0, 0.03), "albedo.ice": (0, 0.1)}
-    normal |= {"albedo.land_ice": (-0.14, 0.03), "albedo.land_Tf": (-2, 3)}
-    medians = {"D.k0": 1.1175, "D.land": 1, "D.ice": 1, "B.land": 1.9, "B.ice": 1.9}
-    medians |= {"heat_capacity.water": 7, "heat_capacity.land": 0.016, "heat_capacity.ice": 0.1}
+    normal |= {"albedo.a1": (-0.012, 0.02), "albedo.a2": (-0.241, 0.02), "albedo.land": (0, 0.02)}
+    normal |= {"albedo.land_ice": (-0.14, 0.02), "albedo.sea_Tf": (-7, 3), "lapse_rate": (6.5, 1)}
+    medians = {"D.k0": 1.1175, "D.land": 1, "D.ice": 1, "heat_capacity.water": 7}
     priors = {path: jebm.Normal(*numbers) for path, numbers in normal.items()}
     return priors | {path: jebm.LogNormal(median, 0.8) for path, median in medians.items()}
 
 
 def fitted(field: xr.DataArray) -> jebm.Calibration:
     # Neighbouring points are far from independent, so each counts for little beside the priors.
-    months = jebm.Experiment(temperature=field, climatology=True, points=2500, sigma=7, dt=1 / 24)
+    months = jebm.Experiment(temperature=field, climatology=True, points=2500, sigma=14, dt=1 / 24)
     model = jebm.SphereEBM(
         4,
-        A=jebm.BySurface(208, 223, 242),
-        B=jebm.BySurface(1.9, 1.9, 1.9),
-        D=jebm.LatitudeDiffusivity(1.45, -1.5, 0.9, 0.07, land=0.95, ice=0.34),
+        A=jebm.BySurface(208, 222, 235),
+        D=jebm.LatitudeDiffusivity(1.24, k2=0.25, tilt=0.08, land=0.95, ice=0.5),
         heat_capacity=jebm.BySurface(5.9, 0.016, 0.1),
-        albedo=jebm.CoAlbedo(a1=0.016, a2=-0.18, land=0.05, land_ice=-0.08, sea_ice=0, width=3),
+        albedo=jebm.CoAlbedo(a1=0.015, a2=-0.18, land=0.05, land_ice=-0.08, sea_Tf=-12, width=3),
         insolation=jebm.DailyInsolation(),
-        lapse_rate=5.6,
+        lapse_rate=5.8,
     )
     return jebm.calibrate(model, months, _priors())
 

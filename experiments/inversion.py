@@ -20,7 +20,8 @@ def twin(refinements: int = 4) -> tuple[jebm.FitResult, Float[np.ndarray, " vert
     """The fit to a steady state with noise of 0.05 K at each vertex, and the true field."""
     x, y, z = jebm.Icosphere(refinements).vertices.T
     truth = 210 + 15 * x * y + 8 * np.sin(3 * z + x)
-    parts = {"insolation": jebm.AnnualInsolation(), "albedo": jebm.CoAlbedo(width=6)}
+    # A soft ice line leaves one equilibrium. Where states jump, no local search is safe.
+    parts = {"insolation": jebm.AnnualInsolation(), "albedo": jebm.CoAlbedo(width=20)}
 
     def planet(values: np.ndarray) -> jebm.SphereEBM:
         return jebm.SphereEBM(refinements, A=jebm.MeshField(values), D=0.3, **parts)

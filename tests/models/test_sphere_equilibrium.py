@@ -138,3 +138,13 @@ def test_a_sphere_without_an_equilibrium_says_so():
         model.changed(B=jnp.asarray(0.0)).equilibrium()
     with pytest.raises(ValueError, match="Stability is not computed on the sphere"):
         state.roots()
+
+
+@pytest.mark.slow
+def test_a_run_keeps_the_steady_state_of_a_fine_mesh():
+    # XLA treats only large arrays with its own library, which has given wrong loads.
+    parts = {"insolation": jebm.AnnualInsolation(), "albedo": jebm.CoAlbedo(width=20)}
+    model = jebm.SphereEBM(4, A=jebm.MeshField(np.full(2562, 210.0)), D=0.3, **parts)
+    state = model.equilibrium()
+    run = model.run(0.1, initial=state)
+    np.testing.assert_allclose(run.coefficients[-1], state.coefficients, atol=1e-6)
