@@ -14,7 +14,7 @@ from jebm.calibration.fit import fit_record, inputs
 from jebm.calibration.observations import Source
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.inference.coordinates import Free
-from jebm.inference.result import Numbers
+from jebm.inference.result import Reported
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import Forcing
 
@@ -56,7 +56,7 @@ def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.
     for kernel in kernels:
         fit = fitter(kernel)
         left_out = fit.left_out
-        row: dict[str, Numbers] = {"converged": fit.converged, "aic": math.nan}
+        row: dict[str, Reported] = {"converged": fit.converged, "aic": math.nan}
         if fit.converged:
             row |= {"aic": fit.result.aic, "bic": fit.result.bic}
             row |= {f"rmse_{name}": value for name, value in fit.rmse.items()}

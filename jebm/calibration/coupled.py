@@ -18,7 +18,7 @@ from jebm.data.tables.series import timeline
 from jebm.data.tables.sources import open_table
 from jebm.data.tables.temperature import AbsoluteError
 
-Yearly = Float[np.ndarray, " years"]
+ByYear = Float[np.ndarray, " years"]
 
 # How CMIP and LongRunMIP spell an experiment in a file's name.
 _EXPERIMENT = re.compile(
@@ -39,8 +39,8 @@ _ABSOLUTE = (
 class CoupledRun(NamedTuple):
     """Global annual means against the control run, with NaN in the gaps."""
 
-    temperature: Yearly
-    net_flux: Yearly | None
+    temperature: ByYear
+    net_flux: ByYear | None
 
     def experiment(
         self, name: str, until: float | None, years: int, sigma: dict[str, float] | None

@@ -27,14 +27,14 @@ from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.tables.forcing import read_forcing
 from jebm.physics.forcing import as_forcing
 
-ForcingLike: TypeAlias = Source | float | Callable[..., ArrayLike]
+ForcingSource: TypeAlias = Source | float | Callable[..., ArrayLike]
 Value = TypeVar("Value")
 
 BASELINES = ("unknown", "unforced", "absolute")
 ERRORS = ("ar1", "white", "known")
 
 
-def forcing_of(given: ForcingLike) -> PyTree:
+def forcing_of(given: ForcingSource) -> PyTree:
     """The name of a CO₂ experiment as it is, and anything else as a model holds it."""
     if isinstance(given, str) and not os.path.isfile(given):
         if given in CO2_EXPERIMENTS:
@@ -108,7 +108,7 @@ class Experiment:
 
     def __init__(
         self,
-        forcing: ForcingLike | None = None,
+        forcing: ForcingSource | None = None,
         temperature: Observed | None = None,
         net_flux: Observed | None = None,
         heat_content: Observed | HeatGain | None = None,

@@ -17,7 +17,7 @@ from jebm.physics.series import Forcing
 if TYPE_CHECKING:
     from jebm.calibration.calibrate import Calibration
 
-Points = Float[np.ndarray, "draws free"]
+DrawnValues = Float[np.ndarray, "draws free"]
 Flat = TypeVar("Flat", Array, np.ndarray)
 # A count, or samples by path, which ArviZ keeps in its group "posterior".
 Draws: TypeAlias = int | Mapping[str, PyTree]
@@ -67,7 +67,7 @@ class Posterior(NamedTuple):
             start += value.size
         return found
 
-    def points(self, draws: Draws, generator: np.random.Generator) -> Points:
+    def points(self, draws: Draws, generator: np.random.Generator) -> DrawnValues:
         """So many draws of the normal approximation, or the given samples in a table."""
         if not isinstance(draws, Mapping):
             return self._drawn(as_count("draws", draws, 2), generator)
@@ -82,7 +82,7 @@ class Posterior(NamedTuple):
             raise ValueError("The samples must have equally many draws of each parameter.")
         return np.hstack(columns)
 
-    def _drawn(self, count: int, generator: np.random.Generator) -> Points:
+    def _drawn(self, count: int, generator: np.random.Generator) -> DrawnValues:
         """Normal where the fit takes it so: in the logarithm or the logit of a bounded number."""
         values, (low, high) = self.values, self.bounds
         gaps = (values - low, high - values)

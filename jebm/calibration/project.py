@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.calibrate import Calibration
-from jebm.calibration.experiment import ForcingLike, forcing_of
+from jebm.calibration.experiment import ForcingSource, forcing_of
 from jebm.calibration.periods import Bounds, yearly
-from jebm.calibration.posterior import Draws, Points, Posterior, posterior_of
+from jebm.calibration.posterior import DrawnValues, Draws, Posterior, posterior_of
 from jebm.calibration.projection import BOUNDS, PERIOD, FirstOrder, Projection, Sampled
 from jebm.calibration.scenario import joined
 from jebm.calibration.simulation import Simulation, default_step, is_global
@@ -42,7 +42,7 @@ _linearized = eqx.filter_jit(value_and_jacobian)
 
 
 @eqx.filter_jit
-def _at_each(warming: Warming, points: Points) -> Array:
+def _at_each(warming: Warming, points: DrawnValues) -> Array:
     return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
 
 
@@ -121,7 +121,7 @@ def _weather_paths(
 
 def project(
     fit: Calibration | PathLike,
-    scenario: ForcingLike,
+    scenario: ForcingSource,
     until: int | None = None,
     *,
     level: float = 0.9,

@@ -29,7 +29,7 @@ BOUNDS = np.vstack([GLOBE, _BANDS, np.column_stack([_EDGES[:-1], _EDGES[1:]])])
 _ZONAL = slice(1 + len(_BANDS), None)
 
 Yearly = Float[np.ndarray, "years bands"]
-Rows = Bool[np.ndarray, " years"]
+ChosenYears = Bool[np.ndarray, " years"]
 Limits = Float[np.ndarray, "2 *years bands"]
 
 
@@ -40,7 +40,7 @@ class FirstOrder(NamedTuple):
     covariance: Float[np.ndarray, "free free"]
     weather: Float[np.ndarray, " bands"]
 
-    def limits(self, best: Yearly, level: float, rows: Rows | None) -> Limits:
+    def limits(self, best: Yearly, level: float, rows: ChosenYears | None) -> Limits:
         jacobian = self.jacobian if rows is None else self.jacobian[rows].mean(axis=0)
         variance = np.maximum((jacobian @ self.covariance * jacobian).sum(-1), 0)
         reach = quantile(level) * np.sqrt(variance + self.weather**2)
@@ -57,7 +57,7 @@ class Sampled(NamedTuple):
     weather: Float[np.ndarray, "draws years bands"]
     parameters: dict[str, np.ndarray]
 
-    def limits(self, best: Yearly, level: float, rows: Rows | None) -> Limits:
+    def limits(self, best: Yearly, level: float, rows: ChosenYears | None) -> Limits:
         if rows is None:
             values = self.warming + self.weather
         else:
@@ -135,7 +135,7 @@ class Projection:
         latitudes = {"lat": xr.Variable("lat", _EDGES[1:] - 2.5, LATITUDE)}
         return time_coordinates(self._years) | (latitudes if self._is_zonal else {})
 
-    def _bands(self, rows: Rows | None = None) -> Float[np.ndarray, "3 *years bands"]:
+    def _bands(self, rows: ChosenYears | None = None) -> Float[np.ndarray, "3 *years bands"]:
         """The best estimate and the ends of the band: of each year, or of the mean over `rows`."""
         best = self._best if rows is None else self._best[rows].mean(axis=0)
         return np.concatenate([best[None], self._spread.limits(best, self.level, rows)])

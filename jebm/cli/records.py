@@ -25,7 +25,7 @@ ForcingFile = Annotated[
     Path | None, typer.Option("--forcing", help="A file of forcing in W/m2. By default RCMIP's.")
 ]
 Until = Annotated[int | None, typer.Option(help="The last year to fit; later ones test the fit.")]
-Column = Annotated[
+TemperatureColumn = Annotated[
     str | None, typer.Option(help="The temperature's column, by name or number; or SHEET!COLUMN.")
 ]
 ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
@@ -134,7 +134,7 @@ def fit(
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results. By default jebm-fit.")
     ] = None,
-    column: Column = None,
+    column: TemperatureColumn = None,
     forcing_column: ForcingColumn = None,
     absolute: Absolute = False,
     dayfirst: DayFirst = None,
@@ -184,7 +184,7 @@ def compare(
         typer.Option(help=f"A family to include, repeatable: {', '.join(KERNELS)}."),
     ] = None,
     until: Until = None,
-    column: Column = None,
+    column: TemperatureColumn = None,
     forcing_column: ForcingColumn = None,
     absolute: Absolute = False,
     dayfirst: DayFirst = None,

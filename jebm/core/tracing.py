@@ -61,6 +61,24 @@ class _Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, _Program) and self._key == other._key)
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Program":
+        return self
+
+    def __reduce__(self) -> tuple[type["_Program"], tuple[()]]:
+        return _Unpickled, ()
+
+
+class _Unpickled(_Program):
+    """JAX cannot pickle a trace. What holds one keeps all its numbers, and loses only this."""
+
+    def __init__(self) -> None:
+        self._key = id(self), id(self)
+
+    def __getattr__(self, name: str) -> Jaxpr:
+        if name != "jaxpr":
+            raise AttributeError(name)
+        raise ValueError("Pickling drops a fit's traced functions; fit again from its `model`.")
+
 
 class Captured(eqx.Module, Generic[Result]):
     """A function as it was when traced: a pytree whose leaves are the constants that it read."""
@@ -74,6 +92,10 @@ class Captured(eqx.Module, Generic[Result]):
     def __call__(self, *args: PyTree) -> Result:
         """The arrays in `args` must have the shapes of those with which it was traced."""
         return self.assembled(_evaluate(self.program, self.constants, _arrays(args)))
+
+    @property
+    def is_whole(self) -> bool:
+        return not isinstance(self.program, _Unpickled)
 
     @property
     def output_size(self) -> int:

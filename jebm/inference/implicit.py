@@ -16,7 +16,7 @@ from jebm.inference.objective import Datasets, Forward, Linearization, joined, l
 from jebm.inference.optimize import Optimum
 
 # The coordinates, and then the noise's.
-Unknowns = Float[Array, " unknowns"]
+AllUnknowns = Float[Array, " unknowns"]
 Inputs = tuple[Forward, Datasets]
 
 
@@ -36,7 +36,9 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
     forward, datasets = inputs
     effective = localize(datasets, best.noises, best.at, forward.coordinates, best.z).effective
 
-    def state(unknowns: Unknowns, inputs: Inputs) -> tuple[Unknowns, tuple[Linearization, Scalar]]:
+    def state(
+        unknowns: AllUnknowns, inputs: Inputs
+    ) -> tuple[AllUnknowns, tuple[Linearization, Scalar]]:
         (z, noises), (forward, datasets) = unravel(unknowns), inputs
         at = joined(forward.evaluate(z), jax.jacfwd(forward.evaluate)(z))
         whitened = whiten(datasets, noises, at)

@@ -16,8 +16,8 @@ from jebm.inference.linear import Square, covariance_of, one_at_a_time
 from jebm.inference.objective import Datasets, local_of, whiten
 from jebm.inference.optimize import Optimum
 
-Draws = Float[Array, " draws"]
-Points = Float[Array, "draws coordinates"]
+OfEachDraw = Float[Array, " draws"]
+DrawnPoints = Float[Array, "draws coordinates"]
 
 # Beyond this spread of a logarithm or logit, the value itself is nearer to normal.
 _WIDE = 1.2
@@ -138,7 +138,9 @@ def is_undetermined(
     return (tied | (effects @ jnp.isinf(fit.norms) > 100 * eps * size)).reshape(value.shape)
 
 
-def _truncated(normals: Draws, low: Draws, high: Draws) -> tuple[Draws, Draws]:
+def _truncated(
+    normals: OfEachDraw, low: OfEachDraw, high: OfEachDraw
+) -> tuple[OfEachDraw, OfEachDraw]:
     """Standard normals mapped into these limits, and the log of the mass between them."""
     # Mirrored into the lower tail, where small probabilities keep their digits.
     sign = jnp.where(low > -high, -1.0, 1.0)
@@ -151,7 +153,7 @@ def _truncated(normals: Draws, low: Draws, high: Draws) -> tuple[Draws, Draws]:
 
 
 @one_at_a_time
-def draw(coordinates: Coordinates, fit: Laplace, normals: Points) -> Points:
+def draw(coordinates: Coordinates, fit: Laplace, normals: DrawnPoints) -> DrawnPoints:
     """Coordinates drawn from the approximation, one point for each row of standard normals.
 
     Near a bound it is normal in the value and cut off there. Each such value is drawn given the
@@ -170,7 +172,7 @@ def draw(coordinates: Coordinates, fit: Laplace, normals: Points) -> Points:
     jitter = 100 * len(order) * jnp.finfo(spread.dtype).eps * jnp.eye(len(order))
     factor = jnp.linalg.cholesky(jnp.nan_to_num(fit.correlation)[order][:, order] + jitter)
 
-    def cut(i: Array, state: tuple[Points, Draws]) -> tuple[Points, Draws]:
+    def cut(i: Array, state: tuple[DrawnPoints, OfEachDraw]) -> tuple[DrawnPoints, OfEachDraw]:
         drawn, log_weights = state
         mean = drawn @ factor[i].at[i].set(0.0)
         limits = ((limit[order[i]] - mean) / factor[i, i] for limit in (lows, highs))

@@ -13,8 +13,8 @@ from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.objective import Datasets, Forward, Linearization, Noises, whiten
 from jebm.inference.optimize import Optimum, Report
 
-Numbers = Float[np.ndarray, " coordinates"]
-Evaluate = Callable[[Numbers], tuple[float, Numbers]]
+PlainPoint = Float[np.ndarray, " coordinates"]
+Evaluate = Callable[[PlainPoint], tuple[float, PlainPoint]]
 
 # The search has converged once so many steps together gain less than this share of the cost.
 _WINDOW, _GAIN = 10, 1e-4
@@ -32,7 +32,9 @@ def _cost_and_gradient(
     return jax.value_and_grad(cost, has_aux=True)(z)
 
 
-def _scales(evaluate: Evaluate, coordinates: Coordinates, z: Numbers, gradient: Numbers) -> Numbers:
+def _scales(
+    evaluate: Evaluate, coordinates: Coordinates, z: PlainPoint, gradient: PlainPoint
+) -> PlainPoint:
     """A unit for each free path in which the cost's curvature along the gradient is about one.
 
     L-BFGS starts from one curvature for all, which paths of different kinds are far from having.
@@ -54,10 +56,10 @@ def lbfgs(
     """The optimum for known errors. Its `at` holds the values and no derivatives."""
     from scipy.optimize import OptimizeResult, minimize
 
-    def at_point(point: Numbers) -> tuple[tuple[Scalar, Linearization], Point]:
+    def at_point(point: PlainPoint) -> tuple[tuple[Scalar, Linearization], Point]:
         return _cost_and_gradient(forward.evaluate, datasets, jnp.asarray(point, z.dtype))
 
-    def evaluate(point: Numbers) -> tuple[float, Numbers]:
+    def evaluate(point: PlainPoint) -> tuple[float, PlainPoint]:
         (cost, _), gradient = at_point(point)
         return float(cost), np.asarray(gradient, float)
 
@@ -70,7 +72,7 @@ def lbfgs(
         )
     scales, costs, failures = _scales(evaluate, forward.coordinates, start, gradient), [cost], []
 
-    def scaled(y: Numbers) -> tuple[float, Numbers]:
+    def scaled(y: PlainPoint) -> tuple[float, PlainPoint]:
         cost, gradient = evaluate(start + scales * y)
         if np.isfinite(cost + gradient.sum()):
             return cost, scales * gradient

@@ -20,8 +20,8 @@ from jebm.inference import diagnosis
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import noise_values
 from jebm.inference.laplace import (
+    DrawnPoints,
     Laplace,
-    Points,
     draw,
     interval,
     is_undetermined,
@@ -36,17 +36,17 @@ if TYPE_CHECKING:
     from arviz import InferenceData
 
 # A plain number for one fit, and an array for an array, for a batch or under a trace.
-Numbers: TypeAlias = float | Array
+Reported: TypeAlias = float | Array
 Quantity = Callable[[PyTree], ArrayLike]
 
 
 class Estimate(NamedTuple):
     """A derived quantity with its standard error and the ends of its interval."""
 
-    value: Numbers
-    stderr: Numbers
-    low: Numbers
-    high: Numbers
+    value: Reported
+    stderr: Reported
+    low: Reported
+    high: Reported
 
 
 def _plain(array: Array) -> PyTree:
@@ -65,7 +65,7 @@ def _to_first_order(
 
 @eqx.filter_jit
 def _over_draws(
-    function: Callable[[Point], Array], z: Point, points: Points, level: float
+    function: Callable[[Point], Array], z: Point, points: DrawnPoints, level: float
 ) -> tuple[Array, Array, Array, Array]:
     values = jax.lax.map(function, jnp.vstack([z, points]), batch_size=64)
     ends = jnp.quantile(values[1:], jnp.array([1 - level, 1 + level]) / 2, axis=0)
@@ -110,7 +110,7 @@ class FitResult(eqx.Module):
         with FORWARD_ONLY(True):
             return capture(quantity, self._best.z)
 
-    def _by_path(self, flat: Array) -> dict[str, Numbers]:
+    def _by_path(self, flat: Array) -> dict[str, Reported]:
         return {path: _plain(v) for path, v in self._forward.coordinates.by_path(flat).items()}
 
     def _by_dataset(self, values: list[PyTree]) -> PyTree:
@@ -128,14 +128,14 @@ class FitResult(eqx.Module):
         return _plain(self._best.steps)
 
     @property
-    def values(self) -> dict[str, Numbers]:
+    def values(self) -> dict[str, Reported]:
         """The fitted value at each free path."""
         if self._errors is None:
             return self._by_path(self._forward.coordinates.values(self._best.z))
         return self._by_path(self._laplace.values)
 
     @property
-    def stderr(self) -> dict[str, Numbers]:
+    def stderr(self) -> dict[str, Reported]:
         """The standard error at each free path: infinite if nothing determines the parameter."""
         return self._by_path(self._laplace.stderr)
 
@@ -156,23 +156,23 @@ class FitResult(eqx.Module):
         return self._by_dataset([noise_values(noise) for noise in self._best.noises])
 
     @property
-    def log_likelihood(self) -> Numbers:
+    def log_likelihood(self) -> Reported:
         return _plain(self._laplace.log_likelihood)
 
     @property
-    def aic(self) -> Numbers:
+    def aic(self) -> Reported:
         """Akaike's criterion; lower is better. A parameter counts as far as the data set it."""
         return _plain(2 * (self._laplace.unknowns - self._laplace.log_likelihood))
 
     @property
-    def bic(self) -> Numbers:
+    def bic(self) -> Reported:
         """The Bayesian information criterion, with parameters counted as in `aic`."""
         fit = self._laplace
         return _plain(jnp.log(fit.points) * fit.unknowns - 2 * fit.log_likelihood)
 
     def interval(
         self, level: float = 0.9, method: Literal["laplace", "profile"] = "laplace"
-    ) -> dict[str, tuple[Numbers, Numbers]]:
+    ) -> dict[str, tuple[Reported, Reported]]:
         """The central interval `(low, high)` at each free path.
 
         "laplace" takes the posterior as normal in each parameter, or in its logarithm or logit

@@ -88,7 +88,9 @@ class ClimateRun(Climate):
         return dataclasses.replace(self, snapshot=self._traced_budget())
 
     def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
-        return super().budget_function() if self.snapshot is None else self.snapshot
+        return (
+            self.snapshot if self.snapshot and self.snapshot.is_whole else super().budget_function()
+        )
 
     def at_points(
         self, quantity: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import as_count
 from jebm.linalg.matrices import Vector
 from jebm.spaces.base import Weight
-from jebm.spaces.tensor import Axis, Bounds, BoundsLike, TensorSpace, as_bounds
+from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds
 
 
 def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
@@ -58,7 +58,7 @@ class Splines(TensorSpace):
     cells: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     collocation: bool = eqx.field(static=True)
-    bounds: Bounds = eqx.field(static=True)
+    bounds: Sides = eqx.field(static=True)
 
     def __init__(
         self,

@@ -19,11 +19,11 @@ from jebm.linalg import banded
 from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
 from jebm.spaces.base import Gradients, Space, Values, Weight
 
-Bounds = tuple[tuple[float, float], ...]
+Sides = tuple[tuple[float, float], ...]
 BoundsLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
 
-def as_bounds(bounds: BoundsLike) -> Bounds:
+def as_bounds(bounds: BoundsLike) -> Sides:
     array = np.atleast_2d(np.asarray(bounds, dtype=float))
     require("bounds", array, FINITE)
     if array.shape not in ((1, 2), (2, 2)) or (array[:, 0] >= array[:, 1]).any():
@@ -119,7 +119,7 @@ class Product(Matrix):
 class TensorSpace(Space):
     """u = 0 on the boundary. The coefficients of a rectangle are flattened row by row."""
 
-    bounds: eqx.AbstractVar[Bounds]
+    bounds: eqx.AbstractVar[Sides]
 
     @property
     @abc.abstractmethod

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import xarray
 
     from jebm.inference.result import FitResult
-    from jebm.studies.spreads import Ranges
+    from jebm.studies.spreads import Spreads
 
 ByPath = dict[str, Array]
 
@@ -225,7 +225,7 @@ def sensitivity(
     output: Callable[[PyTree], ArrayLike],
     paths: Sequence[str] | None = None,
     *,
-    ranges: "Ranges | FitResult | None" = None,
+    ranges: "Spreads | FitResult | None" = None,
 ) -> Sensitivity:
     """The derivative of `output(model)` with respect to each parameter, as `{path: derivative}`.
 
@@ -242,7 +242,7 @@ def sensitivity(
     """
     std, correlation, function = None, None, as_function("output", output)
     if ranges is None and _are_ranges(paths):
-        paths, ranges = None, cast("Ranges", paths)
+        paths, ranges = None, cast("Spreads", paths)
     if ranges is None:
         values = _values(model, paths)
         derivatives, result = checked_derivatives(model, function, values)

@@ -15,7 +15,7 @@ from jebm.inference.priors import LogNormal, Normal, Prior
 if TYPE_CHECKING:
     from jebm.inference.result import FitResult
 
-Ranges: TypeAlias = Mapping[str, PriorLike]
+Spreads: TypeAlias = Mapping[str, PriorLike]
 # The numbers of one parameter, flattened, along the last axis.
 Elements = Float[np.ndarray, "*samples elements"]
 
@@ -102,7 +102,7 @@ def _marginal(path: str, prior: Prior, shape: tuple[int, ...], domain: Domain) -
     return Marginal(shape, low, high, middle, spread, logarithmic)
 
 
-def marginals(model: PyTree, ranges: Ranges) -> dict[str, Marginal]:
+def marginals(model: PyTree, ranges: Spreads) -> dict[str, Marginal]:
     """Each parameter's distribution. A prior is cut off where the domain ends, as in a fit."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(
@@ -125,7 +125,7 @@ class Uncertainty(NamedTuple):
     complete: Callable[[PyTree], PyTree]
 
 
-def uncertainty(model: PyTree, given: "Ranges | FitResult") -> Uncertainty:
+def uncertainty(model: PyTree, given: "Spreads | FitResult") -> Uncertainty:
     fit = getattr(given, "result", given)
     if not hasattr(fit, "converged"):
         spreads = marginals(model, fit)

@@ -18,7 +18,7 @@ from jebm.core.text import table
 from jebm.core.warn import warn
 from jebm.studies.ensembles import ensemble
 from jebm.studies.sensitivity import derivatives_of, element_names
-from jebm.studies.spreads import Marginal, Ranges, marginals
+from jebm.studies.spreads import Marginal, Spreads, marginals
 
 # Independent scramblings of Sobol's sequence. Their scatter is the error, which a bootstrap of
 # quasi-random points would overstate.
@@ -26,8 +26,8 @@ _SCRAMBLES = 8
 _FEWEST, _MOST = 256, 16384
 _TOLERANCE = 0.005
 
-ByPath: TypeAlias = dict[str, float]
-Points = Float[np.ndarray, "*samples elements"]
+Indices: TypeAlias = dict[str, float]
+Samples = Float[np.ndarray, "*samples elements"]
 # The outputs at A, at B, and at A with each parameter in turn from B. NaN marks a failure.
 Outputs = Float[np.ndarray, "scrambles samples 2+paths"]
 
@@ -56,12 +56,12 @@ class GlobalSensitivity:
         notes: What to know before trusting the figures.
     """
 
-    first: ByPath
-    total: ByPath
-    bound: ByPath
-    first_error: ByPath
-    total_error: ByPath
-    bound_error: ByPath
+    first: Indices
+    total: Indices
+    bound: Indices
+    first_error: Indices
+    total_error: Indices
+    bound_error: Indices
     directions: xr.DataArray | None
     mean: float
     std: float
@@ -71,7 +71,7 @@ class GlobalSensitivity:
     failures: dict[str, Float[np.ndarray, "failed ..."]]
     notes: tuple[str, ...]
 
-    def columns(self) -> dict[str, tuple[ByPath, ByPath]]:
+    def columns(self) -> dict[str, tuple[Indices, Indices]]:
         """The figures that were computed, with their errors."""
         names = (name for name in ("first", "total", "bound") if getattr(self, name))
         return {name: (getattr(self, name), getattr(self, f"{name}_error")) for name in names}
@@ -108,17 +108,17 @@ class _Study:
         self.owns = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
         self.failures = np.zeros((0, sum(sizes)))
 
-    def values(self, shares: Points) -> Points:
+    def values(self, shares: Samples) -> Samples:
         # No point may lie on the cube's face, where a normal quantile is infinite.
         shares = np.clip(shares, 1e-10, 1 - 1e-10)
         pairs = zip(self.spreads.values(), self.owns, strict=True)
         return np.concatenate([spread.quantiles(shares[..., own]) for spread, own in pairs], -1)
 
-    def by_path(self, rows: Points) -> dict[str, Float[np.ndarray, "rows ..."]]:
+    def by_path(self, rows: Samples) -> dict[str, Float[np.ndarray, "rows ..."]]:
         pairs = zip(self.spreads.items(), self.owns, strict=True)
         return {p: rows[:, own].reshape(len(rows), *spread.shape) for (p, spread), own in pairs}
 
-    def evaluate(self, function: Callable[[PyTree], Array], values: Points) -> np.ndarray:
+    def evaluate(self, function: Callable[[PyTree], Array], values: Samples) -> np.ndarray:
         """The vector `function(model)` at each point, or NaN."""
         rows = values.reshape(-1, values.shape[-1])
         results, ok = ensemble(
@@ -168,7 +168,7 @@ def _jackknife(estimate: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.n
     return np.stack([whole, math.sqrt(_SCRAMBLES - 1) * np.std(partial, axis=0)])
 
 
-def _sequence(dimension: int, rng: np.random.Generator) -> Callable[[int], Points]:
+def _sequence(dimension: int, rng: np.random.Generator) -> Callable[[int], Samples]:
     """A function that gives so many further points, shared among the scramblings."""
     if dimension > qmc.Sobol.MAXDIM:
         raise ValueError("The ranges hold too many numbers for Sobol's sequence; name fewer.")
@@ -196,7 +196,7 @@ def _sobol_outputs(
 
 def _slopes(
     study: _Study, output: Callable[[PyTree], Array], count: int, rng: np.random.Generator
-) -> tuple[Float[np.ndarray, "scrambles samples 1"], Points]:
+) -> tuple[Float[np.ndarray, "scrambles samples 1"], Samples]:
     """The outputs and their standardised gradients."""
 
     def with_gradient(model: PyTree) -> Array:
@@ -211,7 +211,7 @@ def _slopes(
     return outputs, np.concatenate(scaled, axis=-1)
 
 
-def _directions(slopes: Points, names: list[str]) -> xr.DataArray:
+def _directions(slopes: Samples, names: list[str]) -> xr.DataArray:
     rows = slopes[np.isfinite(slopes[..., 0])]
     _, sizes, vectors = np.linalg.svd(rows, full_matrices=False)
     vectors *= np.sign(np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1))
@@ -252,7 +252,7 @@ def _notes(result: GlobalSensitivity, is_automatic: bool) -> list[str]:
 def global_sensitivity(
     model: PyTree,
     output: Callable[[PyTree], ArrayLike],
-    ranges: Ranges,
+    ranges: Spreads,
     key: PRNGKeyArray,
     *,
     samples: int | None = None,

@@ -1,5 +1,8 @@
 """Programs follow what a user's function computes now, as cells of a notebook are run again."""
 
+import copy
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -133,3 +136,13 @@ def hiding(timescale):
 def test_a_failure_is_seen_whatever_the_function_returns(function):
     watched = jax.jit(watch(function))
     assert [tuple(map(float, watched(a))) for a in (2.0, -2.0)] == [(1, True), (1, False)]
+
+
+def test_runs_and_fits_can_be_copied_and_pickled():
+    run = box(level).run(20, 0.5, initial=0)
+    fit = jebm.fit({"a": 1.0}, lambda m: m["a"] * jnp.ones(3), jnp.full(3, 2.0), ["a"], sigma=1)
+    for copied in (copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))):
+        np.testing.assert_array_equal(copied(run).net_flux, run.net_flux)
+        assert copied(fit).interval() == fit.interval()
+    with pytest.raises(ValueError, match="Pickling drops"):
+        copied(fit).profile("a")
