@@ -1,6 +1,8 @@
 """Linear finite elements with the seven-point Hammer rule, on any mesh of flat triangles."""
 
 import abc
+import functools
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -18,6 +20,11 @@ AtCorners = Float[Array, "3 triangles"]
 Each = Float[Array, " triangles"]
 
 _HAT_PRODUCTS = np.einsum("q,qi,qj->ijq", HAMMER_WEIGHTS, HAMMER_POINTS, HAMMER_POINTS)
+
+
+def _added(terms: Iterable[Array]) -> Array:
+    """A short sum, term by term. As a reduction in a loop, jaxlib 0.10 may miscompile it."""
+    return functools.reduce(jnp.add, terms)
 
 
 def _negative_moments(first: Each, second: Each, third: Each) -> list[Each]:
@@ -85,7 +92,8 @@ class LinearElements(Space):
 
     def slopes(self, coefficients: Vector) -> Float[Array, "dimension triangles"]:
         """The gradient in each triangle."""
-        return (self._at_corners(coefficients)[:, None] * self.mesh.slopes).sum(axis=0)
+        corners = self._at_corners(coefficients)
+        return _added(corners[k][None] * slopes for k, slopes in enumerate(self.mesh.slopes))
 
     def values(self, coefficients: Vector) -> Values:
         return jnp.dot(HAMMER_POINTS, self._at_corners(coefficients)).ravel()
@@ -134,7 +142,7 @@ class LinearElements(Space):
             loads += self._corner_loads(self.values(vector) * mass)
         if stiffness is not None:
             flux = self.per_triangle(stiffness)[None] * self.slopes(vector)
-            loads += (flux[None] * self.mesh.slopes).sum(axis=1)
+            loads += _added(flux[d][None] * self.mesh.slopes[:, d] for d in range(len(flux)))
         return self._gathered(loads)
 
     def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:

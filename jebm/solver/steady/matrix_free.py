@@ -29,7 +29,6 @@ from jebm.spaces.base import Space, Values
 
 # When settling, acceleration waits until a step changes the state by less than this.
 _SETTLED = 0.1
-_IMPLICIT = ("damping", "diffusivity")
 
 
 def _frozen(tree: PyTree) -> PyTree:
@@ -73,16 +72,12 @@ def steady_by_iteration(
 
     def residual(flat: Vector) -> Vector:
         s = steady_state(equation, space, t, *unravel(flat))
-        # Inside this loop, jaxlib 0.10's YNNPACK fusions get `space.apply` wrong on fine meshes.
-        matrix = space.matrix(*(value(n, getattr(equation, n), s) for n in _IMPLICIT))
-        loads = Steady(equation.load(s) - matrix @ s.coefficients, equation.field_loads(s))
-        return -ravel_pytree(balancing(loads))[0]
+        return -ravel_pytree(balancing(rates(equation, s)))[0]
 
     found, ok = find_fixed_point(residual, flat, _SETTLED if settle else jnp.inf)
-    # The balance is checked again outside the loop, and without the matrix.
-    left = balancing(rates(equation, steady_state(equation, space, t, *unravel(found))))
+    # Checked again outside the loop, since XLA has miscompiled large products inside it.
     allowed = 10 * jnp.finfo(flat.dtype).eps ** 0.5 * (10 + jnp.abs(found))
-    return unravel(found), ok & (jnp.abs(ravel_pytree(left)[0]) < allowed).all()
+    return unravel(found), ok & (jnp.abs(residual(found)) < allowed).all()
 
 
 def _period(equation: Equation, space: Space, grid: TimeGrid) -> Callable[[Steady], Steady]:
