@@ -275,7 +275,7 @@ def find_equilibrium(
     if not is_traced(ok) and not ok:
         where = "the state that a run settles in" if settle else "the guess"
         raise ValueError(
-            f"There is no equilibrium near {where}: Newton's method did not converge. "
+            f"There is no equilibrium near {where}: the iteration did not converge. "
             f"Try guess=model.run(years=100), or another temperature."
         )
     report(ok)
