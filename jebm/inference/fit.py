@@ -111,7 +111,7 @@ def fit(
             is possible for more than 2,000 free numbers with a `penalty`.
         starts: The number of starts, scattered reproducibly around the model's values; or a list
             of further starts, each a dict from path to value. The best optimum is returned.
-        max_steps: The limit for each start: by default 500, or 2,000 with another optimiser.
+        max_steps: The limit for each start: by default 500, or 5,000 with another optimiser.
         progress: Show a progress bar if the fit takes more than a second.
     """
     if optimizer not in (None, "lbfgs") and not hasattr(optimizer, "update"):
@@ -126,7 +126,7 @@ def fit(
     forward = Forward.of(model, predict, penalty, coordinates, datasets, points[0])
     if _avoids_jacobian(optimizer, penalty is not None, forward, datasets, points):
         optimizer = "lbfgs"
-    limit = max_steps or (500 if optimizer is None else 2000)
+    limit = max_steps or (500 if optimizer is None else 5000)
 
     def search(forward: Forward, datasets: Datasets, points: list[Point]) -> Optimum:
         def from_start(index: int, noises: Noises) -> Optimum:
