@@ -51,8 +51,11 @@ def test_it_keeps_its_energy_and_continues_with_moisture_and_an_ocean(tmp_path):
     stored = jebm.load_run(tmp_path / "run.nc")
     later, whole = stored.model.run(1, initial=stored), model.run(2)
     np.testing.assert_allclose(later.coefficients, whole.coefficients[100:], atol=1e-9)
-    integral = 16.096 * np.trapezoid(later.net_flux, later.time)
-    np.testing.assert_allclose(later.heat_content[-1], integral, rtol=0.01)
+    gaps = [
+        abs(run.heat_content[-1] / 16.096 - np.trapezoid(run.net_flux, run.time))
+        for run in (later, model.run(1, 0.0025, initial=model.run(1, 0.0025)))
+    ]
+    assert gaps[1] < gaps[0] / 8 < 0.01
 
 
 @pytest.mark.slow
