@@ -80,7 +80,7 @@ def manufactured(space, terms, fixed=False):
     class Source:
         def load(self, space, s):
             # `SpaceTime` starts in a coarser space, so this is not always the outer one.
-            t, x, u0 = s.t, s.x, space.as_initial(bump)
+            t, x, u0 = s.t, s.x, space.initial_coefficients(bump)
             u0 = space.project(bump(x)) if u0 is None else u0
             # ∫₀ᵗ e^(−lag) (t − lag)² dlag, and the derivative of t².
             remembered = t**2 - 2 * t + 2 - 2 * jnp.exp(-t)
