@@ -214,6 +214,11 @@ class Run(ClimateRun):
         """
         return self.over_time(warn_of_belts(*self._ice()))
 
+    @property
+    def ice_fraction(self) -> Float[Array, " saved"]:
+        """The share of the globe under ice, wherever that is, from the crossings themselves."""
+        return self.over_time(self._ice()[1])
+
     def _ice(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
         return self.each_member(lambda run: ice_cover_of(run.model, run.solution.variables))
 

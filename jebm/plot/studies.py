@@ -86,7 +86,8 @@ def sensitivity(
     result: Sensitivity | GlobalSensitivity, count: int = 12, ax: Axes | None = None
 ) -> Axes:
     """Bars for the `count` leading parameters: their shares of the variance, or effects of 1%."""
-    require_single(result, Sensitivity, GlobalSensitivity)
+    if not isinstance(result, GlobalSensitivity):
+        require_single(result, Sensitivity)
     paths, sizes = zip(*result.ranked()[: as_count("count", count)][::-1], strict=True)
     ax, rows, label = axes_or_new(ax), np.arange(len(paths)), "Share of the output's variance"
     if isinstance(result, GlobalSensitivity):
