@@ -151,7 +151,9 @@ def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array | np.ndarray]]:
     return jaxpr.replace(constvars=constvars, eqns=eqns, outvars=outvars), list(hoisted.values())
 
 
-def _trace(function: Callable[..., Result], args: tuple[PyTree, ...]) -> Captured[Result]:
+def _trace(
+    function: Callable[..., Result], args: tuple[PyTree, ...], axes: Sequence[tuple[str, int]] = ()
+) -> Captured[Result]:
     leaves, structure = jax.tree.flatten(args)
     results = []
 
@@ -163,20 +165,23 @@ def _trace(function: Callable[..., Result], args: tuple[PyTree, ...]) -> Capture
         results.append((layout, tuple(None if eqx.is_array(a) else a for a in outputs)))
         return _arrays(outputs)
 
-    closed = jax.make_jaxpr(flat)(*_arrays(leaves))
+    closed = jax.make_jaxpr(flat, axis_env=axes)(*_arrays(leaves))
     jaxpr, numbers = _without_literals(closed.jaxpr) if is_capturing() else (closed.jaxpr, [])
     tables = [a if eqx.is_array(a) else np.asarray(a) for a in closed.consts]
     return Captured([*tables, *numbers], _Program(jaxpr), *results[0])
 
 
-def capture(function: Callable[..., Result], *args: PyTree) -> Captured[Result]:
+def capture(
+    function: Callable[..., Result], *args: PyTree, axes: Sequence[tuple[str, int]] = ()
+) -> Captured[Result]:
     """What `function` computes now, for arguments like `args`, in a form that `jit` may be given.
 
     JAX's own loops and solvers hash their functions, so give them `functools.partial(captured)`.
+    `axes` are the names and sizes of the device axes under which it will be called.
     A context that changes the trace, such as `FORWARD_ONLY`, must be set during this call.
     """
     with _capturing(True):
-        captured = _trace(function, args)
+        captured = _trace(function, args, axes)
     # A NumPy array may later be changed in place.
     return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, captured)
 

@@ -154,12 +154,13 @@ def ensemble(
     output = as_function("output", output)
     generator = None if keys is None else jax.random.key_impl(keys)
     shared = None if listed else as_tree("model", model)
+    devices = jax.devices() if devices is None else devices
     # What `output` closes over becomes a leaf, so a failed member spoils no derivative in it.
     evaluate = capture(
         functools.partial(_member, shared, output, generator),
         jax.tree.map(lambda a: a[0], members),
+        axes=[("members", len(devices))],
     )
-    devices = jax.devices() if devices is None else devices
     mesh = Mesh(np.array(devices), ("members",))
     chunks = math.ceil(count / (mesh.size * as_count("chunk_size", chunk_size)))
     size = mesh.size * math.ceil(count / (chunks * mesh.size))
