@@ -18,8 +18,8 @@ from report import begin, data_folder, table
 from scipy.optimize import least_squares
 
 import jebm
-from jebm.core.jacobian import value_and_jacobian
 from jebm.core.paths import parameter
+from jebm.inference.jacobian import Differentiable
 
 Series = Float[np.ndarray, " time"]
 YEARS, STEPS = 150, 4
@@ -116,7 +116,7 @@ def outcomes(family: Family, count: int, seed: int = 0) -> Iterator[Outcome]:
     def model_at(x: Array) -> PyTree:
         return jebm.replace(family.model, dict(zip(family.free, unravel(x), strict=True)))
 
-    linearize = jax.jit(lambda x: value_and_jacobian(lambda x: predict(model_at(x)), x))
+    linearize = Differentiable.of(lambda x: predict(model_at(x)), typical, 1000).value_and_jacobian
 
     def scattered(factor: float) -> np.ndarray:
         """Values within this factor of the typical ones, at which the model runs."""

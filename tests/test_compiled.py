@@ -8,7 +8,7 @@ import pytest
 from checks import CompileCounter
 
 import jebm
-from jebm.core.jacobian import value_and_jacobian
+from jebm.inference.jacobian import Differentiable
 
 # JAX's callbacks, and the other ways for a program to talk to the host.
 HOST = re.compile(r"callback|infeed|outfeed|stablehlo\.(send|recv)")
@@ -54,7 +54,9 @@ def test_a_fits_jacobian_stores_no_steps():
         model = jebm.replace(remembering(10.0), dict(zip(paths, values, strict=True)))
         return model.run(100, save_every=100).global_mean
 
-    assert megabytes(lambda values: value_and_jacobian(predict, values), jnp.ones(6)) < 30
+    assert (
+        megabytes(lambda z: Differentiable.of(predict, z).value_and_jacobian(z), jnp.ones(6)) < 30
+    )
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """The model that `jebm fit` fits: its priors and its pre-industrial state."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
@@ -10,7 +9,7 @@ from jebm.calibration.feedback import PREINDUSTRIAL, LatitudeFeedback
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_scalar
 from jebm.core.standalone import Standalone
-from jebm.core.tracing import compiled, under_trace
+from jebm.core.tracing import compiled, under_transform
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.linalg.matrices import Vector
 from jebm.models.equilibrium import Equilibrium
@@ -92,13 +91,13 @@ def preindustrial(model: PyTree) -> tuple[ZonalEBM, Equilibrium]:
     return model.changed(A=A), Equilibrium(unforced.changed(A=A), u, ok, None, 0.0)
 
 
-def _balancing(model: PyTree, _: Vector) -> Scalar:
+def _balancing(model: PyTree) -> Scalar:
     return preindustrial(model)[0].A
 
 
 def in_balance(model: PyTree) -> ZonalEBM:
     """That model alone. A plain call is made once after a fit, so it is compiled in haste."""
-    if under_trace(model):
+    if under_transform():
         return preindustrial(model)[0]
-    A = Standalone(Partial(_balancing, model), np.zeros(0))(np.zeros(0))
+    A = Standalone(Partial(_balancing, model), ())()
     return model.changed(A=as_scalar("A", A))

@@ -26,7 +26,6 @@ from jebm.calibration.projection import (
 from jebm.calibration.scenario import joined
 from jebm.calibration.simulation import Simulation, default_step, is_global
 from jebm.calibration.store import load_posterior
-from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
 from jebm.core.parameters import Domain, as_count, require
 from jebm.core.paths import replace
 from jebm.core.tracing import capture
@@ -34,6 +33,7 @@ from jebm.core.watching import watch
 from jebm.data.files import PathLike
 from jebm.data.limits import MOST_ENTRIES
 from jebm.data.tables.bands import band_name
+from jebm.inference.jacobian import Differentiable
 from jebm.inference.laplace import quantile
 from jebm.inference.result import require_convergence
 from jebm.physics.forcing import forcing_at
@@ -45,8 +45,6 @@ Warming = Callable[[Array], Float[Array, "years bands"]]
 _EXPERIMENT_YEARS = 150
 # Series whose years lie further apart than this count them from different origins.
 _OTHER_CALENDAR = 1000
-
-_linearized = eqx.filter_jit(value_and_jacobian)
 
 
 @eqx.filter_jit
@@ -181,11 +179,9 @@ def project(
         return jnp.where(ok, means, jnp.nan)
 
     values, remarks = posterior.values, list(posterior.misfits)
-    with FORWARD_ONLY(True), expecting_derivatives():
-        captured = capture(warming, values)
     spread: FirstOrder | Sampled
     if draws is None:
-        best, jacobian = map(np.asarray, _linearized(captured, values))
+        best, jacobian = Differentiable.of(warming, values).value_and_jacobian(values)
         spread, usable = FirstOrder(jacobian, posterior.covariance, noise[0]), np.isfinite(jacobian)
     else:
         generator = np.random.default_rng(as_count("seed", seed, 0))
@@ -195,7 +191,7 @@ def project(
         points = posterior.points(draws, generator)
         # The best fit goes first, and copies of it fill the last batch.
         padded = np.vstack([np.tile(values, (40 - len(points) % 40, 1)), points])
-        runs = np.asarray(_at_each(captured, padded))
+        runs = np.asarray(_at_each(capture(warming, values), padded))
         best, runs = runs[0], runs[-len(points) :]
         good = np.isfinite(runs).all(axis=(1, 2))
         if not good.all():

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jebm.core.newton import Residual, Unknowns
-from jebm.core.tracing import compiled, explicit
+from jebm.core.tracing import compiled, with_forward_mode
 from jebm.linalg.matrices import Vector, invert
 
 _DEPTH = 16
@@ -96,7 +96,7 @@ def find_fixed_point(
     While the residual's root mean square exceeds `reach`, it is simply subtracted. Such steps
     lead away from an unstable zero, to which the accelerated ones may converge.
     """
-    return _find_fixed_point(explicit(residual, guess), guess, reach)
+    return _find_fixed_point(with_forward_mode(residual, guess), guess, reach)
 
 
 @compiled

@@ -3,8 +3,10 @@
 Only an outermost `jit` takes options, so a user's own `jit` keeps JAX's defaults.
 """
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,6 +24,17 @@ _HASTY: Options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codege
 _LITTLE_WORK = 2e9
 _OVERHEAD, _ITERATIONS = 10, 10
 _LAPACK = {thing for thing in vars(jax.lax.linalg).values() if isinstance(thing, Primitive)}
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Products keep all the digits of float32, which a GPU rounds to three unless it is asked.
+
+    It is also a decorator. JAX traces a derivative rule later than its function, so a rule that
+    multiplies matrices needs it too. A precision that the user has set stays.
+    """
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        yield
 
 
 @functools.cache

@@ -2,10 +2,9 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
-from jaxtyping import PyTree
 
 # The time loop's own derivative rule stores every step, because reverse mode needs that. Where
 # this is set, the loop is differentiated as it is written, which is faster and stores nothing.
@@ -26,11 +25,3 @@ def expecting_derivatives() -> Iterator[None]:
 
 def derivatives_are_expected() -> bool:
     return _EXPECTED.get()
-
-
-def value_and_jacobian(
-    function: Callable[[PyTree], PyTree], point: PyTree
-) -> tuple[PyTree, PyTree]:
-    with FORWARD_ONLY(True):
-        jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(point)
-    return value, jacobian

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jebm.core.parameters import Scalar
-from jebm.core.tracing import compiled, explicit
+from jebm.core.tracing import compiled, with_forward_mode
 from jebm.linalg import lapack
 
 Unknowns = Float[Array, "*shape"]
@@ -54,7 +54,7 @@ def find_root(
     The derivative is that of the zero, not of the iteration. With `krylov` the Jacobian is never
     formed, and the residual must be preconditioned.
     """
-    return _find_root(explicit(residual, guess), guess, krylov, max_steps)
+    return _find_root(with_forward_mode(residual, guess), guess, krylov, max_steps)
 
 
 @compiled

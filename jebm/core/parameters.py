@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jebm.core.watching import report_check
+from jebm.core.watching import WATCHED, report
 
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
@@ -92,8 +92,8 @@ def _unmasked(name: str, value: object) -> np.ndarray:
 def require(name: str, value: PyTree, domain: Domain) -> None:
     """Raise if `value` is concrete and outside `domain`."""
     if is_traced(value):
-        if eqx.is_array(value):
-            report_check(value, domain.contains)
+        if WATCHED.value and eqx.is_array(value):
+            report(domain.contains(value))
         return
     values = _unmasked(name, value)
     if values.dtype.kind in "SUMm":

@@ -22,11 +22,11 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jebm.core.compiler import options
-from jebm.core.fingerprint import OWN, fingerprint
-from jebm.core.parameters import Function, explaining_traces, is_traced
-from jebm.core.versions import CACHES_ARE_REENTRANT
-from jebm.core.watching import range_checks
+from jebm.core.compiler import full_precision, options
+from jebm.core.fingerprint import fingerprint, mark_as_own
+from jebm.core.parameters import Function, explaining_traces
+from jebm.core.versions import CACHES_ARE_REENTRANT, get_opaque_trace_state, jaxprs_in_params
+from jebm.core.watching import WATCHED
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -78,7 +78,7 @@ class _Unpickled(_Program):
     """JAX cannot pickle a trace. What holds one keeps all its numbers, and loses only this."""
 
     def __init__(self) -> None:
-        self._key = id(self), id(self)
+        self._key = 0, None  # All are alike, so that results from other processes can be stacked.
 
     def __getattr__(self, name: str) -> Jaxpr:
         if name != "jaxpr":
@@ -104,6 +104,11 @@ class Captured(eqx.Module, Generic[Result]):
         return not isinstance(self.program, _Unpickled)
 
     @property
+    def is_reverse_only(self) -> bool:
+        """Whether it calls a `custom_vjp` function, which JAX does not differentiate forwards."""
+        return _has_custom_vjp(self.program.jaxpr)
+
+    @property
     def output_size(self) -> int:
         return sum(math.prod(getattr(var.aval, "shape", ())) for var in self.program.jaxpr.outvars)
 
@@ -114,6 +119,16 @@ class Captured(eqx.Module, Generic[Result]):
         arrays = iter(outputs)
         leaves = [next(arrays) if other is None else other for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    # A `custom_jvp` hides whatever its function calls.
+    return any(
+        eqn.primitive.name.startswith("custom_vjp")
+        or any(map(_has_custom_vjp, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+        if not eqn.primitive.name.startswith("custom_jvp")
+    )
 
 
 def _arrays(tree: PyTree) -> list[Array]:
@@ -137,18 +152,23 @@ def _is_staging() -> bool:
     return isinstance(checkpoint_name(0.0, "staging"), jax.core.Tracer)
 
 
-def under_trace(tree: PyTree) -> bool:
-    """Whether a computation on `tree` would be traced, as one on plain numbers is inside `jit`."""
-    return is_traced(tree) or _is_staging()
+def under_transform() -> bool:
+    """Whether any of `jit`, `grad`, `vmap` and the like encloses this call.
+
+    The arguments would not tell, since a traced value may also come in through a closure.
+    """
+    present = get_opaque_trace_state(convention=None)
+    with jax.core.eval_context():
+        return present != get_opaque_trace_state(convention=None)
 
 
 def _own_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.wraps(function)
     def program(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with _capturing(False), range_checks(reported=False):
+        mark_as_own()
+        with _capturing(False), full_precision():
             return function(*args, **kwargs)
 
-    program.__name__ = program.__qualname__ = OWN + function.__name__.lstrip("_")
     nested = eqx.filter_jit(program)
 
     @functools.cache
@@ -156,7 +176,9 @@ def _own_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         return eqx.filter_jit(program, compiler_options=options())  # type: ignore[call-overload]
 
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (nested if under_trace((args, kwargs)) else outermost())(*args, **kwargs)
+        # Such a program returns its own `ok`, which its caller reports.
+        with WATCHED(False):
+            return (nested if under_transform() else outermost())(*args, **kwargs)
 
     return call
 
@@ -196,11 +218,11 @@ def _trace(
         results.append((layout, tuple(None if eqx.is_array(a) else a for a in outputs)))
         return _arrays(outputs)
 
-    with explaining_traces():
+    with explaining_traces(), full_precision():
         closed = jax.make_jaxpr(flat, axis_env=axes)(*_arrays(leaves))
     jaxpr, numbers = _without_literals(closed.jaxpr) if is_capturing() else (closed.jaxpr, [])
-    # Before JAX 0.9.2 a trace wraps NumPy's arrays in a class that is neither of these.
-    tables = [a if isinstance(a, jax.Array | np.ndarray) else np.asarray(a) for a in closed.consts]
+    # A trace wraps NumPy's arrays in a class of its own, which no file could give back.
+    tables = [a if isinstance(a, jax.Array) else np.asarray(a) for a in closed.consts]
     # From JAX 0.11 a trace would otherwise keep the values of its constants, even traced ones.
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     return Captured([*tables, *numbers], _Program(jaxpr), *results[0])
@@ -231,6 +253,29 @@ def explicit(function: Callable[..., Result], *args: PyTree) -> Captured[Result]
     return jax.tree.map(jax.device_put, captured) if is_capturing() else captured
 
 
+def with_forward_mode(function: Callable[[PyTree], Result], like: PyTree) -> Captured[Result]:
+    """`explicit(function, like)`, with forward derivatives even if it calls a `custom_vjp`.
+
+    Newton's method needs them. The pullback of a function is linear in its cotangent, so the
+    pullback of that pullback is the forward derivative.
+    """
+    captured = explicit(function, like)
+    if not captured.is_reverse_only:
+        return captured
+
+    def call(inputs: tuple[Captured[Result], PyTree]) -> Result:
+        return inputs[0](inputs[1])
+
+    two_way = jax.custom_jvp(call)
+
+    @two_way.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
+        result, pull = jax.vjp(call, *primals)
+        return result, jax.vjp(pull, jax.tree.map(jnp.zeros_like, result))[1](tangents)[0]
+
+    return explicit(lambda x: two_way((captured, x)), like)
+
+
 def is_ours(thing: object) -> bool:
     package = str(getattr(thing, "__module__", "")).partition(".")[0]
     return package in ("jebm", "builtins") and thing is not Function
@@ -258,9 +303,12 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if not holds_user_code((args, kwargs)):
             return jitted(*args, **kwargs)
-        captured: Captured[Result]
-        with _capturing(is_capturing() or not _is_staging()), range_checks(reported=False):
-            captured = _trace(lambda args, kwargs: function(*args, **kwargs), (args, kwargs))
+        with WATCHED(False):
+            if _is_staging():  # The enclosing program is the one that is kept.
+                with full_precision():
+                    return function(*args, **kwargs)
+            with _capturing(True):
+                captured = _trace(lambda args, kwargs: function(*args, **kwargs), (args, kwargs))
         return captured.assembled(
             _run(captured.program, captured.constants, _arrays((args, kwargs)))
         )

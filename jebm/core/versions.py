@@ -11,9 +11,9 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 try:
-    from jax.extend.core import jaxprs_in_params
+    from jax.extend.core import get_opaque_trace_state, jaxprs_in_params
 except ImportError:  # before JAX 0.10
-    from jax.core import jaxprs_in_params
+    from jax.core import get_opaque_trace_state, jaxprs_in_params
 
 try:
     enable_x64 = jax.enable_x64
@@ -23,7 +23,14 @@ except AttributeError:  # before JAX 0.8
 # Whether JAX may be called while one of its caches compares two keys. In 0.7.2 that hangs.
 CACHES_ARE_REENTRANT = jax.__version_info__ >= (0, 10, 2)
 
-__all__ = ["CACHES_ARE_REENTRANT", "enable_x64", "jaxprs_in_params", "scan_layout", "transposable"]
+__all__ = [
+    "CACHES_ARE_REENTRANT",
+    "enable_x64",
+    "get_opaque_trace_state",
+    "jaxprs_in_params",
+    "scan_layout",
+    "transposable",
+]
 
 
 def scan_layout(scan: JaxprEqn) -> tuple[int, int]:

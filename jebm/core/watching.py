@@ -1,12 +1,11 @@
 """Whether every run and every range check inside a traced function succeeded.
 
-Nothing can raise under a trace, and a function may return only a part of a failed run. So each
-check leaves a mark in the trace, which costs nothing, and `watch` collects the marks.
+Nothing can raise under a trace, and a function may return only a part of a failed run. So while a
+function is watched, each check leaves a mark in its trace. `watch` then evaluates that trace with
+the marks carried out of every loop, branch and call.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx
@@ -16,41 +15,24 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Bool
 
-from jebm.core.fingerprint import alone, is_own_program
+from jebm.core.fingerprint import alone
 from jebm.core.versions import jaxprs_in_params, scan_layout
+from jebm.core.warn import warn
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Flag = Bool[Array, ""]
 
 _MARK = "jebm ok"
-# While a function is watched: the values that were checked, so that each is checked once.
-_CHECKED: contextvars.ContextVar[dict[Hashable, Array] | None] = contextvars.ContextVar(
-    "checked", default=None
-)
+# It is part of the key of JAX's caches, so a user's jitted function that was first traced without
+# marks is traced again with them.
+WATCHED = jax.make_user_context(False)
 
 
 def report(ok: Flag) -> None:
-    """Tell any enclosing `watch` whether a run succeeded."""
-    if isinstance(ok, jax.core.Tracer):
+    """Tell any enclosing `watch` whether a run or a check succeeded."""
+    if WATCHED.value:
         checkpoint_name(ok, _MARK)
-
-
-def report_check(value: Array, check: Callable[[Array], Flag]) -> None:
-    """The same for a check of a traced value, which is made only if someone watches."""
-    checked = _CHECKED.get()
-    if checked is not None and (id(value), check) not in checked:
-        checked[id(value), check] = value
-        report(check(value))
-
-
-@contextlib.contextmanager
-def range_checks(reported: bool) -> Iterator[None]:
-    token = _CHECKED.set({} if reported else None)
-    try:
-        yield
-    finally:
-        _CHECKED.reset(token)
 
 
 def _is_mark(eqn: JaxprEqn) -> bool:
@@ -58,7 +40,7 @@ def _is_mark(eqn: JaxprEqn) -> bool:
 
 
 def _holds_marks(eqn: JaxprEqn) -> bool:
-    inside = () if is_own_program(eqn) else jaxprs_in_params(eqn.params)
+    inside = jaxprs_in_params(eqn.params)
     return any(_is_mark(e) or _holds_marks(e) for jaxpr in inside for e in jaxpr.eqns)
 
 
@@ -75,19 +57,46 @@ def _scan(eqn: JaxprEqn, inputs: list[Array]) -> tuple[list[Array], Flag]:
     return [*last, *stacked], ok.all()
 
 
-def _nested(eqn: JaxprEqn, inputs: list[Array]) -> tuple[list[Array], Flag] | None:
-    """An operation that holds marks, rebuilt so that it passes them out, if that can be done."""
+def _while(eqn: JaxprEqn, inputs: list[Array]) -> tuple[list[Array], Flag]:
+    tested, shared = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+
+    def with_test(carry: list[Array], ok: Flag) -> tuple[Flag, list[Array], Flag]:
+        (going,), passed = _evaluate(eqn.params["cond_jaxpr"], [*inputs[:tested], *carry])
+        return going, carry, ok & passed
+
+    def body(state: tuple[Flag, list[Array], Flag]) -> tuple[Flag, list[Array], Flag]:
+        going, carry, ok = state
+        new, passed = _evaluate(eqn.params["body_jaxpr"], [*inputs[tested:][:shared], *carry])
+        # After `vmap` the test has an entry for each member, and those that are done stand still.
+        for index, old in enumerate(carry if going.ndim else []):
+            mask = going.reshape(going.shape + (1,) * (old.ndim - going.ndim))
+            new[index] = jnp.where(mask, new[index], old)
+        return with_test(new, ok & passed)
+
+    first = with_test(inputs[tested + shared :], jnp.asarray(True))
+    return jax.lax.while_loop(lambda state: state[0].any(), body, first)[1:]
+
+
+def _carried_out(eqn: JaxprEqn, inputs: list[Array]) -> tuple[list[Array] | None, Flag]:
+    """An operation's results, or `None` if it stays as it is; and whether its marks all hold."""
     name, params = eqn.primitive.name, eqn.params
-    if name == "scan":
-        return _scan(eqn, inputs)
+    if name in ("scan", "while"):
+        return (_scan if name == "scan" else _while)(eqn, inputs)
     if name == "cond":
         branches = [lambda xs, b=branch: _evaluate(b, xs) for branch in params["branches"]]
         return jax.lax.switch(inputs[0], branches, inputs[1:])
-    if name in ("jit", "pjit"):
+    if name == "jit":
         return _evaluate(params["jaxpr"], inputs)
     if name in ("checkpoint", "remat", "remat2"):
         return jax.checkpoint(lambda xs: _evaluate(ClosedJaxpr(params["jaxpr"], []), xs))(inputs)
-    return None
+    if function := params.get("call_jaxpr") or params.get("call"):
+        # A custom rule must stay with its function, so a copy of the function gives the marks.
+        return None, _evaluate(function, jax.lax.stop_gradient(inputs))[1]
+    warn(
+        f"jebm cannot tell whether the runs inside JAX's {name} succeed, so they count as failed. "
+        f"Make them outside it, or inside a scan, a while_loop or a cond."
+    )
+    return None, jnp.asarray(False)
 
 
 def _evaluate(program: ClosedJaxpr, inputs: Sequence[Array]) -> tuple[list[Array], Flag]:
@@ -99,15 +108,17 @@ def _evaluate(program: ClosedJaxpr, inputs: Sequence[Array]) -> tuple[list[Array
 
     ok = jnp.asarray(True)
     for eqn in jaxpr.eqns:
+        outputs: list[Array] | None = None
         if _is_mark(eqn):
-            outputs, passed = read(eqn.invars), jnp.all(read(eqn.invars)[0])
-        elif _holds_marks(eqn) and (nested := _nested(eqn, read(eqn.invars))):
-            outputs, passed = nested
-        else:
+            outputs = read(eqn.invars)
+            ok &= jnp.all(outputs[0])
+        elif _holds_marks(eqn):
+            outputs, passed = _carried_out(eqn, read(eqn.invars))
+            ok &= passed
+        if outputs is None:
             one = alone(eqn, jaxpr)
-            outputs, passed = jax.core.eval_jaxpr(one, [], *read(one.invars)), None
+            outputs = jax.core.eval_jaxpr(one, [], *read(one.invars))
         values.update(zip(eqn.outvars, outputs, strict=True))
-        ok = ok if passed is None else ok & passed
     return read(jaxpr.outvars), ok
 
 
@@ -115,7 +126,7 @@ def watch(function: Callable[Arguments, Result]) -> Callable[Arguments, tuple[Re
     """`function`, returning also whether all its runs were `ok` and all its numbers in range."""
 
     def watched(*args: Arguments.args, **kwargs: Arguments.kwargs) -> tuple[Result, Flag]:
-        with range_checks(reported=True):
+        with WATCHED(True):
             program, shapes, rest = eqx.filter_make_jaxpr(lambda: function(*args, **kwargs))()
         outputs, ok = _evaluate(program, [])
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), outputs), rest), ok

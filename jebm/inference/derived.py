@@ -10,13 +10,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.arrays import namespace, plain
-from jebm.core.jacobian import FORWARD_ONLY, value_and_jacobian
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import as_count, is_traced
 from jebm.core.standalone import Standalone
-from jebm.core.tracing import capture, compiled, holds_user_code, under_trace
+from jebm.core.tracing import capture, holds_user_code, under_transform
 from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Point
-from jebm.inference.differences import AGREEMENT, Differences, may_use_differences
+from jebm.inference.jacobian import Differentiable
 from jebm.inference.laplace import DrawnPoints, Laplace, draw, is_undetermined, quantile
 from jebm.inference.objective import model_at
 
@@ -41,38 +41,21 @@ def of_point(
     function: Quantity,
     model: PyTree,
     coordinates: Coordinates,
-    z: Point,
     complete: Callable[[PyTree], PyTree] | None = None,
 ) -> OfPoint:
-    """A function of the model as one of the coordinates, as it is now. NaN if a run fails."""
-    quantity = _OfPoint(model, coordinates, complete and Partial(complete), function)
-    with FORWARD_ONLY(True):
-        return capture(quantity, z) if holds_user_code(quantity) else quantity
+    """A function of the model as one of the coordinates. It is NaN if a run fails."""
+    return _OfPoint(model, coordinates, complete and Partial(complete), function)
 
 
-def _spread(slopes: Float[Array, "*shape coordinates"], fit: Laplace) -> Values:
-    return abs((slopes @ fit.covariance * slopes).sum(axis=-1)) ** 0.5
-
-
-@compiled
-def _exactly(function: OfPoint, coordinates: Coordinates, fit: Laplace) -> tuple[Values, Values]:
-    value, jacobian = value_and_jacobian(function, fit.z)
-    unknown = is_undetermined(coordinates, fit, value, jacobian)
-    stderr = jnp.where(unknown, jnp.inf, _spread(jacobian, fit))
-    return value, jnp.where(jnp.isnan(value), jnp.nan, stderr)
-
-
+@np.errstate(all="ignore")
 def _first_order(
     function: OfPoint, coordinates: Coordinates, fit: Laplace
 ) -> tuple[Values, Values]:
-    if may_use_differences(fit.z, function, fit) and np.isfinite(fit.spread).all():
-        differences = Differences(function, fit.z, jacobians=3)
-        (value, rough), fine = differences.forward(fit.z), differences.central(fit.z)
-        stderr = _spread(fine, fit)
-        # The two kinds also agree if rounding hides the whole effect from both.
-        if stderr.any() and (_spread(fine - rough, fit) <= AGREEMENT * stderr).all():
-            return value, stderr
-    return plain(_exactly(function, coordinates, fit))
+    value, jacobian = Differentiable.of(function, fit.z).value_and_jacobian(fit.z)
+    xp, unknown = namespace(value, fit), is_undetermined(coordinates, fit, value, jacobian)
+    rows = jacobian.reshape(-1, len(fit.z))
+    stderr = abs((rows @ fit.covariance * rows).sum(axis=-1)).reshape(value.shape) ** 0.5
+    return value, xp.where(xp.isnan(value), np.nan, xp.where(unknown, np.inf, stderr))
 
 
 class _AtEach(eqx.Module):
@@ -82,6 +65,7 @@ class _AtEach(eqx.Module):
         return jax.lax.map(lambda z: self.function(z), points, batch_size=64)
 
 
+@full_precision()
 def estimate(
     function: OfPoint, coordinates: Coordinates, fit: Laplace, level: float, draws: int | None
 ) -> tuple[Values, Values, Values, Values]:
@@ -92,8 +76,9 @@ def estimate(
         return value, stderr, value - width * stderr, value + width * stderr
     normals = np.random.default_rng(0).normal(size=(as_count("draws", draws, 2), len(fit.z)))
     drawn = draw(coordinates, fit, normals.astype(fit.z.dtype))  # type: ignore[arg-type]
-    points, at_each = namespace(drawn).vstack([fit.z, drawn]), _AtEach(function)
-    values = (at_each if under_trace((at_each, points)) else Standalone(at_each, points))(points)
+    points = namespace(drawn).vstack([fit.z, drawn])
+    at_each = _AtEach(capture(function, fit.z) if holds_user_code(function) else function)
+    values = (at_each if under_transform() else Standalone(at_each, [points]))(points)
     xp = namespace(values)
     with np.errstate(invalid="ignore"):
         stderr = values[1:].std(axis=0)

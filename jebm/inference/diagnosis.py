@@ -17,6 +17,10 @@ NO_ERRORS = (
     "This fit has no Laplace errors, since L-BFGS forms no Jacobian; for a spread, fit again to "
     "data with added noise."
 )
+BY_DIFFERENCES = (
+    "JAX cannot differentiate predict or penalty, so the search and the errors rest on finite "
+    "differences."
+)
 _BLOCKED = (
     "The search ended next to values at which a run fails or predict is not finite; "
     "give bounds or priors in free that keep it away from them."

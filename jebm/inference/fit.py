@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from jebm.core.arrays import namespace, plain
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import as_count, as_function, is_traced
 from jebm.core.paths import warn_of_integers
 from jebm.core.progress import progress_bar
 from jebm.core.warn import warn
-from jebm.inference.approximate import by_differences
 from jebm.inference.coordinates import Coordinates, Free, Point
-from jebm.inference.differences import may_use_differences
 from jebm.inference.errors import Errors
 from jebm.inference.implicit import differentiable
 from jebm.inference.lbfgs import lbfgs
@@ -25,7 +24,6 @@ from jebm.inference.objective import (
     Data,
     Datasets,
     Forward,
-    Linearizer,
     Noises,
     datasets_of,
     model_at,
@@ -96,6 +94,7 @@ def _avoids_jacobian(
     return False
 
 
+@full_precision()
 def fit(
     model: PyTree,
     predict: Callable[[PyTree], Data],
@@ -114,7 +113,8 @@ def fit(
 
     Parameters that jebm's objects require to be positive or within a range stay there, and no
     point is accepted at which a run fails. Under `jax.vmap` or `jax.jit` the whole fit is one
-    compiled program. Its derivative, in the data or in anything else, is that of the optimum.
+    compiled program, with the same result. The Jacobian is JAX's, with any derivative rules of
+    your own. The fit's derivative, in the data or in anything else, is that of the optimum.
 
     Args:
         model: Any pytree. Its values are the first start.
@@ -149,14 +149,13 @@ def fit(
         optimizer = "lbfgs"
     limit = max_steps or (500 if optimizer is None else 5000)
 
-    def search(forward: Linearizer, datasets: Datasets, points: list[Point]) -> Optimum:
+    def search(forward: Forward, datasets: Datasets, points: list[Point]) -> Optimum:
         def from_start(index: int, noises: Noises) -> Optimum:
             def report(steps: int, cost: float) -> None:
                 bar.set_postfix_str(f"start {index + 1}/{len(points)}, cost {cost:.6g}", False)
                 bar.update(steps)
 
             if isinstance(optimizer, str):
-                assert isinstance(forward, Forward)
                 return lbfgs(forward, datasets, points[index], limit, report)
             return optimize(forward, datasets, points[index], noises, optimizer, limit, report)
 
@@ -168,11 +167,7 @@ def fit(
         return plain(best)
 
     with _explaining_a_bad_start(lambda: predict(model_at(model, coordinates, points[0]))):
-        best = None
-        if optimizer is None and may_use_differences(points[0], forward, datasets, points):
-            best = by_differences(search, forward, datasets, points)
-        if best is None:
-            best = differentiable(search, forward, datasets, points)
+        best = differentiable(search, forward, datasets, points)
         if not is_traced(best) and not np.isfinite(best.cost):
             raise StartError("predict")
     recipe = Recipe(None if is_traced(best) else (predict, penalty))

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import Scalar, is_traced
 from jebm.inference.coordinates import Point
 from jebm.inference.linear import Square, decompose, one_at_a_time
 from jebm.inference.noise import noise_condition
-from jebm.inference.objective import Datasets, Forward, Linearization, joined, localize, whiten
+from jebm.inference.objective import Datasets, Forward, Linearization, localize, whiten
 from jebm.inference.optimize import Optimum
 
 # The coordinates, and then the noise's.
@@ -30,6 +31,7 @@ def _inverse(matrix: Square) -> Square:
 
 
 @eqx.filter_jit
+@full_precision()
 def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
     """How the optimum moves so that the conditions that define it stay zero."""
     unknowns, unravel = ravel_pytree((best.z, best.noises))
@@ -40,7 +42,11 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
         unknowns: AllUnknowns, inputs: Inputs
     ) -> tuple[AllUnknowns, tuple[Linearization, Scalar]]:
         (z, noises), (forward, datasets) = unravel(unknowns), inputs
-        at = joined(forward.evaluate(z), jax.jacfwd(forward.evaluate)(z))
+        differentiate = jax.jacrev if forward.values.mode == "reverse" else jax.jacfwd
+        jacobian, value = differentiate(lambda z: (forward.values.function(z),) * 2, has_aux=True)(
+            z
+        )
+        at = forward.split(value, jacobian)
         whitened = whiten(datasets, noises, at)
         gradient = whitened.system[:, 0] @ whitened.system[:, 1:] * effective
         noise = noise_condition(datasets, noises, at, forward.coordinates, z)

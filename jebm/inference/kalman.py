@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jebm.core.arrays import namespace, plain
 from jebm.core.compiler import options
 from jebm.core.parameters import Scalar
-from jebm.core.tracing import under_trace
+from jebm.core.tracing import under_transform
 
 Table = Float[Array, "time bands"]
 Columns = Float[Array, "time bands columns"]
@@ -32,7 +32,7 @@ def _filter(
     jitted = functools.cache(lambda hasty: jax.jit(function, compiler_options=options(hasty)))
 
     def whiten(*arrays: Array) -> tuple[Columns, Scalar]:
-        program = function if under_trace(arrays) else jitted(arrays[-1].size < _FEW_POINTS)
+        program = function if under_transform() else jitted(arrays[-1].size < _FEW_POINTS)
         whitened, scales = plain(program(*arrays))
         return whitened, namespace(scales).log(scales).sum()
 

@@ -132,16 +132,17 @@ def is_undetermined(
     jacobian: Float[Array, "*shape coordinates"],
 ) -> Bool[Array, "*shape"]:
     """Whether a quantity changes, beyond rounding, along a direction that the fit leaves open."""
-    eps = jnp.finfo(jacobian.dtype).eps
+    xp = namespace(coordinates, fit, value, jacobian)
+    eps = xp.finfo(jacobian.dtype).eps
     rows = jacobian.reshape(-1, len(fit.z))
     scaled = rows / fit.norms[None]
-    along = jnp.linalg.norm(scaled @ fit.null_space, axis=1)
-    effects = jnp.abs(rows) * coordinates.extents(fit.z)[None]
-    size = jnp.abs(value).ravel() + effects.sum(axis=1)
+    along = xp.linalg.norm(scaled @ fit.null_space, axis=1)
+    effects = xp.abs(rows) * coordinates.extents(fit.z)[None]
+    size = xp.abs(value).ravel() + effects.sum(axis=1)
     # Directions within a quantity's own rounding count for nothing, however they point.
-    tied = along > eps ** (1 / 3) * jnp.linalg.norm(scaled, axis=1)
-    tied &= effects @ jnp.isinf(fit.spread) > 100 * eps * size
-    return (tied | (effects @ jnp.isinf(fit.norms) > 100 * eps * size)).reshape(value.shape)
+    tied = along > eps ** (1 / 3) * xp.linalg.norm(scaled, axis=1)
+    tied &= effects @ xp.isinf(fit.spread) > 100 * eps * size
+    return (tied | (effects @ xp.isinf(fit.norms) > 100 * eps * size)).reshape(value.shape)
 
 
 def _truncated(

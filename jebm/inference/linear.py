@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from threadpoolctl import ThreadpoolController
 
 from jebm.core.arrays import namespace, plain
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -38,12 +39,13 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_at_a_time(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function` compiled, and taking the members of a batch of fits in turn.
+    """`function` compiled, and on a CPU taking the members of a batch of fits in turn.
 
     It is for the small linear algebra of a fit. On two cores, jaxlib 0.10 deadlocks when two
     batched calls of LAPACK run at once.
     """
 
+    @full_precision()
     def plainly(arguments: PyTree) -> Result:
         return function(*arguments)  # type: ignore[call-arg]
 
@@ -52,13 +54,15 @@ def one_at_a_time(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         others = []
 
-        @jax.custom_batching.sequential_vmap
+        @jax.jit
         def on_arrays(arrays: PyTree) -> PyTree:
             result, other = eqx.partition(plainly(eqx.combine(arrays, rest)), eqx.is_array)
             others.append(other)
             return result
 
-        return eqx.combine(on_arrays(arrays), others[0])
+        in_turn = jax.custom_batching.sequential_vmap(on_arrays)
+        found = jax.lax.platform_dependent(arrays, cpu=in_turn, default=on_arrays)
+        return eqx.combine(found, others[0])
 
     # Reverse mode cannot see through a batching rule, so derivatives go around it.
     in_turn.def_jvp(lambda primals, tangents: eqx.filter_jvp(plainly, primals, tangents))

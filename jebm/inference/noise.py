@@ -15,9 +15,6 @@ from jebm.inference.objective import Datasets, Linearization, Noises, noise_pena
 Given = tuple[Datasets, Linearization, Point]
 FlatNoise = Float[Array, " noise"]
 
-# For more numbers than these, a compiled gradient is sooner done than differences.
-_FEW, _STEP = 4, 3e-7
-
 
 def first_guesses(datasets: Datasets) -> Noises:
     return tuple(dataset.guess for dataset in datasets)
@@ -79,16 +76,8 @@ def _like(noises: Noises, flat: FlatNoise) -> Noises:
 
 
 @compiled
-def _exact_slopes(flat: FlatNoise, noises: Noises, given: Given) -> tuple[Scalar, FlatNoise]:
-    return jax.value_and_grad(lambda x: _restricted_likelihood(_like(noises, x), given))(flat)
-
-
 def _slopes(flat: FlatNoise, noises: Noises, given: Given) -> tuple[Scalar, FlatNoise]:
-    if is_traced((flat, given)) or len(flat) > _FEW or flat.dtype != np.float64:
-        return plain(_exact_slopes(flat, noises, given))
-    points = [flat, *(flat + _STEP * np.eye(len(flat)))]
-    values: PyTree = np.array([_restricted_likelihood(_like(noises, x), given) for x in points])
-    return values[0], (values[1:] - values[0]) / _STEP
+    return jax.value_and_grad(lambda x: _restricted_likelihood(_like(noises, x), given))(flat)
 
 
 @numpy_or_compiled
@@ -101,7 +90,7 @@ def estimate_noise(
         found = _flat(_pooled_levels(datasets, noises, at))
     else:
         given = (datasets, at, widths(datasets, noises, at, coordinates, z))
-        found, solved = minimize(lambda flat: _slopes(flat, noises, given), _flat(noises))
+        found, solved = minimize(lambda flat: plain(_slopes(flat, noises, given)), _flat(noises))
     return _like(noises, found), solved & (abs(found - _flat(noises)) < 2e-3).all()
 
 

@@ -1,21 +1,21 @@
 """What a fit minimises: whitened misfits, priors and a penalty, as one vector of residuals."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
-from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives, value_and_jacobian
+from jebm.core.arrays import namespace
 from jebm.core.parameters import Scalar
 from jebm.core.paths import replace
-from jebm.core.tracing import capture, compiled, holds_user_code
 from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
+from jebm.inference.jacobian import Differentiable
 from jebm.inference.linear import numpy_or_compiled
 
 Datasets = tuple[Dataset, ...]
@@ -25,6 +25,9 @@ Data = ArrayLike | Mapping[str, ArrayLike]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 # Residuals in the first column, and their Jacobian, if it is known, in the others.
 System = Float[Array, "residuals columns"]
+
+# The Jacobians of a usual search.
+_USUAL_STEPS = 25
 
 
 class Linearization(NamedTuple):
@@ -112,35 +115,22 @@ class _Evaluation(eqx.Module):
         penalties = jnp.zeros(0) if self.penalty is None else jnp.ravel(self.penalty(trial))
         return _flattened(self.predict(trial), self.shapes), penalties
 
-    def __call__(self, z: Point) -> Linearization:
+    def __call__(self, z: Point) -> Float[Array, " residuals"]:
+        """The predictions, the priors' residuals and the penalty. All are NaN if a run fails."""
         (predictions, penalties), ok = watch(self._outputs)(z)
-        priors = jnp.concatenate([self.coordinates.prior_residuals(z), penalties])
-        spoiled = jnp.where(ok, 0.0, jnp.nan)
-        found = Linearization(tuple(predictions), priors)
-        return jax.tree.map(lambda a: a[:, None] + spoiled, found)
-
-
-class Linearizer(Protocol):
-    @property
-    def coordinates(self) -> Coordinates: ...
-
-    def linearize(self, z: Point) -> Linearization: ...
+        values = jnp.concatenate([*predictions, self.coordinates.prior_residuals(z), penalties])
+        return values + jnp.where(ok, 0.0, jnp.nan)
 
 
 class Forward(eqx.Module):
     """The map from coordinates to predictions, as the user's functions computed it at the start.
 
-    It holds their traced form, so other data and other constants reuse its programs. jebm's own
-    functions cannot change, and are traced only when they are needed.
-
-    Attributes:
-        evaluate: The values alone, for any kind of derivative. They are NaN if a run fails.
-        streaming: The same with time loops that store nothing, for forward derivatives.
+    It holds their traced form, so other data and other constants reuse its programs.
     """
 
-    evaluate: Callable[[Point], Linearization]
-    streaming: Callable[[Point], Linearization]
+    values: Differentiable
     coordinates: Coordinates
+    shapes: Shapes = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -154,22 +144,19 @@ class Forward(eqx.Module):
     ) -> "Forward":
         shapes = tuple((dataset.name, dataset.shape) for dataset in datasets)
         evaluate = _Evaluation(model, predict, penalty, coordinates, shapes)
-        if not holds_user_code(evaluate):
-            return cls(evaluate, evaluate, coordinates)
-        with FORWARD_ONLY(True), expecting_derivatives():
-            streaming = capture(evaluate, z)
-        return cls(capture(evaluate, z), streaming, coordinates)
+        return cls(Differentiable.of(evaluate, z, _USUAL_STEPS), coordinates, shapes)
+
+    def split(self, *columns: Float[Array, "residuals ..."]) -> Linearization:
+        xp, ends = namespace(columns), np.cumsum([math.prod(shape) for _, shape in self.shapes])
+        *predictions, priors = xp.split(xp.column_stack(columns), ends)
+        return Linearization(tuple(predictions), priors)
+
+    def evaluate(self, z: Point) -> Linearization:
+        """The values alone, for any kind of derivative."""
+        return self.split(self.values.function(z))
 
     def linearize(self, z: Point) -> Linearization:
-        return joined(*plain(_value_and_jacobian(self.streaming, z)))
-
-
-_value_and_jacobian = compiled(value_and_jacobian)
-
-
-def joined(value: Linearization, jacobian: Linearization) -> Linearization:
-    xp = namespace(value, jacobian)
-    return jax.tree.map(lambda v, j: xp.hstack([v, j[:, 0]]), value, jacobian)
+        return self.split(*self.values.value_and_jacobian(z))
 
 
 def whiten(datasets: Datasets, noises: Noises, at: Linearization) -> Whitened:

@@ -1,6 +1,6 @@
 """The search for the best fit: Levenberg-Marquardt or optax, in turn with the noise's estimate.
 
-The model is compiled once, in a `Linearizer`; the optimiser only sees its small results.
+The model is compiled once, in a `Forward`; the optimiser only sees its small results.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,6 @@ from jebm.inference.objective import (
     Datasets,
     Forward,
     Linearization,
-    Linearizer,
     Noises,
     localize,
     whiten,
@@ -58,7 +57,7 @@ class Optimum(NamedTuple):
 
 
 def levenberg_marquardt(
-    forward: Linearizer,
+    forward: Forward,
     datasets: Datasets,
     start: Optimum,
     max_steps: int,
@@ -174,7 +173,7 @@ def _gradient_descent(
 
 def _with_noise(
     minimize: Callable[[Optimum], Optimum],
-    forward: Linearizer,
+    forward: Forward,
     datasets: Datasets,
     best: Optimum,
 ) -> Optimum:
@@ -215,7 +214,7 @@ def better(first: Optimum, second: Optimum, margin: float = 0.0) -> Optimum:
 
 
 def optimize(
-    forward: Linearizer,
+    forward: Forward,
     datasets: Datasets,
     z: Point,
     noises: Noises,
@@ -229,7 +228,6 @@ def optimize(
     def minimize(start: Optimum) -> Optimum:
         if optimizer is None:
             return levenberg_marquardt(forward, datasets, start, max_steps, report)
-        assert isinstance(forward, Forward)
         return _gradient_descent(optimizer, forward, datasets, start, max_steps, report)
 
     def beginning(z: Point) -> Optimum:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jebm.inference.coordinates import Coordinates
-from jebm.inference.differences import AGREEMENT
 from jebm.inference.objective import Datasets, Forward
 from jebm.inference.optimize import Optimum
 
@@ -39,8 +38,10 @@ class Recipe:
         # As bytes, they let the result open where its functions are not defined.
         if isinstance(self._functions, bytes | None):
             return Recipe, (self._functions,)
+        import cloudpickle  # It keeps lambdas, and a notebook's functions with what they read.
+
         try:
-            return Recipe, (pickle.dumps(self._functions),)
+            return Recipe, (cloudpickle.dumps(self._functions),)
         except Exception:  # An object's own reduction may raise anything.
             return Recipe, (None,)
 
@@ -49,7 +50,9 @@ class Recipe:
     ) -> Forward:
         """The functions traced again, once they are known to compute what they did in the fit."""
         if (functions := self._functions) is None:
-            raise ValueError(_DROPPED.format("predict or penalty, like a lambda, has no pickle"))
+            raise ValueError(
+                _DROPPED.format("predict or penalty reads something that has no pickle")
+            )
         try:
             predict, penalty = (
                 pickle.loads(functions) if isinstance(functions, bytes) else functions
@@ -66,7 +69,5 @@ class Recipe:
 def _agree(now: np.ndarray, then: np.ndarray) -> bool:
     if now.shape != then.shape:
         return False
-    # The values come first. The slopes after them may have been found by differences.
-    shares = np.where(np.arange(then.shape[1]) == 0, np.finfo(then.dtype).eps ** 0.5, AGREEMENT)
-    slack = shares * np.abs(np.nan_to_num(then)).max(initial=0)
+    slack = np.finfo(then.dtype).eps ** 0.5 * np.abs(np.nan_to_num(then)).max(initial=0)
     return np.allclose(now, then, rtol=0, atol=slack, equal_nan=True)

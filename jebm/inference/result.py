@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import contextlib
 import dataclasses
 import os
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jebm.core.arrays import namespace
 from jebm.core.display import BatchError, Displayed, views
-from jebm.core.jacobian import expecting_derivatives
 from jebm.core.parameters import as_function, as_key, is_traced
 from jebm.core.paths import replace
 from jebm.core.text import table
@@ -52,6 +50,10 @@ def _plain(array: Array) -> PyTree:
     return array.item() if array.ndim == 0 and not is_traced(array) else jax.device_put(array)
 
 
+def _as_leaf(leaf: PyTree) -> PyTree:
+    return np.asarray(leaf) if isinstance(leaf, np.generic) else leaf
+
+
 class FitResult(eqx.Module, Displayed):
     """The best fit and its uncertainty. Printing it gives `summary()`.
 
@@ -81,15 +83,15 @@ class FitResult(eqx.Module, Displayed):
 
     def _whole_forward(self) -> Forward:
         """That of the fit, or after pickling the same traced again."""
-        if getattr(self._forward.evaluate, "is_whole", True):
+        if getattr(self._forward.values.function, "is_whole", True):
             return self._forward
         return self._recipe.forward(
             self.model, self._forward.coordinates, self._datasets, self._best
         )
 
     def _of_point(self, name: str, function: Quantity) -> OfPoint:
-        coordinates, z = self._forward.coordinates, self._best.z
-        return of_point(as_function(name, function), self.model, coordinates, z, self._complete)
+        coordinates = self._forward.coordinates
+        return of_point(as_function(name, function), self.model, coordinates, self._complete)
 
     def _by_path(self, flat: Array) -> dict[str, Reported]:
         return {path: _plain(v) for path, v in self._forward.coordinates.by_path(flat).items()}
@@ -195,9 +197,7 @@ class FitResult(eqx.Module, Displayed):
         coordinates, fit = self._forward.coordinates, self._laplace
         if fit.z.ndim > 1:
             return eqx.filter_vmap(lambda member: member.derived(function, level, draws))(self)
-        # Differences miss a jump as derivatives do, but would not set off its warning.
-        with expecting_derivatives() if draws is None else contextlib.nullcontext():
-            quantity = self._of_point("function", function)
+        quantity = self._of_point("function", function)
         return Estimate(*map(_plain, estimate(quantity, coordinates, fit, level, draws)))
 
     def sample(
@@ -232,7 +232,8 @@ class FitResult(eqx.Module, Displayed):
     @property
     def notes(self) -> list[str]:
         """In plain words, which parameters the data do not determine, and why."""
-        return diagnosis.notes(self._forward.coordinates, self._best, self._errors)
+        notes = diagnosis.notes(self._forward.coordinates, self._best, self._errors)
+        return notes + [diagnosis.BY_DIFFERENCES] * (self._forward.values.mode == "differences")
 
     def summary(self, level: float = 0.9) -> str:
         """A table of the parameters with their intervals, followed by the `notes`."""
@@ -265,7 +266,10 @@ def result_of(
     fit = laplace(forward.coordinates, datasets, best) if has_errors else None
     values = forward.coordinates.values(best.z) if fit is None else fit.values
     fitted = replace(model, forward.coordinates.by_path(values))
-    return FitResult(fitted, forward, datasets, best, fit, _recipe=recipe)
+    # NumPy's scalars become arrays, which is what a file of leaves gives back.
+    return FitResult(
+        fitted, *jax.tree.map(_as_leaf, (forward, datasets, best, fit)), _recipe=recipe
+    )
 
 
 def linearized_data(result: FitResult) -> dict[str, Linearized]:

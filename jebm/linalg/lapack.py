@@ -1,10 +1,11 @@
 """Dense solves that are safe under `vmap`.
 
-On two cores, jaxlib 0.10 deadlocks when two batched calls of LAPACK run at once. So a batch of
-matrices is taken in turn. A batch of right-hand sides for one matrix is still a single call.
+On two cores, jaxlib 0.10 deadlocks when two batched calls of LAPACK run at once. So on a CPU a
+batch of matrices is taken in turn. A batch of right-hand sides for one matrix is still one call.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +27,11 @@ def _matrices_in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
             return jnp.moveaxis(safe(matrix, jnp.moveaxis(sides[0], 0, -1)), -1, 0), True
         if sides and not batched[1]:
             sides = (jnp.broadcast_to(sides[0], (size, *sides[0].shape)),)
-        return lax.map(lambda arguments: safe(*arguments), (matrix, *sides)), True
+        # A further `vmap` must find the rule again on a CPU, and no rule elsewhere.
+        in_turn, at_once = partial(lax.map, lambda a: safe(*a)), jax.vmap(lambda a: function(*a))
+        return lax.platform_dependent((matrix, *sides), cpu=in_turn, default=at_once), True
 
-    return safe
+    return jax.jit(safe)
 
 
 @_matrices_in_turn
@@ -69,4 +72,4 @@ def solve_positive(matrix: Invertible, load: Inexact[Array, " n"]) -> Inexact[Ar
 
 def inverses(matrices: Inexact[Array, "count n n"]) -> Inexact[Array, "count n n"]:
     identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)
-    return lax.map(lambda matrix: solve(matrix, identity), matrices)
+    return jax.vmap(lambda matrix: solve(matrix, identity))(matrices)

@@ -30,7 +30,7 @@ class Matrix(eqx.Module):
 
 
 @jax.custom_jvp
-def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a positive definite matrix, or NaN, by sweeping its pivots in turn.
 
     LAPACK would do, but on two cores jaxlib 0.10 deadlocks when two batched calls of it run at
@@ -47,10 +47,14 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return -lax.fori_loop(0, len(matrix), sweep, matrix)
 
 
-@invert.defjvp
+@_invert.defjvp
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = invert(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
+    inverse = _invert(*primals)
+    return inverse, -jnp.linalg.multi_dot([inverse, tangents[0], inverse], precision="highest")
+
+
+# With `jit`, it and its rule are traced once for each size.
+invert = jax.jit(_invert)
 
 
 def conjugate_gradients(

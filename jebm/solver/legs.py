@@ -19,8 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.core.arrays import plain
 from jebm.core.progress import progress_bar
-from jebm.core.tracing import capture, compiled, holds_user_code, under_trace
-from jebm.core.watching import range_checks
+from jebm.core.tracing import capture, compiled, holds_user_code, under_transform
 from jebm.linalg.matrices import Vector
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
@@ -76,7 +75,7 @@ def _most_steps(space: Space) -> int:
 
 def goes_in_legs(method: Method, problem: Problem) -> bool:
     equation, space = problem.equation, problem.space
-    if under_trace((method, problem)) or jax.config.values["jax_disable_jit"]:
+    if under_transform() or jax.config.values["jax_disable_jit"]:
         return False
     return (
         isinstance(method, TwoStep)
@@ -107,8 +106,7 @@ def _program(method: TwoStep, problem: Problem, like: _Position) -> Callable[[_P
     """A user's code is traced once for all legs."""
     if not holds_user_code((method, problem)):
         return functools.partial(_call, jax.tree_util.Partial(_leg), method, problem)
-    with range_checks(reported=False):
-        captured = capture(_leg, method, problem, like)
+    captured = capture(_leg, method, problem, like)
     arrays = jax.tree.leaves(eqx.filter((method, problem), eqx.is_array))
     return functools.partial(_call, captured, arrays)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jebm.core.arrays import namespace, plain
-from jebm.core.parameters import Scalar, as_array, as_count, is_traced, require
+from jebm.core.parameters import Scalar, as_array, as_count, require
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
 from jebm.core.watching import report
@@ -128,7 +128,7 @@ def solve(
         save_every,
     )
     started_ok = jax.device_put(plain(start.ok))
-    if goes_in_legs(method, problem) and not is_traced(started_ok):
+    if goes_in_legs(method, problem):
         trajectory, valid = in_legs(method, problem, progress)
         found = _outcome(problem, trajectory, plain(started_ok) & plain(valid))
         trajectory, ok, reached = jax.device_put(found, valid.sharding if valid.committed else None)

@@ -116,6 +116,7 @@ def _root_jvp(primals: tuple[OnPanels], tangents: tuple[OnPanels]) -> tuple[Arra
     return root, (powers * change).sum(axis=0)
 
 
+@jax.jit
 def crossings(
     cubics: OnPanels,
 ) -> tuple[Float[Array, " panels"], Bool[Array, " panels"], Bool[Array, " panels"]]:
@@ -123,10 +124,8 @@ def crossings(
     return _root(cubics), *_signs(cubics)
 
 
-# A run calls this in several places, and `jit` traces it only once.
 @jax.custom_jvp
-@jax.jit
-def negative_share(cubics: OnPanels) -> OnPanels:
+def _negative_share(cubics: OnPanels) -> OnPanels:
     """The share of each point's weight that belongs to where the function is negative."""
     root, before, after = crossings(cubics)
     first = jnp.zeros_like(cubics)
@@ -135,9 +134,13 @@ def negative_share(cubics: OnPanels) -> OnPanels:
     return jnp.where(before[None], first, 0.0) + jnp.where(after[None], 1 - first, 0.0)
 
 
-@negative_share.defjvp
+@_negative_share.defjvp
 def _negative_share_jvp(primals: tuple[OnPanels], tangents: tuple[OnPanels]) -> tuple[Array, Array]:
     """The share grows by the integrand at the crossing. Term by term, that takes a dozen sums."""
     (root, before, _), moved = crossings(*primals), _root_jvp(primals, tangents)[1]
     at_root = _horner((_LAGRANGE / _WEIGHTS)[:, :, None], root[None])
-    return negative_share(*primals), jnp.where(before[None], at_root, -at_root) * moved[None]
+    return _negative_share(*primals), jnp.where(before[None], at_root, -at_root) * moved[None]
+
+
+# A run calls this in several places, and `jit` traces it and its rule only once.
+negative_share = jax.jit(_negative_share)

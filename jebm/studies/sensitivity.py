@@ -178,6 +178,7 @@ def derivatives_of(
         captured = capture(function, values)
     # Forward mode costs a pass for each parameter, and reverse mode one for each output.
     forward = captured.output_size > sum(v.size for v in values.values())
+    forward &= not captured.is_reverse_only
     if forward:
         with FORWARD_ONLY(True):
             captured = capture(function, values)

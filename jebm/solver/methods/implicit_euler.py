@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
-from jebm.core.tracing import explicit
+from jebm.core.tracing import with_forward_mode
 from jebm.memory.moments import Rule
 from jebm.solver.methods.stepper import Carry
 from jebm.solver.methods.two_step import TwoStep
@@ -71,7 +71,7 @@ class ImplicitEuler(TwoStep):
             return self._iterate(lambda x: linear(x) - target, -target, 0.0)
 
         trend = lax.custom_root(
-            functools.partial(explicit(mismatch, guess)),
+            functools.partial(with_forward_mode(mismatch, guess)),
             guess,
             lambda mismatch, guess: self._iterate(mismatch, guess, scale),
             lambda linear, target: lax.custom_linear_solve(

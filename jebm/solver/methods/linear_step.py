@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jebm.core.parameters import ScalarLike
+from jebm.core.tracing import with_forward_mode
 from jebm.linalg.matrices import Vector
 from jebm.solver.coefficients import fixed_value, is_fixed, value
 from jebm.solver.equation import Equation
@@ -56,7 +57,7 @@ def diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Arr
     def at_gradient(grad: Array) -> Array:
         return value("diffusivity", equation.diffusivity, s.changed(grad=grad))
 
-    slope = jax.jvp(at_gradient, (probe.grad,), (probe.grad,))[1]
+    slope = jax.jvp(with_forward_mode(at_gradient, probe.grad), (probe.grad,), (probe.grad,))[1]
     return diffusivity, jnp.where(slope > 0, slope, 0.0)
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jebm.core.compiler import full_precision
 from jebm.core.jacobian import FORWARD_ONLY
-from jebm.core.tracing import compiled, explicit, is_capturing
+from jebm.core.tracing import Captured, compiled, explicit
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
 from jebm.memory.convolution import Convolution, Rows
 from jebm.solver.methods.linearized import States, state_changes
@@ -139,6 +140,7 @@ _march = eqx.filter_custom_jvp(_run)
 
 
 @_march.def_jvp
+@full_precision()
 def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marched, Marched]:
     """Run the loop, keeping what each step read. `state_changes` then needs no second run."""
     step, first, xs, convolution = primals
@@ -190,15 +192,19 @@ def march_graded(
     return Marched(saved, last, last[:1], _first_failure(kept[:, 0], 0, plan.steps))
 
 
-def _loop(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:
-    # The rule stores every state, which only reverse mode needs.
-    return (_run if FORWARD_ONLY.value else _march)(step, state, xs, convolution, plan=plan)
+@compiled
+def _loop(
+    step: Captured[Stack], state: Stack, xs: PyTree, convolution: Convolution, plan: Plan
+) -> Marched:
+    # The rule stores every state, which only reverse mode needs. And it takes forward derivatives
+    # of the step, so a step that has none is differentiated as it is written.
+    loop = _run if FORWARD_ONLY.value or step.is_reverse_only else _march
+    return loop(step, state, xs, convolution, plan=plan)
 
 
-_compiled_loop = compiled(_loop)
-
-
-def _explicit_step(step: Step, state: Stack, xs: PyTree, convolution: Convolution) -> Step:
+def _explicit_step(
+    step: Step, state: Stack, xs: PyTree, convolution: Convolution
+) -> Captured[Stack]:
     """A custom derivative sees only its arguments, so what the step closes over must be leaves."""
     lagged = jnp.zeros((len(convolution.weights), state.shape[1]))
     return explicit(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
@@ -209,9 +215,7 @@ def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: 
 
     A run's memory follows the saved steps and the lags. A derivative also keeps every state.
     """
-    # A user's function is traced at every call. The loop around it need not be.
-    loop = _compiled_loop if is_capturing() else _loop
-    return loop(_explicit_step(step, state, xs, convolution), state, xs, convolution, plan)
+    return _loop(_explicit_step(step, state, xs, convolution), state, xs, convolution, plan)
 
 
 class PartlyMarched(NamedTuple):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jebm.core.anderson import find_fixed_point
 from jebm.core.parameters import ScalarLike
+from jebm.core.tracing import with_forward_mode
 from jebm.linalg.matrices import Vector
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation, Schedule
@@ -50,7 +51,9 @@ def _balancer(
             return jax.tree.leaves(rates(equation, steady_state(equation, space, t, *moved)))[index]
 
         lumped = space.apply(1.0, None, jnp.ones(space.size))
-        local = space.values(-jax.jvp(rate, (leaves[index],), (space.uniform,))[1] / lumped)
+        own = leaves[index]
+        slopes = jax.jvp(with_forward_mode(rate, own), (own,), (space.uniform,))[1]
+        local = space.values(-slopes / lumped)
         # Leaving out local feedbacks, such as the ice's, keeps the matrix positive and the steps
         # from jumping over a state in which a run would settle.
         usual = jnp.median(local)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.newton import find_root
+from jebm.core.tracing import with_forward_mode
 from jebm.linalg import lapack
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
@@ -118,7 +119,8 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
     capacity = jax.jacfwd(lambda v: ravel_pytree(masses(equation, mean, unravel(v)))[0])(flat)
     if average.fields:
         # All that ties a field to u is explicit, so the whole linearisation is needed.
-        operator = -jax.jacfwd(lambda v: imbalances(equation, space, grid.t0, unravel(v)))(flat)
+        loads = with_forward_mode(lambda v: imbalances(equation, space, grid.t0, unravel(v)), flat)
+        operator = -jax.jacfwd(loads)(flat)
     else:
         operator = jax.jacfwd(lambda v: implicit(mean, unravel(v)).u)(flat)
     # The small shift keeps the mean's block regular when nothing damps it.

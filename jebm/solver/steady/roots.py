@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.parameters import ScalarLike
-from jebm.core.tracing import compiled
+from jebm.core.tracing import compiled, with_forward_mode
 from jebm.memory.base import AbstractKernel
 from jebm.memory.laplace import Rational, over_window
 from jebm.solver.equation import Equation
@@ -48,7 +48,8 @@ def _linearized(
 
     remembered = {name: kernel.mass * flat for name, kernel in equation.kernels.items()}
     capacity = jax.jacfwd(lambda v: ravel_pytree(masses(equation, s, unravel(v)))[0])(flat)
-    jacobians = jax.jacfwd(rate, (0, 1))(flat, remembered)
+    function = with_forward_mode(lambda both: rate(*both), (flat, remembered))
+    jacobians = jax.jacfwd(function)((flat, remembered))
     return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
 
 

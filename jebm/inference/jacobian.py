@@ -1,0 +1,115 @@
+"""The Jacobian of a function of a few numbers, by the best means that the function allows.
+
+That is forward mode, which gives a column for about two runs of a model. A function that calls a
+`custom_vjp`, as diffrax does by default, allows only reverse mode, which gives rows. One that JAX
+cannot differentiate at all, such as a callback to other code, leaves central differences.
+
+The columns or rows are found in blocks of one shape, which bounds the memory. Under a transform
+the blocks are a loop in the program. A plain call gives the same blocks to threads, one to a core.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from jebm.core.arrays import namespace
+from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
+from jebm.core.standalone import CORES, Standalone
+from jebm.core.tracing import capture, compiled, holds_user_code, under_transform
+from jebm.inference.coordinates import Point
+
+Values = Float[Array, "*shape"]
+Slopes = Float[Array, "*shape coordinates"]
+Mode = Literal["forward", "reverse", "differences"]
+
+_WIDEST = 16
+
+
+@compiled
+def _block(
+    function: Callable[[Point], Values], mode: Mode, z: Point, indices: Int[Array, " block"]
+) -> tuple[Values, Float[Array, "block ..."]]:
+    """The value, and the columns with these indices, or in reverse mode the rows."""
+    if mode == "reverse":
+        value, pull = jax.vjp(functools.partial(function), z)
+        seeds = jax.nn.one_hot(indices, value.size, dtype=value.dtype)
+        return value, jax.vmap(pull)(seeds.reshape(-1, *value.shape))[0]
+    seeds = jax.nn.one_hot(indices, len(z), dtype=z.dtype)
+    if mode == "forward":
+        push = functools.partial(jax.jvp, functools.partial(function), (z,))
+        return jax.vmap(lambda seed: push((seed,)), out_axes=(None, 0))(seeds)
+
+    def difference(seed: Point) -> Values:
+        # This step balances truncation against the rounding of a long computation.
+        step = jnp.finfo(z.dtype).eps ** 0.27 * jnp.maximum(jnp.abs(z @ seed), 1.0)
+        return (function(z + step * seed) - function(z - step * seed)) / (2 * step)
+
+    return function(z), jax.lax.map(difference, seeds)
+
+
+def _blocks(count: int) -> Int[np.ndarray, "blocks width"]:
+    """The indices in equal blocks, enough for all cores. The last may run past the end."""
+    width = math.ceil(count / (CORES * math.ceil(count / (CORES * _WIDEST))))
+    return np.arange(math.ceil(count / width) * width, dtype=np.int32).reshape(-1, width)
+
+
+class Differentiable(eqx.Module):
+    """A function of the coordinates, as it computed when this was made, with its Jacobian.
+
+    Attributes:
+        function: For the values, and for derivatives of any kind.
+        streaming: The same with time loops that store no steps, for forward mode alone.
+        uses: About how many Jacobians will be taken, which decides how well it is compiled.
+    """
+
+    function: Callable[[Point], Values]
+    streaming: Callable[[Point], Values]
+    mode: Mode = eqx.field(static=True)
+    uses: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[[Point], Values], z: Point, uses: int = 1) -> "Differentiable":
+        if not holds_user_code(function):  # jebm's own code cannot change, and has both modes.
+            return cls(function, function, "forward", uses)
+        with FORWARD_ONLY(True), expecting_derivatives():
+            streaming = capture(function, z)
+        general = capture(function, z)
+        for mode in ("forward", "reverse"):
+            found = cls(general, streaming, mode, uses)
+            try:
+                jax.eval_shape(lambda found=found: found.block(z, found.blocks(z)[0]))
+            except Exception:  # An operation may refuse a mode in any way.
+                continue
+            return found
+        return cls(general, streaming, "differences", uses)
+
+    def blocks(self, z: Point) -> Int[np.ndarray, "blocks width"]:
+        return _blocks(self.function.output_size if self.mode == "reverse" else len(z))  # type: ignore[attr-defined]
+
+    def block(self, z: Point, indices: Int[Array, " block"]) -> tuple[Values, Array]:
+        is_forward = self.mode == "forward"
+        with FORWARD_ONLY(is_forward):
+            return _block(self.streaming if is_forward else self.function, self.mode, z, indices)
+
+    def value_and_jacobian(self, z: Point) -> tuple[Values, Slopes]:
+        """A plain call gives NumPy's arrays."""
+        blocks = self.blocks(z)
+        if under_transform() or jax.config.values["jax_disable_jit"]:
+            values, parts = jax.lax.map(lambda indices: self.block(z, indices), blocks)
+        else:
+            program = Standalone(
+                Partial(Differentiable.block, self), (z, blocks[0]), self.uses * len(blocks)
+            )
+            values, parts = program.at_each([(z, indices) for indices in blocks])
+        value, joined = values[0, ...], parts.reshape(blocks.size, *parts.shape[2:])
+        if self.mode == "reverse":
+            return value, joined[: value.size].reshape(*value.shape, len(z))
+        return value, namespace(joined).moveaxis(joined[: len(z)], 0, -1)
