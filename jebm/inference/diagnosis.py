@@ -21,6 +21,10 @@ BY_DIFFERENCES = (
     "JAX cannot differentiate predict or penalty, so the search and the errors rest on finite "
     "differences."
 )
+_MERGED = (
+    "Two terms of the model have merged, so this end may be a saddle and not the best fit; try "
+    "more starts. If they all end here, the data need fewer terms."
+)
 _BLOCKED = (
     "The search ended next to values at which a run fails or predict is not finite; "
     "give bounds or priors in free that keep it away from them."
@@ -65,6 +69,7 @@ def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> l
     left_out = [left_out_note(coordinates.left_out)] if coordinates.left_out else []
     if best.converged:
         return [
+            *[_MERGED] * bool(best.merged),
             *left_out,
             *([NO_ERRORS] if laplace is None else _remarks(coordinates, best, laplace)),
         ]

@@ -59,7 +59,7 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
     # Away from a minimum the conditions do not hold, and there is no derivative to give.
     change = -(_inverse(slopes * moving[None]) * jnp.where(best.converged, 1.0, jnp.nan)) @ push
     at, cost = eqx.filter_jvp(state, (unknowns, inputs), (change, tangents))[1][1]
-    return Optimum(*unravel(change), at, cost, None, None, None)  # type: ignore[call-arg]
+    return Optimum(*unravel(change), at, cost, None, None, None, None)  # type: ignore[call-arg]
 
 
 def differentiable(

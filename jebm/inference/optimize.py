@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jebm.core.arrays import choose, loop, namespace, plain
-from jebm.core.parameters import Scalar, is_traced
+from jebm.core.parameters import Scalar, ScalarLike, is_traced
 from jebm.core.tracing import capture, compiled
 from jebm.inference import step
 from jebm.inference.coordinates import Mask, Point
@@ -45,7 +45,12 @@ class StartError(Exception):
 
 
 class Optimum(NamedTuple):
-    """The end of a search. It was `blocked` if the model is invalid where it wanted to go on."""
+    """The end of a search.
+
+    Attributes:
+        blocked: Whether the model is invalid where the search wanted to go on.
+        merged: Whether parameters that had distinct effects at the start have the same one here.
+    """
 
     z: Point
     noises: Noises
@@ -53,6 +58,7 @@ class Optimum(NamedTuple):
     cost: Scalar
     converged: Flag
     blocked: Flag
+    merged: Flag
     steps: Count
 
 
@@ -84,7 +90,8 @@ def levenberg_marquardt(
     local = localize(datasets, noises, start.at, coordinates, start.z)
     search, at = loop(going, body, (step.begin(start.z, local, chart, moved), start.at))
     converged, steps = search.converged & search.stopped, start.steps + search.steps
-    return Optimum(search.z, noises, at, search.local.cost, converged, search.blocked, steps)
+    flags = converged, search.blocked, start.merged
+    return Optimum(search.z, noises, at, search.local.cost, *flags, steps)
 
 
 class _Descent(NamedTuple):
@@ -202,7 +209,7 @@ def _with_noise(
     return best._replace(converged=best.converged & settled & informed)
 
 
-def better(first: Optimum, second: Optimum, margin: float = 0.0) -> Optimum:
+def better(first: Optimum, second: Optimum, margin: ScalarLike = 0.0) -> Optimum:
     """The second optimum if it is lower by `margin`, and clearly so if it did not converge."""
     xp = namespace(first, second)
 
@@ -234,14 +241,19 @@ def optimize(
         at = forward.linearize(z)
         xp = namespace(at, datasets, noises)
         no = xp.zeros((), bool)
-        return Optimum(z, noises, at, xp.zeros((), z.dtype), no, no, xp.zeros((), int))
+        return Optimum(z, noises, at, xp.zeros((), z.dtype), no, no, no, xp.zeros((), int))
 
     def attempt(state: tuple[Optimum, Point, Flag, Count]) -> tuple[Optimum, Point, Flag, Count]:
         best, start, _, tries = state
         found = _with_noise(minimize, forward, datasets, first if start is z else beginning(start))
-        local = localize(datasets, found.noises, found.at, coordinates, found.z)
-        start, lost = step.second_start(z, found.z, local, coordinates.chart)
-        best = choose(tries == 0, found, better(best, found, FAIRLY_NEAR**2))
+        before, after = (
+            localize(datasets, found.noises, end.at, coordinates, end.z) for end in (first, found)
+        )
+        start, lost, merged = step.second_start(z, before, found.z, after, coordinates.chart)
+        found = found._replace(merged=merged)
+        # A gain is measured against the misfit, in case the stated errors are far too large.
+        margin = FAIRLY_NEAR**2 * namespace(after).fmin((after.system[:, 0] ** 2).mean(), 1.0)
+        best = choose(tries == 0, found, better(best, found, margin))
         return best, start, lost & (tries == 0) & (optimizer is None), tries + 1
 
     # Under a trace the first `best` only lends its shapes, so that both tries share one program.

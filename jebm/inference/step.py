@@ -291,15 +291,25 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
 
 
 @numpy_or_compiled
-def second_start(first: Point, z: Point, local: Local, chart: Chart) -> tuple[Point, Flag]:
-    """`z` with the coordinates that got lost put back, and whether there are any.
+def second_start(
+    first: Point, at_first: Local, z: Point, local: Local, chart: Chart
+) -> tuple[Point, Flag, Flag]:
+    """The end `z` with what got lost put back, whether anything did, and whether terms merged.
 
     While the others are still far off, a coordinate may be driven to a bound or towards infinity,
     where it has too little effect to come back. A shallow minimum there may hide a deep one.
+
+    Or two terms of the model merge, as two exponentials do at equal rates. The cost is then flat
+    along a line, on which only some points are minima: from the others it falls as the terms part.
+    So the combinations that have lost their effect go back to their start.
     """
-    xp = namespace(first, z, local, chart)
-    spread = xp.linalg.norm(decompose(local.system[:, 1:]).root, axis=1)
-    spread = xp.where(local.effective, spread, np.inf)
+    xp, parts = namespace(first, z, local, chart), decompose(local.system[:, 1:])
+    spread = xp.where(local.effective, xp.linalg.norm(parts.root, axis=1), np.inf)
+    weak, were_weak = (
+        found.singular < np.finfo(z.dtype).eps ** (1 / 3)
+        for found in (parts, decompose(at_first.system[:, 1:]))
+    )
+    parted = z + (parts.right @ ((first - z) * parts.norms) * weak) @ parts.right / parts.norms
     size = xp.where(chart.bounded, 1.0, xp.abs(z))
     far = xp.where(chart.bounded, xp.abs(z - first) > 4, chart.sized & (size > 50 * xp.abs(first)))
     pressed = chart.is_near_bound(z) & (spread > 1)
@@ -308,4 +318,6 @@ def second_start(first: Point, z: Point, local: Local, chart: Chart) -> tuple[Po
     inward = -xp.sign(z)
     limit = xp.where(chart.has_low & chart.has_high, 0.0, inward * first + _LONGEST_STEP)
     inside = xp.maximum(inward * first, xp.minimum(inward * z + xp.log(2 * spread), limit))
-    return xp.where(lost, xp.where(pressed, inward * inside, first), z).astype(z.dtype), lost.any()
+    restored = xp.where(lost, xp.where(pressed, inward * inside, first), z)
+    merged = ~lost.any() & (weak.sum() > were_weak.sum())
+    return xp.where(merged, parted, restored).astype(z.dtype), lost.any() | merged, merged
