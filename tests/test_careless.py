@@ -2,9 +2,11 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jebm
@@ -84,7 +86,8 @@ def test_a_fit_that_cannot_reach_its_data_says_so():
 def test_reprs_show_what_matters():
     assert "None" not in repr(jebm.ZonalEBM())
     assert repr(jebm.Forcing([0.5, 1.5], [1, 2])) == "Forcing(values=[1.0, 2.0]) over 0 to 2"
-    failed = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
+    with pytest.warns(UserWarning, match="not ok"):
+        failed = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
     assert "t from 0 to 1, 3 saved steps, blew up at t = 1" in repr(failed)
 
 
@@ -185,3 +188,115 @@ def test_code_that_cannot_be_traced_is_told_once_what_to_write(slip):
     with pytest.raises(TypeError) as caught:
         slip()
     assert sum("jnp.where" in note for note in caught.value.__notes__) == 1
+
+
+@pytest.mark.parametrize(
+    ("equation", "method", "advice"),
+    [
+        (jebm.Equation(source=lambda s: -9 * s.u), jebm.ImplicitEuler(), "larger max_iterations"),
+        (jebm.Equation(source=lambda s: jnp.cos(40 * s.t)), jebm.SpaceTime(2), "higher degree"),
+        (
+            eqx.tree_at(lambda e: e.diffusivity, jebm.Equation(), jnp.array(-1.0)),
+            None,
+            "Equation's diffusivity must be finite and not negative",
+        ),
+    ],
+)
+def test_a_failed_run_warns_once_with_advice_that_fits(equation, method, advice):
+    with pytest.warns(UserWarning, match=advice) as caught:
+        assert not jebm.solve(equation, SPACE, 1.0, GRID, method).ok
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def waves(offset):
+    """A kernel whose mass is four times the offset."""
+    return jebm.Kernel(lambda lag: jnp.cos(np.pi * lag / 2) + offset, horizon=4)
+
+
+class Cancelling(jebm.AbstractKernel):
+    def density(self, lag):
+        return (1 - lag) * jnp.exp(-lag)
+
+    def whole_mass(self):
+        return 0.1 + 0.2 - 0.3
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jebm.OceanMemory(waves(0), 0.7),
+        # The quadrature leaves far more than rounding of a jump.
+        lambda: jebm.IceMemory(jebm.Kernel(lambda x: jnp.where(x < 0.7, 23.0, -7.0), horizon=3)),
+        lambda: Cancelling().normalized(),
+        lambda: jebm.convolve(jebm.Exponential(1, 0).normalized(), [1, 2], 1),
+        lambda: jebm.GlobalEBM(ocean_memory=jebm.OceanMemory(jebm.Exponential(1, 0), 1)).run(2, 1),
+    ],
+)
+def test_a_kernel_without_mass_cannot_be_normalised(call):
+    with pytest.raises(ValueError, match="its mass is zero"):
+        call()
+
+
+def test_under_a_trace_only_the_member_without_mass_fails():
+    def solution(offset):
+        # The memory is only compared, so a NaN in it would not reach u.
+        equation = jebm.Equation(source=lambda s: s.memory > 0, memory=waves(offset).normalized())
+        return jebm.solve(equation, SPACE, 1.0, GRID)
+
+    batch = jax.jit(jax.vmap(solution))(jnp.array([0, 1e-5, -0.5]))
+    assert batch.ok.tolist() == [False, True, True]
+    np.testing.assert_allclose(batch.memory_coefficients[1:, 0, 0], 1)
+
+
+class Turning(jebm.AbstractProcess):
+    factor: jax.Array
+
+    def heating(self, s):
+        return (self.factor * self.factor).real
+
+    def fields(self, s):
+        return {"angle": 0.0}
+
+    def tendencies(self, s):
+        return {"angle": self.factor}
+
+
+class Spiral(jebm.AbstractKernel):
+    def density(self, lag):
+        return jnp.exp(1j * lag)
+
+
+class ComplexLoad:
+    def load(self, space, s):
+        return space.load(1j * s.u)
+
+
+def solved(initial=1.0, **terms):
+    return jebm.solve(jebm.Equation(**terms), SPACE, initial, GRID)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: solved(source=lambda s: 1j * s.u),
+        lambda: solved(source=ComplexLoad()),
+        lambda: solved(capacity=jebm.Field(lambda x: 1 + 1j * x)),
+        lambda: solved(lambda x: 1j * x),
+        lambda: solved(jebm.History(lambda x, t: 1j * x)),
+        lambda: solved(memory=jebm.Kernel(lambda lag: 1j * lag, horizon=1)),
+        lambda: solved(memory=Spiral(horizon=1)),
+        lambda: jax.jit(lambda damping: solved(damping=damping).ok)(1j),
+        lambda: small(albedo=lambda x, T: 0.3 + 0j * T).run(2, 1),
+        lambda: small(forcing=lambda t: jnp.exp(1j * t)).run(2, 1),
+        lambda: small(forcing=pd.Series([1j, 2j], [2000, 2001])),
+        lambda: small(processes={"own": Turning(jnp.array(1j))}).run(2, 1),
+        lambda: small(noise=jebm.WhiteNoise(1, lambda x: 1j * x)).run(2, 1, key=jax.random.key(0)),
+    ],
+)
+def test_no_imaginary_part_is_dropped(call):
+    with pytest.raises(ValueError, match="must be real, but is complex"):
+        call()
+
+
+def test_a_part_may_hold_complex_numbers():
+    assert Turning(jnp.array(2j)).heating(None) == -4

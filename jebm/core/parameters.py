@@ -22,6 +22,7 @@ from jebm.core.watching import report_check
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
 Built = TypeVar("Built", bound=eqx.Module)
+Numeric = TypeVar("Numeric")
 
 # Annotations of fields that hold something other than real numbers.
 _NOT_REAL = re.compile(r"\b(int|bool|list|Int|Bool)\b")
@@ -89,16 +90,30 @@ def _unmasked(name: str, value: object) -> np.ndarray:
     return np.asarray(value)
 
 
+def real(name: str, value: Numeric) -> Numeric:
+    """`value`, unless it is complex, where a cast to `float` would drop the imaginary part.
+
+    A type is known under a trace too, so this raises there as well.
+    """
+    if any(map(np.iscomplexobj, jax.tree.leaves(value))):
+        raise ValueError(
+            f"{name} must be real, but is complex. Take its real part with .real, or solve for "
+            f"the real and imaginary parts as a system of two fields."
+        )
+    return value
+
+
 def require(name: str, value: PyTree, domain: Domain) -> None:
-    """Raise if `value` is concrete and outside `domain`."""
+    """Raise if `value` is complex, or concrete and outside `domain`."""
     if is_traced(value):
-        if eqx.is_array(value):
+        if eqx.is_array(real(name, value)):
             report_check(value, domain.contains)
         return
     values = _unmasked(name, value)
     if values.dtype.kind in "SUMm":
         raise ValueError(f"{name} must be in numbers, but is {value!r}.")
-    if not domain.contains(values):
+    if values.dtype.kind == "c" or not domain.contains(values):
+        real(name, values)
         culprit = next(v for v in values.ravel() if not domain.contains(v))
         advice = f"; {domain.advice}" if domain.advice else ""
         raise ValueError(f"{name} must be {domain}, but is {culprit:g}{advice}.")
@@ -107,7 +122,7 @@ def require(name: str, value: PyTree, domain: Domain) -> None:
 def as_array(name: str, value: object) -> Float[Array, "..."]:
     """Real numbers as an array of the active precision, concrete unless they were traced."""
     if is_traced(value):
-        return jnp.asarray(value, dtype=float)
+        return jnp.asarray(real(name, value), dtype=float)
     values = _unmasked(name, value)
     if values.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a real number, but is {value!r}.")
@@ -259,6 +274,11 @@ class Module(Record):
             for part in value.values() if isinstance(value, dict) else [value]:
                 # The quick test first, since every plain call builds a dozen modules.
                 if hasattr(part, "dtype") and eqx.is_inexact_array(part):
+                    if part.dtype.kind == "c":
+                        # A user's part may compute with complex numbers, if its results are real.
+                        if type(self).__module__.startswith("jebm."):
+                            real(f"{type(self).__name__}'s {field.name}", part)
+                        part = part.real
                     yield field.name, part, _as_domain(ranges.get(field.name, FINITE))
 
     def __check_init__(self) -> None:
@@ -315,6 +335,16 @@ def modules(tree: PyTree) -> Iterator[Module]:
     for node in jax.tree.leaves(tree, is_leaf=lambda n: n is not tree and isinstance(n, Module)):
         if isinstance(node, Module):
             yield from modules(node)
+
+
+def out_of_domain(tree: PyTree) -> str | None:
+    """In words, the first concrete number in `tree` that is not allowed, if there is one."""
+    try:
+        for module in modules(tree):
+            Module.__check_init__(module)
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 def in_domain(tree: PyTree) -> Bool[Array, ""]:

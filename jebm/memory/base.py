@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jebm.core.parameters import (
@@ -19,13 +21,19 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
     as_static,
+    is_traced,
+    real,
 )
+from jebm.core.tracing import compiled, holds_user_code, under_trace
 from jebm.memory import laplace, moments
 from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
 
 Numbers = ArrayLike | Sequence[ScalarLike]
 Terms = Float[Array, " terms"]
+
+# A prime, so that these cells share no edges with those of the quadrature that they check.
+_CHECKING_CELLS = 1021
 
 
 def _as_horizon(horizon: float | None) -> float | None:
@@ -106,7 +114,46 @@ class AbstractKernel(AbstractPart):
 
     def multiplier_for(self, mass: Scalar) -> Scalar:
         """What multiplies a `density` of this mass."""
-        return 1 / mass if self.is_normalized else self.amplitude
+        if not self.is_normalized:
+            return self.amplitude
+        least = self._least_mass(mass)
+        if is_traced((mass, least)):
+            return 1 / jnp.where(jnp.abs(mass) > least, mass, jnp.nan)
+        self._refuse_no_mass(mass, least)
+        return 1 / mass
+
+    def _least_mass(self, mass: Scalar) -> ScalarLike:
+        """The size up to which this computed `mass` cannot be told from zero.
+
+        jebm's own densities are positive, so nothing cancels. A user's may change sign, and leave
+        only rounding, or the error of the quadrature, which a second quadrature reveals. That
+        error never counts for more than 1% of the integral of the absolute value.
+        """
+        if not holds_user_code(self) or self.point_mass_lag() is not None:
+            return 0.0
+        if self.horizon is None:
+            masses, error = laplace.unscaled_masses(self), jnp.zeros(())
+        else:
+            masses = self.moments(*moments.cells(self.horizon, self.horizon / _CHECKING_CELLS))[0]
+            error = jnp.abs(mass - masses.sum())
+        size, rounding = jnp.abs(masses).sum(), float(jnp.finfo(masses.dtype).eps) ** 0.5
+        return jax.lax.stop_gradient(jnp.clip(100 * error, rounding * size, 0.01 * size))
+
+    def _refuse_no_mass(self, mass: Scalar, least: ScalarLike) -> None:
+        if np.any(np.abs(np.asarray(mass)) <= np.asarray(least)):
+            raise ValueError(
+                f"{type(self).__name__} cannot be normalised, since its mass is zero to within "
+                f"the error of its integral. Give it a shape whose integral is not zero, or use "
+                f"it as it is, in a process or an Equation."
+            )
+
+    def require_normalizable(self) -> None:
+        """Raise if it is normalised and has no mass. A traced one has weights of NaN instead."""
+        if self.is_normalized and not under_trace(self):
+            found = _mass_and_least(self)
+            # A user's function may close over a traced number.
+            if not is_traced(found):
+                self._refuse_no_mass(*found)
 
     def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
         starts, widths = moments.cells(reach, step)
@@ -114,7 +161,7 @@ class AbstractKernel(AbstractPart):
 
     def _unscaled_mass(self) -> Scalar:
         if self.horizon is None:
-            return jnp.asarray(self.whole_mass(), float)
+            return jnp.asarray(real("whole_mass()", self.whole_mass()), float)
         return self.unscaled_weights(self.horizon / 64, self.horizon, "trapezoid").sum()
 
     def weights(self, step: float, lags: int, rule: Rule) -> Float[Array, " lags+1"]:
@@ -154,15 +201,22 @@ class AbstractKernel(AbstractPart):
         return mass * self.multiplier_for(mass)
 
     def normalized(self) -> Self:
-        """The kernel scaled to mass one. It stays so when its parameters change."""
-        return self.changed(is_normalized=True)
+        """The kernel scaled to mass one. It stays so when its parameters change.
+
+        It may change sign, but one whose mass is zero is refused.
+        """
+        kernel = self.changed(is_normalized=True)
+        # The check compiles a program. Other kernels get it only once a run with them has failed.
+        if not self.is_normalized and holds_user_code(self):
+            kernel.require_normalizable()
+        return kernel
 
     def __call__(self, lag: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """K at the given lags: zero at negative ones and beyond the horizon."""
-        lag = jnp.asarray(lag, dtype=float)
+        lag = jnp.asarray(real("lag", lag), dtype=float)
         inside = (lag >= 0) & (lag <= (self.horizon or math.inf))
         density = self.density(jnp.where(inside, lag, self.horizon or 1.0))
-        return jnp.where(inside, density * self.multiplier, 0.0)
+        return jnp.where(inside, real("The kernel's density", density) * self.multiplier, 0.0)
 
     # What follows is all that solvers and pictures ask of a kernel in place of its type.
 
@@ -193,6 +247,12 @@ class AbstractKernel(AbstractPart):
     def rational_transform(self, speed: float) -> Rational:
         """The Laplace transform of K without a horizon, for frequencies up to `speed`."""
         return laplace.of_any_kernel(self, speed)
+
+
+@compiled
+def _mass_and_least(kernel: AbstractKernel) -> tuple[Scalar, ScalarLike]:
+    mass = kernel._unscaled_mass()
+    return mass, kernel._least_mass(mass)
 
 
 def check_kernel(name: str, kernel: object) -> None:

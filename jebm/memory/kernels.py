@@ -18,6 +18,7 @@ from jebm.core.parameters import (
     as_array,
     as_function,
     as_scalar,
+    real,
     steps_to_cover,
 )
 from jebm.memory import laplace, moments
@@ -140,7 +141,7 @@ class Exponential(AbstractKernel):
         return timescale, jnp.broadcast_to(self.amplitude, timescale.shape)
 
     def multiplier_for(self, mass: Scalar) -> Scalar:
-        return 1 / mass if self.is_normalized else jnp.ones(())
+        return super().multiplier_for(mass) if self.is_normalized else jnp.ones(())
 
     def whole_mass(self) -> Scalar:
         return self._terms()[1].sum()
@@ -315,4 +316,5 @@ class Kernel(AbstractKernel):
         self.set_common(amplitude, horizon)
 
     def density(self, lag: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.asarray(jax.vmap(self.function)(lag.ravel()), float).reshape(lag.shape)
+        values = real("The kernel's function", jax.vmap(self.function)(lag.ravel()))
+        return jnp.asarray(values, float).reshape(lag.shape)

@@ -6,6 +6,7 @@ These take concrete values and work in NumPy, since their sizes depend on the va
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
@@ -55,14 +56,19 @@ def of_exponentials(rates: Float[np.ndarray, " n"], masses: Masses) -> Rational:
     return Rational(-np.diag(rates), rates, masses)
 
 
+def unscaled_masses(kernel: "AbstractKernel") -> Float[Array, " cells"]:
+    """The mass of `density` in cells that grow geometrically. Far out it may be ∞ · 0 for zero."""
+    return jnp.nan_to_num(kernel.moments(_EDGES[:-1], np.diff(_EDGES))[0], posinf=0, neginf=0)
+
+
 @compiled
 def _cell_masses(kernel: "AbstractKernel") -> Float[Array, " cells"]:
-    return kernel.moments(_EDGES[:-1], np.diff(_EDGES))[0] * kernel.multiplier
+    return unscaled_masses(kernel) * kernel.multiplier
 
 
 def masses_by_scale(kernel: "AbstractKernel") -> Masses:
-    """The mass in cells that grow geometrically. Far out, a density may be ∞ · 0 for zero."""
-    return np.nan_to_num(np.asarray(_cell_masses(kernel), float), posinf=0, neginf=0)
+    """The kernel's own mass in those cells."""
+    return np.asarray(_cell_masses(kernel), float)
 
 
 def lag_leaving(masses: Masses, share: float) -> float:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jebm.core.parameters import steps_to_cover
+from jebm.core.parameters import real, steps_to_cover
 
 Rule = Literal["trapezoid", "rectangle"]
 Cells = Float[np.ndarray | Array, " cells"]
@@ -37,7 +37,8 @@ def _integrate(
     weights: Float[np.ndarray, " nodes"],
 ) -> Moments:
     lags = jnp.asarray(starts)[None] + nodes[:, None] * jnp.asarray(widths)[None]
-    return jnp.asarray(np.stack([weights, weights * nodes])) @ density(lags) * widths[None]
+    values = real("The kernel's density", density(lags))
+    return jnp.asarray(np.stack([weights, weights * nodes])) @ values * widths[None]
 
 
 def gauss(density: Density, starts: Cells, widths: Cells, panels: int = 1) -> Moments:

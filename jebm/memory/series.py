@@ -79,4 +79,7 @@ def convolve(
                     f"which see only the mean of the series. Give it a horizon."
                 )
     rows = series.reshape(len(series), math.prod(series.shape[1:]))
-    return (_repeated if periodic else _after_constant)(kernel, rows, dt).reshape(series.shape)
+    result = (_repeated if periodic else _after_constant)(kernel, rows, dt).reshape(series.shape)
+    if kernel.is_normalized and not is_traced(result) and not np.isfinite(result).all():
+        kernel.require_normalizable()
+    return result

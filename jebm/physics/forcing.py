@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.parameters import Function, Module, Scalar, ScalarLike, as_array, as_scalar, as_tree
+from jebm.core.parameters import (
+    Function,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_array,
+    as_scalar,
+    as_tree,
+    real,
+)
 from jebm.physics.dates import is_dated, mid_periods
 from jebm.physics.process import AbstractProcess, Patterns
 from jebm.physics.series import Forcing, TimeSeries
@@ -82,6 +91,7 @@ def as_forcing(forcing: PyTree, name: str = "forcing") -> AnyForcing:
     if hasattr(forcing, "to_series") and np.ndim(forcing) == 1:
         forcing = forcing.to_series()
     if hasattr(forcing, "iloc") and np.ndim(forcing) == 1:
+        real(name, forcing.to_numpy())
         if _is_latitude(forcing.index.name):
             if gaps := forcing.isna().sum():
                 raise ValueError(f"forcing has {gaps} missing values; fill the gaps first.")

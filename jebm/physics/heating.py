@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jebm.core.parameters import Module, Scalar, as_scalar, explaining_traces
+from jebm.core.parameters import Module, Scalar, as_scalar, explaining_traces, real
 from jebm.core.tracing import is_ours
 from jebm.linalg.matrices import Vector
 from jebm.physics.process import AbstractProcess
@@ -53,7 +53,10 @@ class Heating(Source):
 
     @explaining_traces()
     def load(self, space: Space, s: State) -> Vector:
-        first, *others = (process.load(own) for _, process, own in self._in_turn(s))
+        first, *others = (
+            real(f"The load of {name!r}", process.load(own))
+            for name, process, own in self._in_turn(s)
+        )
         return sum(others, first if self.spoiled is None else first + self.spoiled)
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple["Heating", PyTree]:

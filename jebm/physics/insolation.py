@@ -20,6 +20,7 @@ from jebm.core.parameters import (
     as_static,
     assembled,
     default,
+    real,
     was_given,
 )
 from jebm.physics.orbit import RANGES, Elements, Orbit, sun, warn_of_radians
@@ -304,4 +305,4 @@ def stepwise(
         return insolation.stepwise(sines, times)  # type: ignore[attr-defined]
     if _changes(insolation):
         return _AtEachTime(insolation, sines), None
-    return _Unchanging(jnp.asarray(insolation(sines, times[0]))), None
+    return _Unchanging(jnp.asarray(real("insolation", insolation(sines, times[0])))), None

@@ -19,6 +19,7 @@ from jebm.core.parameters import (
     ScalarLike,
     as_function,
     as_scalar,
+    real,
 )
 from jebm.physics.process import AbstractProcess, Patterns
 from jebm.solver.equation import Schedule
@@ -59,7 +60,7 @@ class Noise(Module):
             raise ValueError(
                 f"pattern must give the shape (points,) or (n, points), not {patterns.shape}."
             )
-        return jnp.broadcast_to(patterns, (len(patterns), points)).astype(float)
+        return jnp.broadcast_to(real("pattern", patterns), (len(patterns), points)).astype(float)
 
     def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Amplitudes:
         first = jnp.round(schedule.start / schedule.step).astype(int) + schedule.taken

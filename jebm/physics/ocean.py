@@ -93,7 +93,7 @@ class OceanUptake(AbstractProcess):
     ocean: OceanMemory
 
     def kernels(self) -> dict[str, AbstractKernel]:
-        return {"ocean": self.ocean.kernel.normalized()}
+        return {"ocean": self.ocean.kernel.changed(is_normalized=True)}
 
     def uptake(self, s: State) -> Values:
         return self.ocean.coupling_at(s.sine) * (s.T - s.memory["ocean"])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jebm.core.parameters import AbstractPart, ScalarLike
+from jebm.core.parameters import AbstractPart, ScalarLike, real
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.solver.coefficients import AtPoints, Coefficient, at_points, value
@@ -21,7 +21,7 @@ def split_jumps(
 ) -> tuple[AtPoints, Jumps]:
     """A function of T as a continuous part, and what it gains below each threshold."""
     jumps: Jumps = []
-    for threshold in thresholds:
+    for threshold in real("The temperature of a jump", thresholds):
         margin = 64 * jnp.finfo(T.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(threshold)))
         below, above = (function(jnp.full_like(T, threshold + side * margin)) for side in (-1, 1))
         jumps.append((threshold, below - above))

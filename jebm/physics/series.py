@@ -23,6 +23,7 @@ from jebm.core.parameters import (
     as_scalar,
     default,
     is_traced,
+    real,
     require,
     was_given,
 )
@@ -118,7 +119,7 @@ class Dated(Module):
             )
 
     def interpolate(self, t: Float[ArrayLike, "*t"], series: Series) -> Float[Array, "*t"]:
-        t, knots = jnp.asarray(t, dtype=float), np.array(self.time)
+        t, knots = jnp.asarray(real("t", t), dtype=float), np.array(self.time)
         even, spacing = np.linspace(knots[0], knots[-1], len(knots), retstep=True)
         if np.abs(knots - even).max() > 1e-10 * spacing:
             return jnp.interp(t, knots, series)
@@ -275,7 +276,7 @@ class CO2Forcing(TimeSeries):
 
     def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
         if callable(self.concentration):
-            ppm = jnp.vectorize(self.concentration)(jnp.asarray(t, dtype=float))
+            ppm = jnp.vectorize(self.concentration)(jnp.asarray(real("t", t), dtype=float))
         elif self.time:
             ppm = self.interpolate(t, self.concentration)
         else:

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jebm.core.parameters import FRACTION, Domain, Module, Scalar, ScalarLike, as_scalar, calling
+from jebm.core.parameters import (
+    FRACTION,
+    Domain,
+    Module,
+    Scalar,
+    ScalarLike,
+    as_scalar,
+    calling,
+    real,
+)
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.physics.albedo import Albedo
@@ -64,7 +73,9 @@ class Shortwave(AbstractProcess):
             raise ValueError(f"{kind} follows the ice itself, so ice_memory would have no effect.")
 
     def kernels(self) -> dict[str, AbstractKernel]:
-        return {} if self.ice_memory is None else {"ice": self.ice_memory.kernel.normalized()}
+        if self.ice_memory is None:
+            return {}
+        return {"ice": self.ice_memory.kernel.changed(is_normalized=True)}
 
     def ice_temperature(self, u: Array, memory: Mapping[str, Array]) -> Array:
         """The coefficients of the temperature that the albedo sees."""
@@ -82,7 +93,7 @@ class Shortwave(AbstractProcess):
         S0 = forcing_at(self.S0, s.x, s.t) if row.S0 is None else row.S0
         with calling("insolation", "f(x, t)"):
             shape = self.insolation(sines, s.t) if insolation is None else insolation
-        light = jnp.asarray(S0) / 4 * shape
+        light = jnp.asarray(real("S0", S0)) / 4 * shape
         if isinstance(self.co2, CO2Forcing):
             return light + (self.co2(s.t) if row.co2 is None else row.co2)
         return light if self.co2 is None else light + 5.35 * jnp.log(self.co2 / 300)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.parameters import Module, ScalarLike, as_function, as_scalar, as_tree, calling
+from jebm.core.parameters import Module, ScalarLike, as_function, as_scalar, as_tree, calling, real
 from jebm.solver.state import Positions, State
 from jebm.spaces.base import Places, Weight
 
@@ -65,7 +65,7 @@ def at_points(name: str, values: ArrayLike | None, places: Places) -> AtPoints:
     if values is None or isinstance(values, dict):
         given = "None" if values is None else "a dict"
         raise ValueError(f"{name} returned {given}; it must return a number or an array.")
-    values, shape = jnp.asarray(values, dtype=float), places.x.shape[-1:]
+    values, shape = jnp.asarray(real(name, values), dtype=float), places.x.shape[-1:]
     if values.shape not in ((), (1,), shape):
         raise ValueError(
             f"{name} must give one number, or one for each point (shape {shape}), "

@@ -19,6 +19,7 @@ from jebm.core.parameters import (
     as_function,
     as_scalar,
     as_tree,
+    real,
 )
 from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
@@ -236,7 +237,7 @@ class Equation(Module):
         space = s.space
         if not hasattr(self.source, "load"):
             return space.load(value("source", self.source, s))
-        load = jnp.asarray(self.source.load(space, s))
+        load = jnp.asarray(real("The source's load", self.source.load(space, s)))
         if load.shape != (space.size,):
             raise ValueError(
                 f"The source's load must have shape {(space.size,)}, but has {load.shape}; "

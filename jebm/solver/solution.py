@@ -17,6 +17,11 @@ from jebm.solver.state import Variables, Vectors
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 
+FAILED_STEP = (
+    "blew up at t = {time}, or an iteration failed there: try a shorter step, or check the "
+    "equation and the method's arguments"
+)
+
 
 class Restart(eqx.Module):
     """The end of a run, in full.
@@ -40,7 +45,8 @@ class Solution(Record, Displayed):
     Attributes:
         coefficients: u in the space's basis, shape `(saved, size)`.
         memory_coefficients: Ju likewise: an array, a dict of them, or `None` without memory.
-        ok: False after a non-finite value, a failed iteration or a parameter outside its range.
+        ok: False after a non-finite value, a failed iteration or a parameter outside its range,
+            or if `SpaceTime` has not resolved the solution. `message` then gives advice.
         space: The space of the run.
         grid: Its time grid.
         iterations: The steps of Newton's method, from `SpaceTime`.
@@ -61,6 +67,8 @@ class Solution(Record, Displayed):
     # From a method that solves for all times at once: u at any times after the start.
     expansion: Callable[[Array], PyTree] | None = eqx.field(default=None, repr=False)
     field_coefficients: Vectors = eqx.field(default_factory=dict, repr=False)
+    # The method's `failure`, which `message` fills in.
+    failure: str = eqx.field(default=FAILED_STEP, static=True, repr=False)
 
     @property
     def time(self) -> Float[Array, " saved"]:
@@ -95,7 +103,9 @@ class Solution(Record, Displayed):
         """How the run ended, in words."""
         if is_traced((self.ok, self.reached)):
             return "traced: read `ok` once the values are known"
-        return _describe_failure(np.where(self.ok, np.nan, self.reached), self.grid.t0)
+        return _describe_failure(
+            np.where(self.ok, np.nan, self.reached), self.grid.t0, self.failure
+        )
 
     @property
     def variables(self) -> Variables:
@@ -134,13 +144,15 @@ class Solution(Record, Displayed):
         return self._at(x, t, gradient=True)
 
 
-def _describe_failure(times: Float[np.ndarray, " *batch"], start: float) -> str:
+def _describe_failure(times: Float[np.ndarray, " *batch"], start: float, failure: str) -> str:
     failed = ~np.isnan(times)
     if not failed.any():
         return "ok"
     first = times[failed].min()
     members = f"{failed.sum()} of {failed.size} members failed; the first " if times.ndim else ""
     if first <= start:
-        return f"{members}failed at the start: a parameter or the initial state is out of range"
-    advice = "try a shorter step, or check the equation and the method's arguments"
-    return f"{members}blew up at t = {first:.10g}, or an iteration failed there: {advice}"
+        return (
+            f"{members}failed at the start: a parameter or the initial state is out of range, "
+            f"a normalised kernel has no mass, or the run that it continues had failed"
+        )
+    return members + failure.format(time=f"{first:.10g}")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jebm.core.arrays import namespace, plain
-from jebm.core.parameters import Scalar, as_array, as_count, is_traced, require
+from jebm.core.parameters import Scalar, as_array, as_count, is_traced, out_of_domain, real, require
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
 from jebm.core.watching import report
@@ -55,6 +55,9 @@ def _outcome(
 ) -> tuple[Trajectory, Bool[Array, ""], Scalar]:
     """The trajectory, whether it succeeded, and the time that it reached."""
     xp, grid = namespace(problem, trajectory, valid), problem.grid
+    # A kernel without finite weights need not spoil u, if its memory is only compared.
+    for saved in trajectory.saved.memory.values():
+        valid = valid & xp.isfinite(saved[0]).all()
     step = xp.where(valid, trajectory.failed_step, 0)
     for saved in trajectory.saved.fields.values():
         step = xp.where(xp.isfinite(saved[-1]).all(), step, xp.minimum(step, grid.steps))
@@ -68,6 +71,16 @@ def _integrate(
     method: Method, problem: Problem, started_ok: Bool[Array, ""]
 ) -> tuple[Trajectory, Bool[Array, ""], Scalar]:
     return _outcome(problem, method.integrate(problem), started_ok & problem.is_valid(method))
+
+
+def _warn_of_failure(solution: Solution, equation: Equation, method: Method) -> None:
+    """A run checks its numbers as it goes, so only one that has failed is searched for a cause."""
+    if culprit := out_of_domain((method, equation)):
+        warn(f"The run is not ok: it failed at the start, with a parameter out of range. {culprit}")
+        return
+    for kernel in filter(None, [*equation.kernels.values(), equation.flux_memory]):
+        kernel.require_normalizable()
+    warn(f"The run is not ok: it {solution.message}.")
 
 
 def _check_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
@@ -88,7 +101,8 @@ def solve(
     """Solve `equation` in `space` over the times of `grid`.
 
     The loop is compiled on the first call and reused for new parameter values. `jit`, `vmap`,
-    `grad`, `jacfwd` and `hessian` all work through it.
+    `grad`, `jacfwd` and `hessian` all work through it. A plain call warns if its result is not
+    `ok`; under a transform, read `ok` yourself.
 
     Args:
         equation: What to solve.
@@ -116,6 +130,7 @@ def solve(
         require(name, values, domain)
 
     start = start_from(initial, equation, space, grid)
+    real("initial", start.past.rows)
     duration = grid.t1 - grid.t0
     problem = Problem(
         equation,
@@ -135,7 +150,7 @@ def solve(
     else:
         trajectory, ok, reached = _integrate(method, problem, started_ok)
     report(ok)
-    return Solution(
+    solution = Solution(
         coefficients=guarded(trajectory.saved.u, equation, space, grid.t0),
         memory_coefficients=equation.like_memory(trajectory.saved.memory),
         field_coefficients=trajectory.saved.fields,
@@ -148,4 +163,8 @@ def solve(
         expansion=trajectory.expansion,
         restart=trajectory.restart,
         age=start.age + duration,
+        failure=method.failure(),
     )
+    if not is_traced((trajectory, ok)) and not ok:
+        _warn_of_failure(solution, equation, method)
+    return solution

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jebm.core.parameters import FINITE, Scalar, is_traced, require
+from jebm.core.parameters import FINITE, Scalar, is_traced, real, require
 from jebm.linalg.matrices import Matrix, Vector
 from jebm.linalg.sparse import Sparse
 from jebm.spaces.base import Gradients, Jumps, Space, Values, Weight
@@ -107,7 +107,7 @@ class LinearElements(Space):
 
     def load(self, values: Weight) -> Vector:
         if jnp.ndim(values):
-            return self._gathered(self._corner_loads(jnp.asarray(values)))
+            return self._gathered(self._corner_loads(jnp.asarray(real("values", values))))
         return jnp.asarray(values) * self.fixed_load(1.0)
 
     def fixed_load(
@@ -201,7 +201,7 @@ class LinearElements(Space):
             raise ValueError(f"x must have the shape ({dimension}, points), but has {np.shape(x)}.")
         require("x", x, FINITE)
         with jax.ensure_compile_time_eval():
-            points = jnp.asarray(x, dtype=float).reshape(dimension, -1).T
+            points = jnp.asarray(real("x", x), dtype=float).reshape(dimension, -1).T
             rays = np.asarray(self.lifted(jnp.asarray(mesh.vertices)))[mesh.triangles]
             found, shares = self._locate(points, jnp.asarray(np.linalg.inv(rays.swapaxes(1, 2))))
             inside = shares.min(axis=1) >= -(jnp.finfo(shares.dtype).eps ** 0.5)

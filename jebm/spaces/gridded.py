@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.parameters import Module, as_array, is_traced
+from jebm.core.parameters import Module, as_array, is_traced, real
 
 
 class Gridded(Module):
@@ -43,7 +43,8 @@ class Gridded(Module):
             )
         latitudes, rows = np.unique(field.lat.values, return_index=True)
         longitudes, columns = np.unique(field.lon.values % 360, return_index=True)
-        values = field.transpose("lat", "lon").values[np.ix_(rows, columns)].astype(float)
+        values = field.transpose("lat", "lon").values[np.ix_(rows, columns)]
+        values = real(name, values).astype(float)
         if gaps := int(np.sum(~np.isfinite(values))):
             raise ValueError(f"{name} has {gaps} missing values; fill the gaps first.")
         across = np.diff([-90, *latitudes, 90])

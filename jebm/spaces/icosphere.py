@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.parameters import Domain, as_count, is_traced, require
+from jebm.core.parameters import Domain, as_count, is_traced, real, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.gridded import Gridded
 from jebm.spaces.mesh import Mesh, edges_of
@@ -46,7 +46,10 @@ def unit_vectors(latitudes: npt.ArrayLike, longitudes: npt.ArrayLike) -> Float[A
     require("latitudes", latitudes, Domain(-90.0, 90.0))
     xp: ModuleType = jnp if is_traced((latitudes, longitudes)) else np
     lat, lon = xp.broadcast_arrays(
-        *(xp.deg2rad(xp.asarray(a, float)) for a in (latitudes, longitudes))
+        *(
+            xp.deg2rad(xp.asarray(real("A latitude or longitude", a), float))
+            for a in (latitudes, longitudes)
+        )
     )
     return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)])
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
-from jebm.core.parameters import Domain, as_count, require
+from jebm.core.parameters import Domain, as_count, real, require
 from jebm.linalg.matrices import Dense, Diagonal, Matrix, Vector
 from jebm.spaces.base import Gradients, Jumps, Points, Space, Values, Weight
 from jebm.spaces.panels import negative_share, panels
@@ -143,7 +143,7 @@ class Legendre(Space):
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:
         require("x", x, _SINES)
-        return _evaluate(self, coefficients, jnp.asarray(x, dtype=float), gradient)
+        return _evaluate(self, coefficients, jnp.asarray(real("x", x), dtype=float), gradient)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.parameters import FINITE, Domain, require
+from jebm.core.parameters import FINITE, Domain, real, require
 from jebm.linalg import banded
 from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
 from jebm.spaces.base import Gradients, Space, Values, Weight
@@ -24,7 +24,7 @@ BoundsLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
 
 def as_bounds(bounds: BoundsLike) -> Sides:
-    array = np.atleast_2d(np.asarray(bounds, dtype=float))
+    array = np.atleast_2d(np.asarray(real("bounds", bounds), dtype=float))
     require("bounds", array, FINITE)
     if array.shape not in ((1, 2), (2, 2)) or (array[:, 0] >= array[:, 1]).any():
         raise ValueError(f"bounds must be (low, high), or two such pairs, but are {bounds}.")
@@ -218,7 +218,10 @@ class TensorSpace(Space):
             advice = f"the bounds are {low:g} and {high:g}"
             require("x", along, Domain(low - slack, high + slack, advice=advice))
         result = _evaluate(
-            self, coefficients, jnp.asarray(x, float).reshape(len(self.bounds), -1), gradient
+            self,
+            coefficients,
+            jnp.asarray(real("x", x), float).reshape(len(self.bounds), -1),
+            gradient,
         )
         return result.reshape(coefficients.shape[:-1] + np.shape(x)[int(plane and not gradient) :])
 

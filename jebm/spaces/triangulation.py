@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Float
 
-from jebm.core.parameters import FINITE, as_count, require
+from jebm.core.parameters import FINITE, as_count, real, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.mesh import Mesh, edges_of
 
@@ -22,7 +22,10 @@ class Triangulation(LinearElements):
     _mesh: Mesh = eqx.field(static=True)
 
     def __init__(self, vertices: npt.ArrayLike, triangles: npt.ArrayLike) -> None:
-        vertices, triangles = np.array(vertices, dtype=float), np.asarray(triangles)
+        vertices, triangles = (
+            np.array(real("vertices", vertices), dtype=float),
+            np.asarray(triangles),
+        )
         if vertices.shape[1:] != (2,) or triangles.shape[1:] != (3,) or not len(triangles):
             raise ValueError(
                 f"vertices must have the shape (n, 2) and triangles (m, 3), but they have "

@@ -98,7 +98,10 @@ def test_a_pulse_of_co2_on_the_sphere_is_not_lost():
 
 def test_a_method_without_steps_warns_of_a_series_that_it_cannot_follow():
     model = jebm.ZonalEBM(forcing=jebm.Forcing(np.arange(9), np.eye(9)[4]), **HEAT_STORE)
-    with pytest.warns(UserWarning, match="cannot follow the 7 values"):
+    with (
+        pytest.warns(UserWarning, match="cannot follow the 7 values"),
+        pytest.warns(UserWarning, match="not resolved"),
+    ):
         model.run(8, 1, initial=0, method=jebm.SpaceTime(2))
 
 

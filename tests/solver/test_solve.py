@@ -31,13 +31,16 @@ def test_times_do_not_drift():
 
 
 def test_a_run_that_blows_up_says_when():
-    solution = jebm.solve(
-        jebm.Equation(source=lambda s: s.u**2), SPACE, 1.0, jebm.TimeGrid(3, 3000), save_every=1000
-    )
+    equation = jebm.Equation(source=lambda s: s.u**2)
+    with pytest.warns(UserWarning, match="try a shorter step") as caught:
+        solution = jebm.solve(equation, SPACE, 1.0, jebm.TimeGrid(3, 3000), save_every=1000)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert solution.message in str(caught[0].message)
     assert not solution.ok
     assert 1 < solution.failure_time < 1.02
     assert "blew up at t = 1.01" in solution.message
-    assert not jebm.solve(jebm.Equation(), SPACE, solution, jebm.TimeGrid(4, 1, 3)).ok
+    with pytest.warns(UserWarning, match="the run that it continues had failed"):
+        assert not jebm.solve(jebm.Equation(), SPACE, solution, jebm.TimeGrid(4, 1, 3)).ok
 
 
 def test_each_member_of_a_batch_has_its_own_ok():
@@ -52,7 +55,8 @@ def test_each_member_of_a_batch_has_its_own_ok():
 
 
 def test_a_capacity_that_turns_negative_fails_then():
-    solution = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
+    with pytest.warns(UserWarning, match="blew up at t = 0.51"):
+        solution = jebm.solve(jebm.Equation(capacity=lambda s: 0.5 - s.t), SPACE, 1.0, GRID)
     np.testing.assert_allclose(solution.failure_time, 0.51)
 
 

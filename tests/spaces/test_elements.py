@@ -135,7 +135,8 @@ def test_implicit_euler_solves_its_equation_and_reports_an_iteration_that_cycles
     rest = (jebm.Legendre(1), 1.0, jebm.TimeGrid(2, 8), jebm.ImplicitEuler())
     u = jebm.solve(jebm.Equation(source=lambda s: -(s.u**2)), *rest).coefficients[:, 0]
     np.testing.assert_allclose(np.diff(u), -0.25 * u[1:] ** 2, rtol=1e-8)
-    cycling = jebm.solve(jebm.Equation(source=lambda s: -0.9 * jnp.sign(s.u)), *rest)
+    with pytest.warns(UserWarning, match="did not settle"):
+        cycling = jebm.solve(jebm.Equation(source=lambda s: -0.9 * jnp.sign(s.u)), *rest)
     assert not cycling.ok
     assert cycling.failure_time == 1.25
 

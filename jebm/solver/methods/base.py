@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jebm.core.parameters import Module, Scalar, in_domain
 from jebm.memory.tracker import Past
 from jebm.solver.equation import Equation
-from jebm.solver.solution import Restart
+from jebm.solver.solution import FAILED_STEP, Restart
 from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -69,6 +69,10 @@ class Method(Module):
     def caution(self, equation: Equation, grid: TimeGrid) -> str | None:
         """A reason to distrust the result, if the concrete values show one."""
         return None
+
+    def failure(self) -> str:
+        """What a run did that failed after its start, at `{time}`, and what to try."""
+        return FAILED_STEP
 
     @abc.abstractmethod
     def integrate(self, problem: Problem) -> Trajectory: ...

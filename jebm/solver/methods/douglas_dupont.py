@@ -64,6 +64,12 @@ class DouglasDupont(TwoStep):
     def theta_and_kappa(self) -> tuple[ScalarLike, float]:
         return 1.0, 0.5
 
+    def failure(self) -> str:
+        return (
+            "blew up at t = {time}, or its diffusivity exceeded 4/3 of the bound there: give "
+            "DouglasDupont a larger bound, or try a shorter step"
+        )
+
     def is_light(self, problem: Problem) -> bool:
         return is_light(_without_diffusion(problem.equation), problem.space)
 

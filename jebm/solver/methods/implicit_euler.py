@@ -44,6 +44,12 @@ class ImplicitEuler(TwoStep):
     def theta_and_kappa(self) -> tuple[ScalarLike, float]:
         return 1.0, 0.0
 
+    def failure(self) -> str:
+        return (
+            "blew up at t = {time}, or its iteration did not settle there: try a shorter step, or "
+            "give ImplicitEuler a larger max_iterations or tolerance"
+        )
+
     def _iterate(self, update: Callable[[Flat], Flat], start: Flat, scale: ScalarLike) -> Flat:
         """The zero of `update`, found by adding it over and over, or NaN."""
         tolerance = jnp.maximum(lax.stop_gradient(self.tolerance), 100 * jnp.finfo(start.dtype).eps)

@@ -3,9 +3,14 @@
 u = u₀ + Σ wₙ ψₙ(t), where ψₙ is t^α times a Jacobi polynomial, scaled so that its derivative of
 order α is the n-th orthonormal Legendre polynomial. Those are the test functions, so the time
 derivative's matrix is the identity, and each mode in space has a small linear system of its own.
+
+The method makes the equation's residual orthogonal to the test functions, but not small. What is
+left of it between the nodes tells whether the degree has resolved the solution.
 """
 
 import dataclasses
+import functools
+import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -14,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_count
@@ -23,12 +28,21 @@ from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.solution import Restart
-from jebm.solver.state import State, Variables
+from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 from jebm.spaces.polynomials import jacobi
 
 _COARSEST = 4
+# The mean and the largest estimated error that are `ok`, as shares of how far the solution moves.
+_MEAN_ERROR, _LARGEST_ERROR = 0.01, 0.05
+# A fractional solution starts with an infinite slope, which every degree misses for a moment. So
+# this first share of the run counts only towards the mean.
+_START = 0.01
+# A solution that hardly moves is judged by this share of its size.
+_AT_REST = 1e-3
+# The residual is sampled as finely as the grid, up to so many steps, and at so many times at once.
+_MOST_CHECKED_STEPS, _TIMES_AT_ONCE = 4096, 128
 
 
 def _trials(
@@ -49,10 +63,7 @@ def _quadrature(
     """
     nodes, weights = np.polynomial.legendre.leggauss(3 * degree + 24)
     root = (nodes + 1) / 2
-    tests = np.polynomial.legendre.legvander(2 * root**4 - 1, degree).T
-    return root**4, tests * np.sqrt(2 * np.arange(degree + 1.0) + 1)[:, None] * (
-        2 * root**3 * weights
-    )
+    return root**4, _legendres(degree, root**4).T * (2 * root**3 * weights)
 
 
 class Expansion(eqx.Module):
@@ -80,6 +91,74 @@ def _is_linear(equation: Equation, probe: State) -> bool:
     return not equation.source_reads_state(probe)
 
 
+def _legendres(degree: int, shares: np.ndarray) -> Float[np.ndarray, "times degree+1"]:
+    """The test functions, which are also the derivatives of order α of the trial functions."""
+    scale = np.sqrt(2 * np.arange(degree + 1) + 1)
+    return np.polynomial.legendre.legvander(2 * shares - 1, degree) * scale
+
+
+def _named(tree: PyTree) -> Vectors:
+    return tree if isinstance(tree, dict) else {"": tree}
+
+
+def _imbalance(equation: Equation, space: Space, t: Scalar, u: PyTree, rate: PyTree) -> Vectors:
+    """The load of each field's residual, where its derivative of order α is `rate`."""
+    s = State(space, t, u, None)
+    return {
+        name: space.apply(value("capacity", field.capacity, s), None, _named(rate)[name])
+        - field.tendency(s, _named(u)[name])
+        for name, field in equation.fields_of(u).items()
+    }
+
+
+def _mean_coefficients(field: Equation, s: State) -> list[Scalar]:
+    names = ("capacity", "damping", "diffusivity")
+    return [s.space.mean(value(name, getattr(field, name), s)) for name in names]
+
+
+def _is_resolved(problem: Problem, expansion: Expansion) -> Bool[Array, ""]:
+    """Whether each field's estimated error is small, on average over the run and at its worst.
+
+    The residual r has no part of the solution's degree or below, so it oscillates at least as fast
+    as the next polynomial, whose frequency is ω = (degree + 1) / √(t (duration − t)). A mode with
+    the capacity c and the rate of decay λ answers it with an error of about r / |c (iω)^α + λ|.
+    """
+    equation, space = problem.equation, problem.space
+    degree = len(jax.tree.leaves(expansion.terms)[0]) - 1
+    # Chebyshev's points crowd at the ends, as the polynomials' zeros do, and alias no period.
+    least = max(2 * min(problem.grid.steps, _MOST_CHECKED_STEPS), 4 * degree + 4)
+    count = _TIMES_AT_ONCE * math.ceil(least / _TIMES_AT_ONCE)
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    shares, weights = np.sin(angles / 2) ** 2, np.sin(angles) / np.sin(angles).sum()
+    frequencies = 2 * (degree + 1) / (expansion.duration * np.sin(angles))
+
+    def sizes(at: tuple[Scalar, Scalar, Array]) -> dict[str, Float[Array, " 2"]]:
+        """At one time, each field's error and its distance from the initial state."""
+        offset, frequency, legendres = at
+        u = jax.tree.map(lambda rows: rows[0], expansion(offset[None]))
+        rate = jax.tree.map(lambda terms: legendres @ terms, expansion.terms)
+        s, found = State(space, problem.t0 + offset, u, None), {}
+        residuals = _imbalance(equation, space, s.t, u, rate)
+        for name, field in equation.fields_of(u).items():
+            c, b, d = _mean_coefficients(field, s)
+            decay = space.matrix(jnp.abs(b), d) @ jnp.ones(space.size)
+            error = residuals[name] / jnp.hypot(c * frequency**expansion.alpha, decay)
+            change = _named(u)[name] - _named(expansion.initial)[name]
+            found[name] = jnp.linalg.norm(jax.lax.stop_gradient(jnp.stack([error, change])), axis=1)
+        return found
+
+    points = expansion.duration * shares, frequencies, _legendres(degree, shares)
+    found = jax.lax.map(sizes, jax.tree.map(jnp.asarray, points), batch_size=_TIMES_AT_ONCE)
+    errors, changes = jnp.stack([found[name] for name in sorted(found)]).transpose(2, 0, 1)
+    initial = jax.lax.stop_gradient(jnp.stack(jax.tree.leaves(expansion.initial)))
+    scales = jnp.maximum(changes.max(axis=1), _AT_REST * jnp.linalg.norm(initial, axis=1))
+    # A field that should stay zero holds only the rounding of the others.
+    rounding = jnp.finfo(scales.dtype).eps ** 0.75 * scales.max()
+    largest = errors[:, np.searchsorted(shares, _START) :].max(axis=1)
+    needed = jnp.maximum(errors @ weights / _MEAN_ERROR, largest / _LARGEST_ERROR)
+    return (needed <= scales + rounding / _MEAN_ERROR).all()
+
+
 def _solved(
     equation: Equation, space: Space, t0: Scalar, guess: Expansion
 ) -> tuple[Expansion, Array, Int[Array, ""]]:
@@ -87,30 +166,14 @@ def _solved(
     degree = len(jax.tree.leaves(guess.terms)[0]) - 1
     shares, tests = _quadrature(degree)
     offsets = jnp.asarray(guess.duration * shares)
-    legendres = np.polynomial.legendre.legvander(2 * shares - 1, degree) * np.sqrt(
-        2 * np.arange(degree + 1) + 1
-    )
+    legendres = _legendres(degree, shares)
     overlap = tests @ _trials(degree, guess.alpha, guess.duration, jnp.asarray(shares))
     fields = equation.fields_of(guess.initial)
-
-    def named(tree: PyTree) -> dict[str, Array]:
-        return tree if isinstance(tree, dict) else {"": tree}
-
-    def imbalance(t: Scalar, u: PyTree, derivative: PyTree) -> dict[str, Array]:
-        s = State(space, t, u, None)
-        return {
-            name: space.apply(value("capacity", field.capacity, s), None, named(derivative)[name])
-            - field.tendency(s, named(u)[name])
-            for name, field in fields.items()
-        }
+    imbalance = functools.partial(_imbalance, equation, space)
 
     def blocks(field: Equation) -> Float[Array, "size n n"]:
         """Each mode's matrix for the mean coefficients at the start: exact if they are uniform."""
-        s = State(space, t0 + offsets[0], guess.initial, None)
-        c, b, d = (
-            space.mean(value(n, getattr(field, n), s))
-            for n in ("capacity", "damping", "diffusivity")
-        )
+        c, b, d = _mean_coefficients(field, State(space, t0 + offsets[0], guess.initial, None))
         rates = space.matrix(b if linear else jnp.maximum(b, 0.0), d) @ jnp.ones(space.size)
         matrices = c * jnp.eye(degree + 1)[None] + rates[:, None, None] * overlap[None]
         return matrices if linear else jax.lax.stop_gradient(matrices)
@@ -137,9 +200,15 @@ def _solved(
 class SpaceTime(Method):
     """The space-time spectral method, for any order, nonlinear problems and systems of fields.
 
-    The grid only gives the output times; `solution.evaluate(x, t)` gives any others. A nonlinear
-    problem is solved by Newton-Krylov from the solution at half the resolution. Convergence in
-    time is spectral if u − u₀ is t^α times a smooth function, and only algebraic otherwise.
+    The grid gives the output times, and sets no accuracy; `solution.evaluate(x, t)` gives any
+    others. A nonlinear problem is solved by Newton-Krylov from the solution at half the resolution.
+    Convergence in time is spectral if u − u₀ is t^α times a smooth function, and only algebraic
+    otherwise.
+
+    The error in time is estimated from the residual, at times as close as the grid's, up to 4,096
+    steps. The solution is not `ok` if a field's error exceeds 1% on average over the run, or 5%
+    at any time after its first hundredth. Those are shares of the field's largest change from its
+    initial state, or of a thousandth of that state if this is more, in the mean square over space.
 
     Args:
         degree: The highest degree of the polynomials in time.
@@ -159,6 +228,13 @@ class SpaceTime(Method):
         if equation.has_fields:
             return "the fields of a process"
         return None if space.coarser is not None else f"the space {type(space).__name__}"
+
+    def failure(self) -> str:
+        return (
+            f"was not resolved in time by SpaceTime({self.degree}), or its Newton iteration "
+            f"failed: try a higher degree, as in method=jebm.SpaceTime({max(2 * self.degree, 8)}), "
+            f"or a shorter span of time, since the grid's steps set no accuracy"
+        )
 
     def integrate(self, problem: Problem) -> Trajectory:
         equation, space, grid = problem.equation, problem.space, problem.grid
@@ -196,7 +272,7 @@ class SpaceTime(Method):
 
         expansion, ok, iterations = _solved(equation, space, problem.t0, guess)
         saved = expansion(jnp.asarray(grid.times[saved_steps(grid.steps, problem.save_every)]))
-        ok &= jnp.isfinite(ravel_pytree(saved)[0]).all()
+        ok &= jnp.isfinite(ravel_pytree(saved)[0]).all() & _is_resolved(problem, expansion)
         last = jax.tree.map(lambda rows: rows[-1:], saved)
         restart = Restart(last, {}, Variables(jax.tree.map(jnp.zeros_like, initial), {}, {}))
         return Trajectory(

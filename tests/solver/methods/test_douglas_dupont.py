@@ -36,7 +36,8 @@ def test_the_order_is_two(bound):
 def test_a_run_fails_where_the_diffusivity_passes_the_stable_share_of_the_bound():
     equation = jebm.Equation(lambda s: 1 + s.t + 0 * s.u)
     grid, method = jebm.TimeGrid(5, 50), jebm.DouglasDupont(2.0)
-    solution = jebm.solve(equation, jebm.Legendre(40), jnp.sign, grid, method)
+    with pytest.warns(UserWarning, match="larger bound"):
+        solution = jebm.solve(equation, jebm.Legendre(40), jnp.sign, grid, method)
     np.testing.assert_allclose(solution.failure_time, 1.7)
     # Up to there even the stiffest modes have not grown.
     assert np.abs(solution.coefficients[16]).max() < np.abs(solution.coefficients[0]).max() / 10

@@ -70,7 +70,8 @@ def test_a_horizon_between_steps_is_continued_with_all_its_rows():
 
 def test_a_failure_is_reported_on_the_users_grid():
     equation = jebm.Equation(capacity=lambda s: 0.52 - s.t)
-    solution = jebm.solve(equation, GLOBAL, 1.0, jebm.TimeGrid(1, 10), jebm.Richardson(2))
+    with pytest.warns(UserWarning, match="shorter step"):
+        solution = jebm.solve(equation, GLOBAL, 1.0, jebm.TimeGrid(1, 10), jebm.Richardson(2))
     np.testing.assert_allclose(solution.failure_time, 0.6)
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -91,9 +92,37 @@ def test_gradients_in_every_coefficient_and_the_order(source):
 @pytest.mark.slow(optimised=False)
 def test_a_problem_that_blows_up_is_not_ok():
     equation = jebm.Equation(source=lambda s: 1 + s.u**2, order=0.8)
-    assert not jebm.solve(
-        equation, jebm.Legendre(1), 1.0, jebm.TimeGrid(5, 5), jebm.SpaceTime(8)
-    ).ok
+    with pytest.warns(UserWarning, match="Newton iteration failed"):
+        assert not jebm.solve(
+            equation, jebm.Legendre(1), 1.0, jebm.TimeGrid(5, 5), jebm.SpaceTime(8)
+        ).ok
+
+
+def test_a_system_is_ok_only_where_each_field_is_resolved():
+    def solution(frequency, pulse):
+        def source(s):
+            narrow = pulse * jnp.exp(-(((s.t - 11.3) / 0.01) ** 2))
+            return {"large": 1e3, "small": frequency * jnp.cos(frequency * s.t) + narrow}
+
+        initial, grid = {"large": 0.0, "small": 15.0}, jebm.TimeGrid(20, 4000)
+        return jebm.solve(jebm.Equation(source=source), jebm.Legendre(1), initial, grid)
+
+    frequencies, pulses = jnp.array([[0, 1, 2.5, 3.3, 6.3, 40, 1], [0, 0, 0, 0, 0, 0, 50]])
+    batch = jax.vmap(solution)(frequencies, pulses)
+    exact = 15 + np.sin(np.outer(frequencies, batch.times))
+    exact += np.outer(pulses, 0.01 * np.pi**0.5 * (batch.times > 11.3))
+    errors = np.abs(batch.coefficients["small"][..., 0] - exact).max(axis=1)
+    assert batch.ok.tolist() == [True] * 3 + [False] * 4
+    assert errors[:3].max() < 0.01 < 0.1 < errors[3:].min()
+    assert "try a higher degree" in batch.message
+
+
+@pytest.mark.slow(optimised=False)
+def test_exact_solutions_of_low_degree_and_those_of_algebraic_convergence_are_ok():
+    line = jebm.solve(jebm.Equation(source=1), jebm.Legendre(1), 0, paper.TIMES, jebm.SpaceTime(0))
+    assert line.ok
+    assert all(paper.example(number, 12, 8).ok for number in (2, 3, 5))
+    assert paper.burgers(jebm.SpaceTime(16), degree=24, alpha=0.3).ok
 
 
 @pytest.mark.parametrize(
