@@ -29,7 +29,7 @@ from jebm.solver.coefficients import at_points
 from jebm.solver.equation import Equation, History
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
-from jebm.solver.time_grid import TimeGrid
+from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space, Weight
 
 
@@ -101,9 +101,26 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
     return Start(Past(rows, {}), age=lags * grid.step)
 
 
+def _last_steps(earlier: Solution) -> Rows:
+    """The last states of a run, one step apart.
+
+    Those that were saved are read from `coefficients`, since that is where a user edits them.
+    """
+    grid, rows, saved = earlier.grid, earlier.restart.rows, earlier.coefficients
+    lag = grid.steps - saved_steps(grid.steps, earlier.save_every)
+    lag = lag[lag < (len(rows) if grid.grading == 1 else 1)]
+    source = np.arange(len(rows))
+    source[-1 - lag] = len(rows) + np.arange(len(lag))
+    if is_traced((rows, saved)):
+        return jnp.concatenate([rows, saved[-len(lag) :]])[source]
+    # NumPy compiles nothing. The result goes back to the device that the run was placed on.
+    found = np.concatenate([np.asarray(rows), np.asarray(saved)[-len(lag) :]])[source]
+    return jax.device_put(found, rows.sharding if getattr(rows, "committed", False) else None)
+
+
 def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
     """The earlier run at these lags: from its last steps, and before them from its saved ones."""
-    recent = earlier.restart.rows
+    recent = _last_steps(earlier)
     recent_lag = np.arange(len(recent) - 1, -1, -1) * earlier.grid.step
     saved_lag = earlier.grid.t1 - earlier.times
     older = int(np.sum(saved_lag > recent_lag[0] + earlier.grid.step / 2))
@@ -149,7 +166,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     lags = max((lags_needed(kernel, h, age) for kernel in readers), default=0)
     same_step = math.isclose(h, earlier.grid.step, rel_tol=1e-9)
     if (same_step or not lags) and lags < len(earlier.restart.rows):
-        rows = earlier.restart.rows[-(lags + 1) :]
+        rows = _last_steps(earlier)[-(lags + 1) :]
     else:
         rows = _resample(earlier, np.arange(lags, -1, -1) * h)
 
