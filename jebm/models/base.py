@@ -295,4 +295,4 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
             progress=progress,
         )
         warn_of_albedo(self, solution.times, solution.variables)
-        return self.result(solution).with_snapshot()
+        return self.result(solution).freeze()

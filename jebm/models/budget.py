@@ -149,19 +149,10 @@ def field_at(name: str, model: "EnergyBalance", s: State) -> Weight:
     return s.fields[name]
 
 
-def sampled(
-    quantity: Callable[["EnergyBalance", State], Weight],
-    points: Sampled | None,
-    model: "EnergyBalance",
-    t: Scalar,
-    variables: Variables,
-) -> Array:
-    """A quantity at the points, or without any its global mean."""
-    s = model.equation.state(model.space, t, variables)
-    if points is None:
-        return s.mean(quantity(model, s))
-    values = s.elsewhere(lambda s: quantity(model, s), points)
-    return jnp.broadcast_to(values, points.x.shape[-1:])
+def ice_level(model: "EnergyBalance", t: Scalar, variables: Variables) -> Vector:
+    """The coefficients of what is negative on ice, in a zonal model."""
+    level, freezing = _shortwave(model).ice_level(variables)
+    return level - model.space.load(freezing)
 
 
 @compiled

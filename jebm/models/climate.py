@@ -2,16 +2,17 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
+from jebm.core.tracing import holds_user_code
 from jebm.models.budget import (
     Budget,
     Sampled,
@@ -22,12 +23,12 @@ from jebm.models.budget import (
     heating_at,
     ice_share,
     light_at,
-    sampled,
     thickness_at,
     transport_load,
 )
+from jebm.models.frozen import Frozen, Quantity
 from jebm.solver.start import Initial
-from jebm.solver.state import State, Variables
+from jebm.solver.state import Positions, State, Variables
 from jebm.spaces.base import Weight
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ LATITUDES = Domain(-90.0, 90.0)
 
 Degrees = Float[ArrayLike, "*#points"]
 Diagnostic = Callable[["EnergyBalance", State], Weight]
+
+_TRANSPORTS = ("total", "dry", "latent")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,27 +53,68 @@ class Named:
         return self.function(self.name, model, s)
 
 
-class _AtPoints(eqx.Module):
-    quantity: Diagnostic = eqx.field(static=True)
-    points: Sampled | None
-    model: "EnergyBalance"
+@dataclasses.dataclass(frozen=True)
+class OfState:
+    """The `Quantity` that is a function of the model and its state."""
 
-    def __call__(self, t: Scalar, variables: Variables) -> Array:
-        return sampled(self.quantity, self.points, self.model, t, variables)
+    function: Callable[["EnergyBalance", State], PyTree]
+
+    def __call__(self, model: "EnergyBalance", t: Scalar, variables: Variables) -> PyTree:
+        return self.function(model, model.equation.state(model.space, t, variables))
 
 
-class _OfState(eqx.Module):
-    quantity: Callable[["EnergyBalance", State], Array] = eqx.field(static=True)
-    model: "EnergyBalance"
+@dataclasses.dataclass(frozen=True)
+class _Mean:
+    """The `Quantity` that is a diagnostic's global mean."""
 
-    def __call__(self, t: Scalar, variables: Variables) -> Array:
-        return self.quantity(self.model, self.model.equation.state(self.model.space, t, variables))
+    diagnostic: Diagnostic
+
+    def __call__(self, model: "EnergyBalance", t: Scalar, variables: Variables) -> Scalar:
+        s = model.equation.state(model.space, t, variables)
+        return s.mean(self.diagnostic(model, s))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Local:
+    """The `Quantity` that is a diagnostic at some points."""
+
+    diagnostic: Diagnostic
+
+    def __call__(
+        self, model: "EnergyBalance", where: Sampled | Positions, t: Scalar, variables: Variables
+    ) -> Float[Array, " points"]:
+        points = where if isinstance(where, Sampled) else Sampled.of(model.space, where)
+        s = model.equation.state(model.space, t, variables)
+        values = s.elsewhere(lambda s: self.diagnostic(model, s), points)
+        return jnp.broadcast_to(values, points.x.shape[-1:])
+
+
+class _OfModel(eqx.Module):
+    """A quantity with its first arguments."""
+
+    quantity: Quantity = eqx.field(static=True)
+    given: tuple[PyTree, ...]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.quantity(*self.given, *args)
+
+
+class _EachPoint(eqx.Module):
+    """A trace has fixed shapes, so one that serves any points is made for a single one."""
+
+    at_one: Callable[[Positions, Scalar, Variables], Float[Array, " 1"]]
+    x: Positions
+
+    def __call__(self, t: Scalar, variables: Variables) -> Float[Array, " points"]:
+        return jax.vmap(lambda x: self.at_one(x[..., None], t, variables)[0], -1)(self.x)
 
 
 class Climate(Record, Displayed):
     """The quantities of a run have time as their first axis. Those of an equilibrium have none."""
 
     model: "EnergyBalance"
+    # If the model holds a user's code: its quantities, as that code computed them for this result.
+    frozen: Frozen | None = eqx.field(default=None, repr=False, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -101,36 +145,77 @@ class Climate(Record, Displayed):
         return function(self)
 
     @property
+    def held_at(self) -> float | None:
+        """The time at which the model's forcing is held in these states, if it is."""
+        return None
+
+    @property
     def acting_model(self) -> "EnergyBalance":
         """The model as it acts in these states."""
-        return self.model
+        time = self.held_at
+        return self.model if time is None else self.model.under_constant_forcing(time)
 
-    def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
-        return Partial(budget, self.acting_model)
+    @abc.abstractmethod
+    def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
+        """Those of the memories, and those of the fields."""
+
+    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
+        """All that the result may ask of its model, with arguments after the model for each."""
+        heatings = [Named(heating_at, name) for name in self.model.all_processes]
+        fields = [Named(field_at, name) for name in variables.fields]
+        local: list[Diagnostic] = [*heatings, *fields, albedo_at, thickness_at]
+        whole: list[Quantity] = [budget, OfState(ice_share), *map(_Mean, [*local, light_at])]
+        whole += [OfState(Named(transport_load, part)) for part in _TRANSPORTS]
+        point = jax.ShapeDtypeStruct((*self.model.space.x.shape[:-1], 1), t.dtype)
+        return dict.fromkeys(whole, (t, variables)) | dict.fromkeys(
+            map(_Local, local), (point, t, variables)
+        )
+
+    def freeze(self) -> Self:
+        """The result with its quantities fixed to what its model's functions compute now."""
+        if not holds_user_code(self.model):
+            return self
+        real = jnp.result_type(float)
+        t, u = (jax.ShapeDtypeStruct(shape, real) for shape in ((), (self.model.space.size,)))
+        variables: PyTree = u, *(dict.fromkeys(names, u) for names in self.names_of_variables())
+        calls = self.quantities(t, Variables(*variables))
+        return dataclasses.replace(self, frozen=Frozen.of(self.model, self.held_at, calls))
+
+    def function(self, quantity: Quantity) -> Callable[..., PyTree]:
+        """One of the `quantities` of a single result, as a function of its further arguments."""
+        if self.frozen is None:
+            return _OfModel(quantity, (self.acting_model,))
+        return self.frozen.replay(quantity, self.model)
+
+    def in_each_state(self, quantity: Quantity) -> PyTree:
+        return self.each_member(lambda one: at_each_time(one.function(quantity), *one.states()))
 
     def budgets(self) -> Budget:
-        return self.each_member(lambda one: at_each_time(one.budget_function(), *one.states()))
+        return self.in_each_state(budget)
 
     def of_states(
         self, quantity: Callable[["EnergyBalance", State], PyTree]
     ) -> Float[Array, "..."]:
-        return self.over_time(
-            self.each_member(
-                lambda one: at_each_time(_OfState(quantity, one.acting_model), *one.states())
-            )
-        )
+        return self.over_time(self.in_each_state(OfState(quantity)))
 
     def at_points(
-        self, quantity: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
+        self, diagnostic: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
     ) -> Float[Array, "..."]:
-        points = None
-        shape: tuple[int, ...] = ()
-        if latitudes is not None or longitudes is not None:
-            x, shape = self.model.positions(latitudes, longitudes)
-            points = Sampled.of(self.model.space, x)
-        values = self.each_member(
-            lambda one: at_each_time(_AtPoints(quantity, points, one.acting_model), *one.states())
-        )
+        """A diagnostic at the points, or without any its global mean."""
+        mean, local = _Mean(diagnostic), _Local(diagnostic)
+        if latitudes is None and longitudes is None:
+            return self.over_time(self.in_each_state(mean))
+        x, shape = self.model.positions(latitudes, longitudes)
+        # Code that has not changed is given all points at once, as it was in the run.
+        is_current = self.frozen is None or self.frozen.is_current(mean)
+        points = Sampled.of(self.model.space, x) if is_current else jnp.asarray(x)
+
+        def function(one: Climate) -> Callable[[Scalar, Variables], Array]:
+            if isinstance(points, Sampled):
+                return _OfModel(local, (one.acting_model, points))
+            return _EachPoint(one.function(local), points)
+
+        values = self.each_member(lambda one: at_each_time(function(one), *one.states()))
         return self.over_time(values.reshape(values.shape[: len(self.batch) + 1] + shape))
 
     @property
@@ -190,7 +275,7 @@ class Climate(Record, Displayed):
         It is the heat that the transport takes from all that lies to the south. Only a
         `MoistDiffusivity` has a "latent" part.
         """
-        if part not in ("total", "dry", "latent"):
+        if part not in _TRANSPORTS:
             raise ValueError(f"part must be 'total', 'dry' or 'latent', but is {part!r}.")
         require("latitudes", latitudes, LATITUDES)
         south = self.model.space.south_of(jnp.deg2rad(jnp.asarray(latitudes, dtype=float)))

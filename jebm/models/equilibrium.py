@@ -2,12 +2,14 @@
 
 import functools
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
 from jebm.core.parameters import (
@@ -26,25 +28,28 @@ from jebm.core.warn import warn
 from jebm.core.watching import report
 from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import Exponential
-from jebm.memory.tracker import Past
-from jebm.models.climate import Climate
+from jebm.memory.tracker import Kernels, Past
+from jebm.models.climate import Climate, OfState
+from jebm.models.frozen import CHANGED, Quantity
 from jebm.models.ice import ZonalClimate
 from jebm.models.plausibility import warn_of_albedo
 from jebm.models.run import ClimateRun, Run, sine_of
 from jebm.models.settled import Settled
 from jebm.physics.insolation import varies
-from jebm.solver.coefficients import is_fixed
-from jebm.solver.equation import Equation
+from jebm.solver.coefficients import AtPoints, is_fixed, value
+from jebm.solver.equation import Equation, Source
 from jebm.solver.jumps import guarded
 from jebm.solver.methods.two_step import BDF2
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.start import Start, start_from
+from jebm.solver.state import State, Variables
 from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_state, terms
 from jebm.solver.steady.matrix_free import periodic_by_iteration, steady_by_iteration
 from jebm.solver.steady.periodic import periodic_start
 from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.base import Space
 from jebm.spaces.legendre import Legendre
 
 if TYPE_CHECKING:
@@ -52,6 +57,54 @@ if TYPE_CHECKING:
     from jebm.models.zonal import LatitudeModel
 
 _SPIN_UP_YEARS = 120
+
+
+class _Terms(NamedTuple):
+    """A model's equation in one state: all that its stability depends on, besides its kernels."""
+
+    capacity: AtPoints
+    load: Vector
+    tendencies: dict[str, AtPoints]
+
+
+def _terms(model: "EnergyBalance", s: State) -> _Terms:
+    equation = model.equation
+    capacity = value("heat_capacity", equation.capacity, s)
+    return _Terms(capacity, equation.tendency(s), equation.source.tendencies(s))
+
+
+def _kernels(model: "EnergyBalance") -> PyTree:
+    """Numbers of each kernel that depend on all that defines it."""
+    return {
+        name: (kernel.weights(kernel.horizon or 1.0, 2, "trapezoid"), kernel.mass, kernel.horizon)
+        for name, kernel in model.equation.kernels.items()
+    }
+
+
+class _Replayed(Source):
+    """The whole right-hand side of an equation, from a function that gives its `_Terms`."""
+
+    function: Callable[[Scalar, Variables], _Terms]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def _at(self, s: State) -> _Terms:
+        variables = Variables(s.coefficients, s.memory_coefficients, s.field_coefficients)
+        return self.function(s.t, variables)
+
+    def equation(self, kernels: Kernels) -> Equation:
+        return Equation(source=self, capacity=Partial(_Replayed.capacity, self), memory=kernels)
+
+    def capacity(self, s: State) -> AtPoints:
+        return self._at(s).capacity
+
+    def load(self, space: Space, s: State) -> Vector:
+        return self._at(s).load
+
+    def fields(self, s: State) -> dict[str, AtPoints]:
+        return dict.fromkeys(self.names, jnp.zeros(()))
+
+    def tendencies(self, s: State) -> dict[str, AtPoints]:
+        return self._at(s).tendencies
 
 
 class Equilibrium(Settled, ZonalClimate):
@@ -80,6 +133,15 @@ class Equilibrium(Settled, ZonalClimate):
         """The temperature in °C at latitudes in degrees."""
         return self(sine_of(latitudes))
 
+    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
+        return super().quantities(t, variables) | {OfState(_terms): (t, variables), _kernels: ()}
+
+    def require_current(self, only_kernels: bool = False) -> None:
+        """Refuse what needs the model's own equation, if a user's code has changed that."""
+        needed: list[Quantity] = [_kernels] if only_kernels else [_kernels, OfState(_terms)]
+        if self.frozen is not None and not all(map(self.frozen.is_current, needed)):
+            raise ValueError(CHANGED)
+
     def _require_single(self) -> None:
         if is_traced(self) or self.ok.ndim or not self.ok:
             raise ValueError(
@@ -94,7 +156,10 @@ class Equilibrium(Settled, ZonalClimate):
         self._require_single()
         if self.cycle is not None:
             raise ValueError("A periodic state has no characteristic equation; see growth_rate.")
-        equation = self.model.under_constant_forcing(self.time).equation
+        self.require_current(only_kernels=True)
+        source = _Replayed(self.function(OfState(_terms)), tuple(self.field_coefficients))
+        equation = source.equation(self.acting_model.equation.kernels)
+        equation = equation.changed(order=self.model.order)
         count = as_count("count", count)
         return leading_roots(equation, self.model.space, self.time, self.steady, count)
 
@@ -107,6 +172,7 @@ class Equilibrium(Settled, ZonalClimate):
         self._require_single()
         if self.cycle is None:
             return float(self.roots(1)[0].real)
+        self.require_current()
         return float(_seasonal_growth_rate(self))
 
     @property
@@ -135,7 +201,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
 
     def later(push: Vector) -> Float[Array, "years size"]:
         pushed = eqx.tree_at(
-            lambda s: s.restart.rows, solution, replace_fn=lambda r: r.at[-1].add(push)
+            lambda s: s.coefficients, solution, replace_fn=lambda r: r.at[-1].add(push)
         )
         return model.run(
             200 * model.year_length, solution.grid.step, initial=pushed, save_every=steps
@@ -271,8 +337,8 @@ def find_equilibrium(
             f"Try guess=model.run(years=100), or another temperature."
         )
     report(ok)
-    cycle = None if solution is None else still.result(solution)
+    cycle = None if solution is None else still.result(solution).freeze()
     state = model.kind_of_equilibrium(model, u, ok, cycle, time, fields)
     if not is_traced(state):
         warn_of_albedo(model, *state.states())
-    return state
+    return state.freeze()

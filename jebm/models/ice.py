@@ -1,16 +1,21 @@
 """Where the ice is in a zonal model."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.core.parameters import is_traced
+from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import compiled
 from jebm.core.warn import warn
+from jebm.linalg.matrices import Vector
+from jebm.models.budget import ice_level
 from jebm.models.climate import Climate
+from jebm.models.frozen import Quantity
 from jebm.solver.state import Variables
+from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
 
 if TYPE_CHECKING:
@@ -21,17 +26,16 @@ _SPECK = 0.01
 
 @compiled
 def _cover_of(
-    model: "LatitudeModel", variables: Variables
-) -> tuple[Float[Array, "*batch 2"], Float[Array, " *batch"]]:
+    level: Callable[[Scalar, Variables], Vector],
+    space: Legendre,
+    times: Float[Array, " saved"],
+    variables: Variables,
+) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
     """The ends of the ice-free belt around the warmest latitude, and the share under ice."""
-    space, shortwave = model.space, model.shortwave
-    if shortwave is None:
-        raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
-    levels, freezing = shortwave.ice_level(variables)
     rule = panels(space)
 
     def edges(coefficients: Float[Array, " size"]) -> Float[Array, " 3"]:
-        cubics = rule.cubics(coefficients - space.load(freezing))
+        cubics = rule.cubics(coefficients)
         root, before, after = crossings(cubics)
         x = rule.x[0] + root * (rule.x[-1] - rule.x[0])
         at_ends = jnp.append(cubics[0], cubics[:, -1].sum())
@@ -45,8 +49,9 @@ def _cover_of(
         fraction = (before * (x - rule.x[0]) + after * (rule.x[-1] - x)).sum() / 2
         return jnp.where(jnp.isfinite(coefficients).all(), jnp.append(degrees, fraction), jnp.nan)
 
-    flat = jax.lax.map(edges, levels.reshape(-1, space.size), batch_size=1024)
-    return flat[:, :2].reshape(*levels.shape[:-1], 2), flat[:, 2].reshape(levels.shape[:-1])
+    levels = jax.vmap(lambda *state: level(*state))(times, variables)
+    flat = jax.lax.map(edges, levels, batch_size=1024)
+    return flat[:, :2], flat[:, 2]
 
 
 @jax.jit
@@ -57,7 +62,7 @@ def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
     return jnp.where(belts[..., None], jnp.nan, edges), belts.any()
 
 
-def _warn_of_belts(
+def warn_of_belts(
     edges: Float[Array, "*batch 2"], fraction: Float[Array, " *batch"]
 ) -> Float[Array, "*batch 2"]:
     """The edges, with NaN and a warning where ice parts the open water, so that two do not do."""
@@ -79,12 +84,19 @@ class ZonalClimate(Climate):
         They are where the temperature that the albedo sees falls to its `Tf`, or to −10 °C for
         an albedo that has none. They are NaN where a belt of ice parts the open water.
         """
-        return self.over_time(_warn_of_belts(*self._ice()))
+        return self.over_time(warn_of_belts(*self.ice_cover()))
 
     @property
     def ice_fraction(self) -> Float[Array, " *saved"]:
         """The share of the globe under ice, wherever that is, from the crossings themselves."""
-        return self.over_time(self._ice()[1])
+        return self.over_time(self.ice_cover()[1])
 
-    def _ice(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
-        return self.each_member(lambda one: _cover_of(one.model, one.states()[1]))
+    def ice_cover(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
+        if self.model.of_anomalies:
+            raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
+        return self.each_member(
+            lambda one: _cover_of(one.function(ice_level), one.model.space, *one.states())
+        )
+
+    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
+        return super().quantities(t, variables) | {ice_level: (t, variables)}

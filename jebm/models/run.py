@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
@@ -12,17 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jebm.core.arrays import plain
-from jebm.core.parameters import (
-    Scalar,
-    as_array,
-    is_traced,
-    require,
-)
-from jebm.core.tracing import Captured, capture, holds_user_code
+from jebm.core.parameters import as_array, require
 from jebm.core.warn import warn
 from jebm.models.annual import annual_means, year_ends
-from jebm.models.budget import ZETTAJOULES, Budget
-from jebm.models.climate import LATITUDES, Climate, Degrees, Diagnostic
+from jebm.models.budget import ZETTAJOULES
+from jebm.models.climate import LATITUDES, Climate
 from jebm.models.ice import ZonalClimate
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
@@ -56,8 +50,6 @@ class ClimateRun(Climate):
     """What the runs of all models have."""
 
     solution: Solution
-    # The budget as a user's functions computed it during the run. They may read other values now.
-    snapshot: Captured[Budget] | None = eqx.field(default=None, repr=False)
     is_annual: bool = eqx.field(static=True, default=False)
 
     def as_initial(self, start: float) -> Solution:
@@ -80,28 +72,8 @@ class ClimateRun(Climate):
         means = annual_means(self.solution.times, jnp.moveaxis(values, self.ok.ndim, 0))
         return jnp.moveaxis(means, 0, self.ok.ndim)
 
-    def _traced_budget(self) -> Captured[Budget]:
-        like = jax.tree.map(lambda rows: np.zeros(rows.shape[1:], rows.dtype), self.states())
-        return capture(super().budget_function(), *like)
-
-    def with_snapshot(self) -> Self:
-        if is_traced(self) or not holds_user_code(self.model):
-            return self
-        return dataclasses.replace(self, snapshot=self._traced_budget())
-
-    def budget_function(self) -> Callable[[Scalar, Variables], Budget]:
-        return (
-            self.snapshot if self.snapshot and self.snapshot.is_whole else super().budget_function()
-        )
-
-    def at_points(
-        self, quantity: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
-    ) -> Float[Array, "..."]:
-        if self.snapshot is not None and not (is_traced(self) or self.ok.ndim):
-            then, now = self.snapshot.constants, self._traced_budget().constants
-            if len(then) != len(now) or not all(map(np.array_equal, then, now)):
-                warn("A function of this model reads other values than in the run; run it again.")
-        return super().at_points(quantity, latitudes, longitudes)
+    def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
+        return self.solution.variables[1:]
 
     def _warn_of_sparse_steps(self, purpose: str) -> None:
         spacing = np.diff(self.solution.times).max()

@@ -1,19 +1,24 @@
 """What the steady and yearly repeating states of all models share."""
 
 import abc
+import dataclasses
 import functools
 import math
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.core.parameters import Scalar, as_scalar
+from jebm.core.arrays import namespace, plain
+from jebm.core.parameters import Scalar, as_scalar, is_traced
 from jebm.core.tracing import compiled
 from jebm.linalg.matrices import Vector
 from jebm.models.climate import Climate
+from jebm.models.frozen import Quantity
 from jebm.models.run import ClimateRun
 from jebm.solver.start import Initial, Snapshot
 from jebm.solver.state import Positions, Variables, Vectors
@@ -49,7 +54,27 @@ class Settled(Climate):
                 f"This periodic state is for the season of t = {self.time:g}, and the run starts "
                 f"at {start:g}; use equilibrium(time={start:g})."
             )
-        return self.cycle.as_initial(start)
+        solution = self.cycle.as_initial(start)
+        is_edited = self._differs_from(self.cycle)
+        if is_traced(is_edited):
+            return dataclasses.replace(solution, ok=solution.ok & ~is_edited)
+        if is_edited:
+            raise ValueError(
+                "This periodic state was edited, so its means are not those of its cycle. To start "
+                "from a changed state, edit the run state.cycle and pass that as initial."
+            )
+        return solution
+
+    def _differs_from(self, cycle: ClimateRun) -> Bool[Array, ""]:
+        """Whether the annual means are not those of the cycle, beyond rounding."""
+        saved = Steady(cycle.solution.coefficients, cycle.solution.field_coefficients)
+        xp, pairs = namespace(self.steady, saved), map(jax.tree.leaves, plain((self.steady, saved)))
+        faults = [
+            abs(mean - rows[..., 1:, :].mean(axis=-2)).max()
+            > rows.shape[-2] * np.finfo(rows.dtype).eps * abs(rows).max()
+            for mean, rows in zip(*pairs, strict=True)
+        ]
+        return xp.stack(faults).any()
 
     @property
     def steady(self) -> Steady:
@@ -62,20 +87,30 @@ class Settled(Climate):
     def states(self) -> tuple[Float[Array, " saved"], Variables]:
         if self.cycle is not None:
             return jax.tree.map(lambda rows: rows[1:], self.cycle.states())
-        return _as_states(self.model, as_scalar("time", self.time), self.steady)
+        return _as_states(self.function(_at_rest), as_scalar("time", self.time), self.steady)
 
     def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         return values.mean(axis=self.ok.ndim)
 
     @property
-    def acting_model(self) -> "EnergyBalance":
-        return self.model.under_constant_forcing(self.time)
+    def held_at(self) -> float:
+        return self.time
+
+    def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
+        return self.model.equation.kernels, self.field_coefficients
+
+    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
+        steady = Steady(variables.u, variables.fields)
+        return super().quantities(t, variables) | {_at_rest: (t, steady)}
+
+
+def _at_rest(model: "EnergyBalance", t: Scalar, state: Steady) -> Variables:
+    s = steady_state(model.equation, model.space, t, *state)
+    return Variables(state.u, s.memory_coefficients, s.field_coefficients)
 
 
 @compiled
 def _as_states(
-    model: "EnergyBalance", t: Scalar, state: Steady
+    at_rest: Callable[[Scalar, Steady], Variables], t: Scalar, state: Steady
 ) -> tuple[Float[Array, " 1"], Variables]:
-    s = steady_state(model.equation, model.space, t, *state)
-    variables = Variables(state.u, s.memory_coefficients, s.field_coefficients)
-    return jax.tree.map(lambda a: a[None], (t, variables))
+    return jax.tree.map(lambda a: a[None], (t, at_rest(t, state)))

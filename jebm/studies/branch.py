@@ -17,6 +17,8 @@ from jebm.core.paths import replace
 from jebm.core.progress import progress_bar
 from jebm.core.tracing import compiled
 from jebm.models.equilibrium import Equilibrium
+from jebm.models.frozen import Frozen
+from jebm.models.ice import warn_of_belts
 from jebm.models.zonal import LatitudeModel
 from jebm.solver.steady.arclength import (
     CurvePoint,
@@ -41,14 +43,16 @@ class System(eqx.Module):
     def value(self, point: Array | CurvePoint) -> Array:
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * point[..., -1]
 
-    def state(self, point: Array | CurvePoint, ok: Array | bool = True) -> Equilibrium:
+    def state(
+        self, point: Array | CurvePoint, ok: Array | bool = True, frozen: Frozen | None = None
+    ) -> Equilibrium:
         # Rounding must not carry the value past a bound that is also the end of its domain.
         value = self.value(point)
         inside = value if is_traced(value) else np.clip(value, *self.bounds)
         model = replace(self.model, {self.path: inside})
         u, *rest = KELVINS * jnp.asarray(point[:-1]).reshape(1 + len(self.fields), -1)
         fields = dict(zip(self.fields, rest, strict=True))
-        return Equilibrium(model, u, jnp.asarray(ok), None, self.time, fields)
+        return Equilibrium(model, u, jnp.asarray(ok), None, self.time, fields, frozen=frozen)
 
     def __call__(self, point: Array) -> Array:
         state = self.state(point)
@@ -73,8 +77,13 @@ class Fold(eqx.Module):
         return f"Fold({self._system.path}={self.value}, {self.equilibrium})"
 
 
-@compiled
 def fold_near(system: System, point: Array, tangent: Array) -> Fold:
+    fold = _located(system, point, tangent)
+    return dataclasses.replace(fold, equilibrium=fold.equilibrium.freeze())
+
+
+@compiled
+def _located(system: System, point: Array, tangent: Array) -> Fold:
     located, ok = locate_fold(system, point, tangent)
     value = jnp.where(ok, system.value(located), jnp.nan)
     return Fold(value, system.state(located, ok), system, (located, tangent))
@@ -110,13 +119,18 @@ class Branch(Displayed):
     _system: System
     _points: Float[np.ndarray, "points size+1"]
     _progress: bool
+    # The parameter is an input of what is frozen, so all states of the branch share it.
+    _frozen: Frozen | None
     others: tuple["Branch", ...] = ()
 
     def __len__(self) -> int:
         return len(self._points)
 
     def __getitem__(self, index: int) -> Equilibrium:
-        return self._system.state(self._points[index])
+        return self._state(self._points[index])
+
+    def _state(self, point: CurvePoint) -> Equilibrium:
+        return self._system.state(point, frozen=self._frozen)
 
     @property
     def model(self) -> LatitudeModel:
@@ -133,7 +147,7 @@ class Branch(Displayed):
 
     @property
     def ice_edge(self) -> Float[np.ndarray, "points 2"]:
-        return np.asarray(_states(self._system, self._points).ice_edge)
+        return np.asarray(warn_of_belts(*_ice(self._system, self._frozen, self._points)))[:, 0]
 
     @functools.cached_property
     def _leading(self) -> np.ndarray:
@@ -163,16 +177,15 @@ class Branch(Displayed):
     def _hopf(self, index: int) -> Hopf:
         from scipy.optimize import brentq
 
+        self[index].require_current()
         start, chord = self._points[index], self._points[index + 1] - self._points[index]
 
         def between(share: float) -> np.ndarray:
             node = on_plane(self._system, start + share * chord, chord / np.linalg.norm(chord))
             return start + share * chord if node is None else node.point
 
-        point = between(
-            brentq(lambda s: self._system.state(between(s)).growth_rate, 0, 1, xtol=1e-7)
-        )
-        state = self._system.state(point)
+        point = between(brentq(lambda s: self._state(between(s)).growth_rate, 0, 1, xtol=1e-7))
+        state = self._state(point)
         return Hopf(
             float(self._system.value(point)),
             2 * math.pi / abs(float(state.roots(1)[0].imag)),
@@ -198,5 +211,7 @@ class Branch(Displayed):
 
 
 @compiled
-def _states(system: System, points: Float[np.ndarray, "points size+1"]) -> Equilibrium:
-    return jax.vmap(system.state)(points)
+def _ice(
+    system: System, frozen: Frozen | None, points: Float[np.ndarray, "points size+1"]
+) -> tuple[Float[Array, "points 1 2"], Float[Array, "points 1"]]:
+    return jax.vmap(lambda point: system.state(point, frozen=frozen).ice_cover())(points)

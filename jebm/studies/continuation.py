@@ -119,8 +119,10 @@ def _branch(system: System, curve: _Curve, model: LatitudeModel, progress: bool)
     ]
     if is_traced(model):
         folds = [fold.at(model) for fold in folds]
-    complete = not curve.problems
-    return Branch(system.path, tuple(folds), corners, complete, system, curve.points, progress)
+    complete, frozen = not curve.problems, system.state(curve.points[0]).freeze().frozen
+    return Branch(
+        system.path, tuple(folds), corners, complete, system, curve.points, progress, frozen
+    )
 
 
 def _checked_system(

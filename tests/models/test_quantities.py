@@ -50,15 +50,6 @@ def test_saved_steps_that_miss_the_seasons_are_announced():
         run.annual()
 
 
-def test_a_runs_budget_is_that_of_the_values_that_its_functions_read_then():
-    level = 1.0
-    run = jebm.GlobalEBM(forcing=lambda t: level).run(1, 0.5)
-    level = 4.0
-    assert run.net_flux[0] == run.heating("forcing")[0] == 1
-    with pytest.warns(UserWarning, match="other values than in the run"):
-        run.heating("forcing", 0.0)
-
-
 def test_a_curvature_makes_a_quadrupling_more_than_two_doublings():
     double, quadruple = (jebm.CO2Forcing(c, curvature=0.046)(0.0) for c in (560, 1120))
     np.testing.assert_allclose([double, quadruple / double], [5.35 * np.log(2), 2.092])
