@@ -1,6 +1,8 @@
 """Runs as CF netCDF files that hold their model and all that is needed to continue them."""
 
+import contextlib
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import xarray as xr
 from jaxtyping import Array
 
 from jebm.core.parameters import NON_NEGATIVE, as_count, as_static
+from jebm.core.tracing import holds_user_code
 from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
 from jebm.data.limits import (
     MOST_ENTRIES,
@@ -22,6 +25,7 @@ from jebm.data.serialize import (
     CustomPartError,
     UnregisteredError,
     decode,
+    differences,
     encode,
     needs_version_2,
     require_version,
@@ -40,6 +44,7 @@ FORMAT_VERSION = 2
 _LARGEST_FILE = 16384 * MB
 _LONGEST_MODEL = 128 * MB
 _MOST_STEPS = 10**12
+_MOST_SAMPLES = 64
 
 
 def _units(name: str) -> dict[str, str]:
@@ -93,6 +98,12 @@ def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
     }
 
 
+def _heatings(run: ClimateRun) -> dict[str, list[float]]:
+    """Each process's mean heating at some saved steps, which shows what a user's code computed."""
+    stride = -(-len(run.times) // _MOST_SAMPLES)
+    return {name: np.asarray(a)[::-stride].tolist() for name, a in run.budgets().heatings.items()}
+
+
 def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> None:
     """Write a run to a netCDF file that xarray opens and `load_run` can continue.
 
@@ -118,6 +129,10 @@ def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> N
             {"grid": settings, "save_every": solution.save_every, "age": solution.age}
         ),
     }
+    if holds_user_code(run.model):
+        # A run that cannot give its heatings is still worth saving.
+        with contextlib.suppress(ValueError):
+            dataset.attrs["jebm_heatings"] = json.dumps(_heatings(run))
     with replacing(path) as (draft,):
         write_netcdf(dataset, draft)
 
@@ -207,13 +222,39 @@ def _field_names(model: EnergyBalance) -> set[str]:
     return set(fields)
 
 
+def _require_stored(run: ClimateRun, dataset: xr.Dataset, file: Path) -> None:
+    """Refuse a model from the user that is not the one which made the run."""
+    is_single = np.float32 in (dataset["coefficients"].dtype, run.solution.coefficients.dtype)
+    with reading(file, "is damaged"):
+        stored = json.loads(dataset.attrs.get("jebm_heatings", "{}"))
+        then = {name: np.array(values, float) for name, values in stored.items()}
+        paths = differences(
+            json.loads(dataset.attrs["jebm_model"]), run.model, 1e-6 if is_single else 1e-12
+        )
+        # The nodes are no part of the physics, and a run that has too many may be given fewer.
+        fault = next((f"{path} differs" for path in paths if path != "model.nodes"), None)
+    if fault is None and then:
+        now, rtol = _heatings(run), 1e-3 if is_single else 1e-7
+        scale = max(np.abs(values[np.isfinite(values)]).max(initial=0) for values in then.values())
+        for name, values in then.items():
+            if values.shape != np.shape(now.get(name, [])) or not np.allclose(
+                values, now[name], 0, rtol * scale, equal_nan=True
+            ):
+                fault = f"its code computes another heating by {name!r}"
+    if fault is not None:
+        raise ValueError(
+            f"The model is not that of the run in {file}: {fault}. Pass the model that made the "
+            f"run; another can then continue it, with other.run(years, initial=run)."
+        )
+
+
 def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | SphereRun:
     """Reopen a file of `save_run`. `run.model.run(years, initial=run)` then continues it.
 
     Args:
         path: The file.
-        model: The model to attach. It is needed only if that had a function of your own or a
-            class that is not registered, since the file holds no code,
+        model: The model that made the run; any other is refused. It is needed only if that had a
+            function of your own or a class that is not registered, since the file holds no code,
             or if it is beyond the limits on a stored model.
     """
     if not isinstance(model, EnergyBalance | None):
@@ -249,4 +290,7 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
         raise ValueError(
             f"{subject} must have the resolution and the memories and fields of the run in {file}."
         )
-    return model.result(solution)
+    run = model.result(solution).freeze()
+    if not is_stored:
+        _require_stored(run, dataset, file)
+    return run

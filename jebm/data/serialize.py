@@ -1,18 +1,23 @@
 """Models as plain JSON values: the names of jebm's classes with their constructors' arguments.
 
 Nothing in a file can name code to import or run. A class of a user's own is stored by its fields if
-it is registered. Any other, and any function, is only a mark, and must be supplied again.
+it is registered. Any other, and any function, is a "custom" mark with its numbers, and must be
+supplied again. The common parts of networks are marks too, which name their library and can be
+rebuilt, so a reader that does not know them asks for the model as it does for any mark.
 """
 
 import dataclasses
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.core.parameters import as_array, assembled
+from jebm.core.parameters import Function, as_array, assembled
 from jebm.core.registry import registered_class, registered_name
 from jebm.memory import gamma, kernels, spline
 from jebm.models import sphere, zonal
@@ -64,6 +69,17 @@ _LATER_TYPES = (
 _LATER_FIELDS = {"lapse_rate", "q_flux", "curvature", "orbit", "year_length"}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
+_LAYERS: dict[str, type[eqx.Module]] = {
+    name: getattr(eqx.nn, name)
+    for name in ("Identity", "Lambda", "LayerNorm", "Linear", "MLP", "PReLU", "Sequential")
+}
+_ACTIVATIONS: dict[str, Callable[..., PyTree]] = {
+    **{name: getattr(jax.nn, name) for name in ("elu", "gelu", "leaky_relu", "relu", "selu")},
+    **{name: getattr(jax.nn, name) for name in ("sigmoid", "silu", "soft_sign", "softplus")},
+    **{name: getattr(jnp, name) for name in ("cos", "exp", "sin", "tanh")},
+    "identity": inspect.signature(eqx.nn.MLP.__init__).parameters["final_activation"].default,
+}
+
 
 class CustomPartError(ValueError):
     """The stored model had a part that was the user's own code."""
@@ -78,26 +94,43 @@ def encode(value: PyTree) -> Json:
         return value.tolist()
     if isinstance(value, bool | int | float | str | tuple):
         return value
-    if isinstance(value, surface.Mask):
-        return {
-            "type": "Gridded",
-            "values": value.values.tolist(),
-            "latitudes": value.latitudes,
-            "longitudes": value.longitudes,
-        }
     if isinstance(value, dict):
         return {"type": "dict", "items": {key: encode(part) for key, part in value.items()}}
     if (name := registered_name(type(value))) is not None:
-        own = {f.name: _encode_field(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": "registered", "name": name, "fields": own}
-    if type(value) not in _NAMES:
+        return {"type": "registered", "name": name, "fields": _encode_fields(value)}
+    if (arguments := _arguments(value)) is None:
         function = getattr(value, "function", value)
-        return {"type": "custom", "name": getattr(function, "__name__", type(value).__name__)}
-    fields = ((f.name, getattr(value, f.name)) for f in dataclasses.fields(value))
-    given = {
+        name = getattr(function, "__name__", type(value).__name__)
+        numbers = _numbers(value)
+        return {"type": "custom", "name": name} | ({"numbers": numbers} if numbers else {})
+    return {key: encode(part) for key, part in arguments.items()}
+
+
+def _arguments(part: PyTree) -> dict[str, PyTree] | None:
+    """The "type" of one of jebm's own parts, and the arguments that build it."""
+    if isinstance(part, surface.Mask):
+        axes = {"latitudes": part.latitudes, "longitudes": part.longitudes}
+        return {"type": "Gridded", "values": part.values} | axes
+    if type(part) not in _NAMES:
+        return None
+    fields = ((f.name, getattr(part, f.name)) for f in dataclasses.fields(part))
+    return {"type": _NAMES[type(part)]} | {
         k: v for k, v in fields if v is not None and not (isinstance(v, tuple | dict) and not v)
     }
-    return {"type": _NAMES[type(value)]} | {key: encode(part) for key, part in given.items()}
+
+
+def _numbers(part: PyTree) -> list[Json]:
+    """The real and whole numbers among the leaves of any part."""
+    return [
+        np.asarray(leaf).tolist()
+        for leaf in jax.tree.leaves(part)
+        if eqx.is_array_like(leaf)
+        and any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.floating, jnp.integer))
+    ]
+
+
+def _encode_fields(module: eqx.Module) -> dict[str, Json]:
+    return {f.name: _encode_field(getattr(module, f.name)) for f in dataclasses.fields(module)}
 
 
 def _encode_field(value: PyTree) -> Json:
@@ -111,20 +144,95 @@ def _encode_field(value: PyTree) -> Json:
         }
     if type(value) is dict and all(isinstance(key, str) for key in value):
         return {"type": "dict", "items": {key: _encode_field(part) for key, part in value.items()}}
+    if _LAYERS.get(name := type(value).__name__) is type(value):
+        return {
+            "type": "custom",
+            "library": "equinox",
+            "name": name,
+            "fields": _encode_fields(value),
+        }
+    for name, activation in _ACTIVATIONS.items():
+        if activation is (value.function if isinstance(value, Function) else value):
+            return {"type": "custom", "library": "jax", "name": name}
     return None if value is None else encode(value)
+
+
+def _field_names(cls: type[eqx.Module]) -> set[str]:
+    return {field.name for field in dataclasses.fields(cls)}
 
 
 def _decode_registered(name: str, fields: dict[str, Json]) -> eqx.Module:
     if (cls := registered_class(name)) is None:
         raise UnregisteredError(name[:80])
-    if fields.keys() != (expected := {field.name for field in dataclasses.fields(cls)}):
+    if fields.keys() != (expected := _field_names(cls)):
         raise ValueError(f"its {name} does not have the fields {', '.join(sorted(expected))}")
     return assembled(cls, {key: decode(part) for key, part in fields.items()})
 
 
+def _decode_custom(mark: dict[str, Any]) -> PyTree:
+    library, name = mark.get("library"), str(mark["name"])
+    if library == "jax" and name in _ACTIVATIONS:
+        return _ACTIVATIONS[name]
+    # Another version of Equinox may have given the layer other fields.
+    if library == "equinox" and name in _LAYERS:
+        cls, fields = _LAYERS[name], mark["fields"]
+        if fields.keys() == _field_names(cls):
+            return assembled(cls, {key: decode(part) for key, part in fields.items()})
+    raise CustomPartError(name[:80])
+
+
+def differences(stored: Json, given: PyTree, rtol: float, path: str = "model") -> Iterator[str]:
+    """The paths at which the part `given` is not the one that was stored."""
+    if not isinstance(stored, dict) or stored["type"] == "array":
+        if not _is_same(stored["values"] if isinstance(stored, dict) else stored, given, rtol):
+            yield path
+    elif stored["type"] == "custom" and "fields" not in stored:
+        if not _fits_mark(stored, given, rtol):
+            yield path
+    else:
+        then, now = _children(stored, given)
+        for name in sorted(then.keys() | now.keys(), key=lambda name: (name != "type", name)):
+            if name in then and name in now:
+                yield from differences(then[name], now[name], rtol, f"{path}.{name}")
+            else:
+                yield f"{path}.{name}"
+
+
+def _children(stored: dict[str, Any], given: PyTree) -> tuple[dict[str, Json], dict[str, PyTree]]:
+    """The parts of a stored part, and those of the given one, by name."""
+    if "fields" in stored:
+        # The class need not be registered here, and a layer may be another version's.
+        then = stored["fields"]
+        now = {name: getattr(given, name) for name in then if hasattr(given, name)}
+        return {name: then[name] for name in now} if now and "library" in stored else then, now
+    if "items" not in stored:
+        return stored, _arguments(given) or {}
+    if isinstance(given, list | tuple):
+        return stored["items"], {str(index): part for index, part in enumerate(given)}
+    return stored["items"], given if isinstance(given, dict) else {}
+
+
+def _fits_mark(mark: dict[str, Any], given: PyTree, rtol: float) -> bool:
+    """A user's code cannot be compared, and a mark from an earlier release has no numbers."""
+    if "library" in mark:
+        return _encode_field(given) == mark
+    now = _numbers(given)
+    then = mark.get("numbers", now)
+    return len(then) == len(now) and all(
+        _is_same(old, new, rtol) for old, new in zip(then, now, strict=True)
+    )
+
+
+def _is_same(stored: Json, given: PyTree, rtol: float) -> bool:
+    if not (_is_numbers(stored) and (eqx.is_array(given) or _is_numbers(given))):
+        return not eqx.is_array(given) and stored == given
+    then, now = np.asarray(stored), np.asarray(given)
+    return then.shape == now.shape and np.allclose(then, now, rtol, 0, equal_nan=True)
+
+
 def needs_version_2(stored: Json) -> bool:
     """Whether an encoded model has anything that format 1 had no words for."""
-    if not isinstance(stored, dict):
+    if not isinstance(stored, dict) or stored.get("type") == "custom":
         return False
     is_new = stored.get("type") in _LATER_TYPES or not _LATER_FIELDS.isdisjoint(stored)
     is_new |= isinstance(stored.get("S0"), dict)
@@ -151,7 +259,7 @@ def decode(value: Json) -> PyTree:
     if not isinstance(value, dict):
         return value
     if value["type"] == "custom":
-        raise CustomPartError(str(value["name"])[:80])
+        return _decode_custom(value)
     if value["type"] == "registered":
         return _decode_registered(value["name"], value["fields"])
     if value["type"] == "array":

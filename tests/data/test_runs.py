@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 import xarray as xr
 
 import jebm
-from jebm.data.serialize import decode, encode
+from jebm.data.serialize import decode, differences, encode
 
 
 def remembering():
@@ -72,6 +73,7 @@ jebm.save_run(run.model.run(3, initial=run, key=jax.random.key(1)), sys.argv[2])
 def test_every_part_survives_being_stored(parts):
     model = jebm.ZonalEBM(**parts)
     assert eqx.tree_equal(decode(encode(model)), model)
+    assert not list(differences(json.loads(json.dumps(encode(model))), model, 0))
 
 
 def test_a_users_own_part_must_be_supplied_again(tmp_path):
@@ -82,9 +84,37 @@ def test_a_users_own_part_must_be_supplied_again(tmp_path):
         jebm.load_run(tmp_path / "run.nc")
     with pytest.raises(ValueError, match="resolution"):
         jebm.load_run(tmp_path / "run.nc", jebm.ZonalEBM())
+    with pytest.raises(ValueError, match="another heating by 'forcing'"):
+        jebm.load_run(tmp_path / "run.nc", jebm.replace(model, {"forcing": lambda t: 0.2 * t}))
     np.testing.assert_array_equal(
         jebm.load_run(tmp_path / "run.nc", model).global_mean, run.global_mean
     )
+
+
+class Network(jebm.AbstractProcess):
+    mlp: eqx.nn.MLP
+
+    def heating(self, s):
+        return jax.vmap(self.mlp)(s.T)
+
+
+class Unregistered(Network):
+    pass
+
+
+@pytest.mark.parametrize("kind", [jebm.register(Network), Unregistered])
+def test_a_network_is_stored_and_another_model_is_refused(kind, tmp_path):
+    def model(seed=0, B=1.2):
+        mlp = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(seed))
+        return jebm.GlobalEBM(B=B, forcing=4, processes={"own": kind(mlp)})
+
+    run = model().run(1, 0.5)
+    jebm.save_run(run, file := tmp_path / "run.nc")
+    for given in [model(), None] if kind is Network else [model()]:
+        np.testing.assert_array_equal(jebm.load_run(file, given).net_flux, run.net_flux)
+    for other, path in ((model(seed=1), "processes.own"), (model(B=1.2001), "B")):
+        with pytest.raises(ValueError, match=f"model.{path}.* differs"):
+            jebm.load_run(file, other)
 
 
 @pytest.mark.slow(optimised=False)
