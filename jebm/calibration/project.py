@@ -181,7 +181,8 @@ def project(
     values, remarks = posterior.values, list(posterior.misfits)
     spread: FirstOrder | Sampled
     if draws is None:
-        best, jacobian = Differentiable.of(warming, values).value_and_jacobian(values)
+        z = jnp.asarray(values)
+        best, jacobian = map(np.asarray, Differentiable.of(warming, z).value_and_jacobian(z))
         spread, usable = FirstOrder(jacobian, posterior.covariance, noise[0]), np.isfinite(jacobian)
     else:
         generator = np.random.default_rng(as_count("seed", seed, 0))

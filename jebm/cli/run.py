@@ -1,6 +1,7 @@
 """The command that runs a model."""
 
 import ast
+import warnings
 from os.path import realpath
 from pathlib import Path
 from typing import Annotated
@@ -133,6 +134,7 @@ def run(
     if initial is not None and earlier is not None:
         _require_history(model, earlier, initial, years / steps)
     prepare_to_compile()
+    warnings.filterwarnings("ignore", "The run is not ok")  # That is said below.
     result = model.run(
         years,
         dt,

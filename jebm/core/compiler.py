@@ -33,7 +33,9 @@ def full_precision() -> Iterator[None]:
     It is also a decorator. JAX traces a derivative rule later than its function, so a rule that
     multiplies matrices needs it too. A precision that the user has set stays.
     """
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    with jax.default_matmul_precision(
+        jax.config.values["jax_default_matmul_precision"] or "highest"
+    ):
         yield
 
 

@@ -189,7 +189,7 @@ def _solution(dataset: xr.Dataset, model: EnergyBalance) -> Solution:
     )
     if not np.allclose(solution.times, dataset["year"], rtol=1e-6, atol=1e-6):
         raise ValueError("its years are not those of its time grid")
-    return solution
+    return solution.with_record_of_end()
 
 
 def _stored_model(dataset: xr.Dataset) -> EnergyBalance:

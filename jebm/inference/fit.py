@@ -1,6 +1,7 @@
 """`fit`: the parameters of any pytree that best explain some observations."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -47,7 +48,7 @@ def _explaining_a_bad_start(predict_at_start: Callable[[], Data]) -> Iterator[No
         yield
     except StartError as error:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 predict_at_start()
         except ValueError as cause:
             raise ValueError(f"{error} There, {cause}") from None

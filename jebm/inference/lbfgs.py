@@ -100,6 +100,7 @@ def lbfgs(
     slope = scales * np.asarray(slope)
     stuck = len(costs) <= max_steps and is_negligible(slope @ found.hess_inv.matvec(slope))
     blocked = bool(failures) and failures[-1] >= len(costs) - _WINDOW and not stuck
-    flags = map(jnp.asarray, ((has_settled() or stuck) and not blocked, blocked, False))
+    converged = (has_settled() or stuck) and not blocked
+    flags = jnp.asarray(converged), jnp.asarray(blocked), jnp.asarray(False)
     noises: Noises = ({},) * len(datasets)
     return Optimum(jnp.asarray(end, z.dtype), noises, at, last, *flags, jnp.asarray(len(costs) - 1))

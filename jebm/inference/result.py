@@ -267,9 +267,8 @@ def result_of(
     values = forward.coordinates.values(best.z) if fit is None else fit.values
     fitted = replace(model, forward.coordinates.by_path(values))
     # NumPy's scalars become arrays, which is what a file of leaves gives back.
-    return FitResult(
-        fitted, *jax.tree.map(_as_leaf, (forward, datasets, best, fit)), _recipe=recipe
-    )
+    forward, datasets, best, fit = jax.tree.map(_as_leaf, (forward, datasets, best, fit))
+    return FitResult(fitted, forward, datasets, best, fit, _recipe=recipe)
 
 
 def linearized_data(result: FitResult) -> dict[str, Linearized]:

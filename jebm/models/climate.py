@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
-from jebm.core.tracing import holds_user_code
+from jebm.core.tracing import holds_user_code, is_ours
 from jebm.models.budget import (
     Budget,
     Sampled,
@@ -21,12 +21,14 @@ from jebm.models.budget import (
     budget,
     field_at,
     heating_at,
+    ice_level,
     ice_share,
     light_at,
     thickness_at,
     transport_load,
 )
 from jebm.models.frozen import Frozen, Quantity
+from jebm.physics.process import AbstractProcess
 from jebm.solver.start import Initial
 from jebm.solver.state import Positions, State, Variables
 from jebm.spaces.base import Weight
@@ -159,13 +161,24 @@ class Climate(Record, Displayed):
     def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
         """Those of the memories, and those of the fields."""
 
+    def user_processes(self) -> dict[str, AbstractProcess]:
+        """The processes that a user's code may enter."""
+        model, processes = self.model, self.model.all_processes
+        found = {name: process for name, process in processes.items() if holds_user_code(process)}
+        # A subclass, an amendment or a function for the mountains reaches into other processes.
+        amends = any(type(p).amend is not AbstractProcess.amend for p in found.values())
+        return processes if amends or not is_ours(type(model)) or model.lapse is not None else found
+
     def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
-        """All that the result may ask of its model, with arguments after the model for each."""
-        heatings = [Named(heating_at, name) for name in self.model.all_processes]
-        fields = [Named(field_at, name) for name in variables.fields]
-        local: list[Diagnostic] = [*heatings, *fields, albedo_at, thickness_at]
-        whole: list[Quantity] = [budget, OfState(ice_share), *map(_Mean, [*local, light_at])]
-        whole += [OfState(Named(transport_load, part)) for part in _TRANSPORTS]
+        """Those that a user's code may enter, with the arguments after the model for each."""
+        processes = self.user_processes()
+        whole: list[Quantity] = [budget]
+        local: list[Diagnostic] = [Named(heating_at, name) for name in processes]
+        if "shortwave" in processes:
+            whole += [OfState(ice_share), ice_level, _Mean(light_at), _Mean(thickness_at)]
+            local += [albedo_at, thickness_at]
+        if any(process.diffusivity() is not None for process in processes.values()):
+            whole += [OfState(Named(transport_load, part)) for part in _TRANSPORTS]
         point = jax.ShapeDtypeStruct((*self.model.space.x.shape[:-1], 1), t.dtype)
         return dict.fromkeys(whole, (t, variables)) | dict.fromkeys(
             map(_Local, local), (point, t, variables)
@@ -183,7 +196,7 @@ class Climate(Record, Displayed):
 
     def function(self, quantity: Quantity) -> Callable[..., PyTree]:
         """One of the `quantities` of a single result, as a function of its further arguments."""
-        if self.frozen is None:
+        if self.frozen is None or quantity not in self.frozen.quantities:
             return _OfModel(quantity, (self.acting_model,))
         return self.frozen.replay(quantity, self.model)
 
@@ -202,12 +215,12 @@ class Climate(Record, Displayed):
         self, diagnostic: Diagnostic, latitudes: Degrees | None, longitudes: Degrees | None
     ) -> Float[Array, "..."]:
         """A diagnostic at the points, or without any its global mean."""
-        mean, local = _Mean(diagnostic), _Local(diagnostic)
+        local = _Local(diagnostic)
         if latitudes is None and longitudes is None:
-            return self.over_time(self.in_each_state(mean))
+            return self.over_time(self.in_each_state(_Mean(diagnostic)))
         x, shape = self.model.positions(latitudes, longitudes)
         # Code that has not changed is given all points at once, as it was in the run.
-        is_current = self.frozen is None or self.frozen.is_current(mean)
+        is_current = self.frozen is None or self.frozen.is_current(local)
         points = Sampled.of(self.model.space, x) if is_current else jnp.asarray(x)
 
         def function(one: Climate) -> Callable[[Scalar, Variables], Array]:

@@ -23,7 +23,7 @@ from jebm.core.parameters import (
     is_traced,
     steps_to_cover,
 )
-from jebm.core.tracing import compiled, holds_user_code
+from jebm.core.tracing import compiled, holds_user_code, with_forward_mode
 from jebm.core.warn import warn
 from jebm.core.watching import report
 from jebm.linalg.matrices import Vector
@@ -208,7 +208,9 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
         ).solution.coefficients
 
     push = 1 / (1 + jnp.arange(model.space.size))
-    sizes = jnp.linalg.norm(jax.jvp(later, (0 * push,), (push,))[1], axis=1)
+    sizes = jnp.linalg.norm(
+        jax.jvp(with_forward_mode(later, push), (0 * push,), (push,))[1], axis=1
+    )
     # Rounding hides a disturbance that has faded, so only the years before that count.
     last = jnp.maximum(jnp.sum(jax.lax.cummax(sizes, reverse=True) > 1e-11 * sizes[0]) - 1, 3)
     years, third = jnp.arange(len(sizes)), last // 3
@@ -331,6 +333,8 @@ def find_equilibrium(
     (u, fields), ok, solution = _search(still, first, grid, dt if settle else None)
     u, ok = guarded(u, still.equation, model.space, time), ok & in_time
     if not is_traced(ok) and not ok:
+        for kernel in still.equation.kernels.values():
+            kernel.require_normalizable()
         where = "the state that a run settles in" if settle else "the guess"
         raise ValueError(
             f"There is no equilibrium near {where}: the iteration did not converge. "

@@ -1,9 +1,9 @@
 """A result's quantities as a user's code computed them when the result was made.
 
 A result computes its diagnostics on demand, from its model. But a user's function may read a
-variable, which may hold something else by then. So a result of such a model traces each of its
-quantities at once, which computes nothing, and later replays those traces. The model's own numbers
-are inputs of the traces. All else that they read is kept as arrays, which are leaves of the result,
+variable, which may hold something else by then. So a result traces at once each quantity that
+such a function enters, which computes nothing, and later replays the trace. The model's own numbers
+are inputs of the trace. All else that it reads is kept as arrays, which are leaves of the result,
 and so pass through `jit`, `vmap`, stacking and serialisation with it.
 
 JAX cannot pickle a trace, so a pickle holds a digest of its operations. The function is traced
@@ -14,19 +14,19 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jebm.core.parameters import is_traced
 from jebm.core.tracing import Captured, capture
 from jebm.core.versions import CACHES_ARE_REENTRANT
-from jebm.core.watching import range_checks
+from jebm.core.watching import WATCHED
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
@@ -88,15 +88,15 @@ class _Call:
                 model = model.under_constant_forcing(self.held_at)
             return self.quantity(model, *args)
 
-        with range_checks(reported=False):
+        with WATCHED(False):
             return capture(function, *jax.tree.map(_zeros, (leaves, *self.args)))
 
 
 class _Trace:
-    """The operations of a call, and the places of its constants among those of a `Frozen`."""
+    """The operations of a call, without its constants."""
 
-    def __init__(self, call: _Call, captured: Captured[PyTree], places: tuple[int, ...]) -> None:
-        self.call, self.places = call, places
+    def __init__(self, call: _Call, captured: Captured[PyTree]) -> None:
+        self.call = call
         self._constants = _shapes(captured.constants)
         self._captured: Captured[PyTree] | None = captured.with_constants([])
 
@@ -131,10 +131,10 @@ class _Trace:
         return self._captured
 
     def __hash__(self) -> int:
-        return hash(self.places)
+        return hash(self.call.quantity)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Trace) or self.places != other.places:
+        if not isinstance(other, _Trace) or self._constants != other._constants:
             return False
         if self._captured is not None and other._captured is not None:
             return bool(eqx.tree_equal(self._captured, other._captured))
@@ -149,49 +149,20 @@ class _Trace:
         return self
 
 
-class _Constants(eqx.Module):
-    """What several traces read. Hundreds of single numbers are one leaf, to keep the tree small."""
-
-    arrays: list[Constant]
-    scalars: Float[Constant, " count"]
-
-    def at(self, places: tuple[int, ...]) -> list[Constant]:
-        """A place counts the arrays from 0 upwards, and the scalars from −1 downwards."""
-        return [self.arrays[p] if p >= 0 else self.scalars[..., -1 - p] for p in places]
-
-
-def _placed(constant: Constant, arrays: list[Constant], scalars: list[Constant]) -> int:
-    """Add a constant to one of the lists, and give its place."""
-    if isinstance(constant, np.ndarray):
-        constant = np.asarray(constant)  # JAX has a subclass for these, which pickling damages.
-        if not constant.ndim and constant.dtype == jnp.result_type(float):
-            scalars.append(constant)
-            return -len(scalars)
-        # Most traces read the tables of the space, which need be kept only once.
-        for place, known in enumerate(arrays if constant.ndim > 1 else []):
-            is_like = isinstance(known, np.ndarray) and known.dtype == constant.dtype
-            if is_like and np.array_equal(known, constant):
-                return place
-    arrays.append(constant)
-    return len(arrays) - 1
-
-
 class _Replay(eqx.Module):
-    operations: Captured[PyTree]
-    constants: _Constants
+    captured: Captured[PyTree]
     numbers: list[Constant]
-    places: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.operations.with_constants(self.constants.at(self.places))(self.numbers, *args)
+        return self.captured(self.numbers, *args)
 
 
 class Frozen(eqx.Module):
     """Some quantities of a model, as they were computed at one moment."""
 
-    constants: _Constants
-    # For each quantity its trace, or else the reason why the model did not have it.
-    traces: tuple[tuple[Hashable, _Trace | str], ...] = eqx.field(static=True)
+    quantities: tuple[Quantity, ...] = eqx.field(static=True)
+    traces: tuple[_Trace, ...] = eqx.field(static=True)
+    constants: list[list[Constant]]
 
     @classmethod
     def of(
@@ -201,40 +172,31 @@ class Frozen(eqx.Module):
         calls: Mapping[Quantity, tuple[PyTree, ...]],
     ) -> Self:
         """`calls` has the shapes of each quantity's arguments after the model."""
-        arrays: list[Constant] = []
-        scalars: list[Constant] = []
-        traces: dict[Hashable, _Trace | str] = {}
-        like = _shapes(model)
+        found, like = {}, _shapes(model)
         for quantity, args in calls.items():
             call = _Call(quantity, like, args, held_at)
-            try:
-                captured = call.captured()
-            except Exception as error:  # It is an error only once the quantity is asked for.
-                traces[quantity] = str(error)
-                continue
-            places = tuple(_placed(constant, arrays, scalars) for constant in captured.constants)
-            traces[quantity] = _Trace(call, captured, places)
-        constants = _Constants(arrays, np.array(scalars, jnp.result_type(float)))
-        return cls(constants, tuple(traces.items()))
-
-    def _trace(self, quantity: Quantity) -> _Trace:
-        if isinstance(trace := dict(self.traces)[quantity], str):
-            raise ValueError(trace)
-        return trace
+            # A quantity that the model lacks raises its error again if it is asked for.
+            with contextlib.suppress(Exception):
+                found[call] = call.captured()
+        quantities = tuple(call.quantity for call in found)
+        traces = tuple(_Trace(call, captured) for call, captured in found.items())
+        return cls(quantities, traces, [captured.constants for captured in found.values()])
 
     def replay(self, quantity: Quantity, model: "EnergyBalance") -> Callable[..., PyTree]:
         """The quantity as it was, as a pytree that is a function of its further arguments."""
-        trace = self._trace(quantity)
-        numbers = trace.call.numbers_of(model)
-        return _Replay(trace.operations(), self.constants, numbers, trace.places)
+        index = self.quantities.index(quantity)
+        trace, constants = self.traces[index], self.constants[index]
+        return _Replay(trace.operations().with_constants(constants), trace.call.numbers_of(model))
 
     def is_current(self, quantity: Quantity) -> bool:
         """Whether the user's code is known to compute the quantity as it did, for all members."""
-        trace = self._trace(quantity)
-        if is_traced(self) or (now := trace.present_constants()) is None or is_traced(now):
+        if quantity not in self.quantities:
+            return True
+        index = self.quantities.index(quantity)
+        now, then = self.traces[index].present_constants(), self.constants[index]
+        if now is None or is_traced((now, then)):
             return False
-        then = jax.tree.map(_bits, self.constants).at(trace.places)
-        pairs = zip(then, map(_bits, now), strict=True)
+        pairs = zip(map(_bits, then), map(_bits, now), strict=True)
         return all(((a == b) | ((a != a) & (b != b))).all() for a, b in pairs)
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import compiled
@@ -13,7 +13,6 @@ from jebm.core.warn import warn
 from jebm.linalg.matrices import Vector
 from jebm.models.budget import ice_level
 from jebm.models.climate import Climate
-from jebm.models.frozen import Quantity
 from jebm.solver.state import Variables
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
@@ -97,6 +96,3 @@ class ZonalClimate(Climate):
         return self.each_member(
             lambda one: _cover_of(one.function(ice_level), one.model.space, *one.states())
         )
-
-    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
-        return super().quantities(t, variables) | {ice_level: (t, variables)}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import FRACTION, Domain, Module, Scalar, ScalarLike, as_scalar, calling
+from jebm.core.tracing import with_forward_mode
 from jebm.linalg.matrices import Vector
 from jebm.physics.process import AbstractProcess, Prepared
 from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, at_points, fixed_value, value
@@ -73,7 +74,7 @@ class _WarmSlope(Fixed):
         def emitted(T: Values) -> AtPoints:
             return at_points("radiation", self.radiation(x, T), places)
 
-        return jax.jvp(emitted, (warm,), (jnp.ones_like(warm),))[1].mean()
+        return jax.jvp(with_forward_mode(emitted, warm), (warm,), (jnp.ones_like(warm),))[1].mean()
 
 
 class Longwave(AbstractProcess):

@@ -79,12 +79,10 @@ def _jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> Bool[Arr
         constants = [c * growth if m else c for c, m in zip(terms.constants, moving, strict=True)]
         return terms.with_constants(constants)(level * uniform + tilt)
 
-    swept = with_forward_mode(swept, uniform[0])
+    sweep = functools.partial(with_forward_mode(swept, uniform[0]))
 
     def unexplained(ends: Float[Array, " 2"]) -> Scalar:
-        values, slopes = jax.vmap(
-            lambda at: jax.jvp(lambda at: swept(at), (at,), (jnp.ones_like(at),))
-        )(ends)
+        values, slopes = jax.vmap(lambda at: jax.jvp(sweep, (at,), (jnp.ones_like(at),)))(ends)
         missed = values[1] - values[0] - (ends[1] - ends[0]) * slopes.mean(axis=0)
         share = jnp.abs(missed).max() / jnp.abs(values).max()
         return jnp.where(jnp.isfinite(share), share, 0.0)

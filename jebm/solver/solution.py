@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jebm.core.arrays import plain
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, as_array, is_traced, require
 from jebm.memory.convolution import Rows
@@ -67,6 +68,8 @@ class Solution(Record, Displayed):
     # From a method that solves for all times at once: u at any times after the start.
     expansion: Callable[[Array], PyTree] | None = eqx.field(default=None, repr=False)
     field_coefficients: Vectors = eqx.field(default_factory=dict, repr=False)
+    # The last saved row as it was computed, by which an edit of it is seen.
+    unedited: Variables | None = eqx.field(default=None, repr=False)
     # The method's `failure`, which `message` fills in.
     failure: str = eqx.field(default=FAILED_STEP, static=True, repr=False)
 
@@ -83,6 +86,10 @@ class Solution(Record, Displayed):
     @property
     def times(self) -> Float[np.ndarray, " saved"]:
         return self.grid.times_at(saved_steps(self.grid.steps, self.save_every))
+
+    def with_record_of_end(self) -> "Solution":
+        last = jax.tree.map(lambda rows: jax.device_put(plain(rows)[-1]), self.variables)
+        return dataclasses.replace(self, unedited=last._replace(fields={}))
 
     def ending_at(self, end: float) -> "Solution":
         """The same run on a shifted calendar."""

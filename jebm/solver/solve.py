@@ -167,4 +167,4 @@ def solve(
     )
     if not is_traced((trajectory, ok)) and not ok:
         _warn_of_failure(solution, equation, method)
-    return solution
+    return solution.with_record_of_end()

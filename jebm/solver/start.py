@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.core.arrays import plain
+from jebm.core.arrays import namespace, plain
 from jebm.core.parameters import (
     FINITE,
     ScalarLike,
@@ -102,20 +102,38 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
 
 
 def _last_steps(earlier: Solution) -> Rows:
-    """The last states of a run, one step apart.
-
-    Those that were saved are read from `coefficients`, since that is where a user edits them.
-    """
-    grid, rows, saved = earlier.grid, earlier.restart.rows, earlier.coefficients
-    lag = grid.steps - saved_steps(grid.steps, earlier.save_every)
-    lag = lag[lag < (len(rows) if grid.grading == 1 else 1)]
+    """The last states of a run, one step apart, with any edit of its saved `coefficients`."""
+    assert earlier.unedited is not None
+    grid, (rows, saved, end) = (
+        earlier.grid,
+        plain((earlier.restart.rows, earlier.coefficients, earlier.unedited.u)),
+    )
+    xp, lag = namespace(rows, saved), grid.steps - saved_steps(grid.steps, earlier.save_every)
+    lag = lag[(lag > 0) & (lag < (len(rows) if grid.grading == 1 else 1))]
+    # The earlier rows that were saved are read from there. The last one may be edited in either.
     source = np.arange(len(rows))
     source[-1 - lag] = len(rows) + np.arange(len(lag))
-    if is_traced((rows, saved)):
-        return jnp.concatenate([rows, saved[-len(lag) :]])[source]
-    # NumPy compiles nothing. The result goes back to the device that the run was placed on.
-    found = np.concatenate([np.asarray(rows), np.asarray(saved)[-len(lag) :]])[source]
-    return jax.device_put(found, rows.sharding if getattr(rows, "committed", False) else None)
+    source[-1] = len(rows) + len(lag)
+    found = xp.vstack([rows, saved[-1 - len(lag) : -1], rows[-1] + (saved[-1] - end)])[source]
+    # NumPy compiles nothing. Its result goes back to the device that the run was placed on.
+    placed = xp is np and getattr(earlier.coefficients, "committed", False)
+    return jax.device_put(found, earlier.coefficients.sharding if placed else None)
+
+
+def _memory_is_unedited(earlier: Solution) -> Bool[Array, ""]:
+    """Memory follows from the past states, so a run cannot start from other values of it."""
+    assert earlier.unedited is not None
+    now, then = map(jax.tree.leaves, plain((earlier.memory_coefficients, earlier.unedited.memory)))
+    xp = namespace(now, then)
+    is_edited = xp.any(
+        xp.array([(abs(a[-1] - b) > 0).any() for a, b in zip(now, then, strict=True)])
+    )
+    if xp is np and is_edited:
+        raise ValueError(
+            "The memory_coefficients of initial were edited, but a run takes its memory from the "
+            "past states; edit its coefficients."
+        )
+    return ~is_edited
 
 
 def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
@@ -175,7 +193,8 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     past = Past(rows, averages, age, {n: v[-1] for n, v in earlier.field_coefficients.items()})
     correction = earlier.restart.correction
     fits = same_step and correction.memory.keys() == kernels.keys()
-    return Start(past, earlier.age, correction if fits else None, earlier.ok)
+    ok = plain(earlier.ok) & _memory_is_unedited(earlier)
+    return Start(past, earlier.age, correction if fits else None, ok)
 
 
 def _constant_past(initial: Profile, space: Space, name: str) -> Rows:

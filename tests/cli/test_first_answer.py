@@ -32,6 +32,7 @@ def test_a_fit_builds_few_programs_and_no_cache_changes_its_result(tmp_path):
         command = [sys.executable, "-c", COUNTED, "fit", "--out", tmp_path / "fit"]
         environment = users | {"XDG_CACHE_HOME": str(tmp_path)}
         done = subprocess.run(command, env=environment, capture_output=True, check=True, text=True)
+        assert not done.stderr
         programs, loops = map(int, done.stdout.split()[-2:])
         return programs, loops, json.loads((tmp_path / "fit" / "fit.json").read_text())
 
@@ -43,7 +44,9 @@ def test_a_fit_builds_few_programs_and_no_cache_changes_its_result(tmp_path):
         content = bytearray(file.read_bytes())
         content[len(content) // 2] ^= 1
         file.write_bytes(content)
+    damaged = {file: file.read_bytes() for file in (tmp_path / "jebm").iterdir()}
     assert fit()[1:] == (loops, first)
+    assert not [file for file, old in damaged.items() if file.exists() and file.read_bytes() == old]
 
 
 def test_a_kept_trace_serves_only_its_own_key_code_and_settings(tmp_path, monkeypatch):

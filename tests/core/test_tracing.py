@@ -1,7 +1,9 @@
 """Programs follow what a user's function computes now, as cells of a notebook are run again."""
 
 import copy
+import functools
 import pickle
+import threading
 
 import equinox as eqx
 import jax
@@ -11,7 +13,7 @@ import pytest
 from checks import CompileCounter
 
 import jebm
-from jebm.core.tracing import capture, holds_user_code
+from jebm.core.tracing import capture, compiled, holds_user_code
 from jebm.core.watching import watch
 
 BOX = {"S0": 0, "A": 0, "B": 2, "albedo": 0, "modes": 1, "heat_capacity": 0.1}
@@ -104,11 +106,41 @@ def test_an_array_that_an_inner_jit_closes_over_is_followed():
         np.testing.assert_allclose(u, value)
 
 
-def test_a_changed_custom_derivative_is_followed():
-    identity = jax.custom_jvp(lambda a: a)
+def by_jvp(slope, primal=lambda a: a):
+    identity = jax.custom_jvp(primal)
     identity.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
-    for slope in (2.0, 3.0):
-        assert jebm.sensitivity({"a": 1.0}, lambda m: identity(m["a"]))["a"] == slope
+    return identity
+
+
+def by_inner_rule(slope):
+    """Only its second derivative depends on the slope."""
+    half_square = jax.custom_jvp(lambda a: a * a / 2)
+    half_square.defjvp(lambda a, change: (half_square(*a), by_jvp(slope)(*a) * change[0]))
+    return half_square
+
+
+def by_vmap(factor):
+    identity = jax.custom_batching.custom_vmap(lambda a: a)
+    identity.def_vmap(lambda size, batched, a: (factor * a, True))
+    return identity
+
+
+@pytest.mark.parametrize(
+    ("transform", "make"),
+    [
+        (jax.grad, by_jvp),
+        (jax.grad, lambda slope: by_jvp(slope, jnp.sign)),
+        (jax.grad, lambda slope: jax.custom_gradient(lambda a: (a, lambda g: g * slope))),
+        (jax.hessian, by_inner_rule),
+        (lambda f: lambda a: jax.vmap(f)(a[None])[0], by_vmap),
+    ],
+)
+def test_an_edited_rule_is_followed_and_a_retyped_one_compiles_nothing(transform, make):
+    call = compiled(lambda function, a: function(a))
+    for slope in (2.0, 3.0, 3.0):
+        with CompileCounter() as counter:
+            assert transform(functools.partial(call, make(slope)))(jnp.ones(())) == slope
+    assert counter.count == 0
 
 
 def test_a_captured_function_keeps_the_values_that_it_read():
@@ -121,6 +153,11 @@ def test_a_captured_function_keeps_the_values_that_it_read():
 def test_only_a_model_with_code_of_its_user_is_traced_at_every_call():
     assert not any(holds_user_code(m.equation) for m in (box(1.0), jebm.SphereEBM(0)))
     assert all(holds_user_code(box(f).equation) for f in (level, Level(), PlainObject()))
+
+
+def looped(a, count):
+    body = lambda state: (state[0] + 1, state[1] + hiding(a) / count)
+    return jax.lax.while_loop(lambda state: state[0] < count, body, (0, 0.0))[1]
 
 
 def hiding(timescale):
@@ -138,11 +175,31 @@ def hiding(timescale):
         lambda a: jax.lax.map(hiding, jnp.stack([a, 1.0]))[1],
         lambda a: jax.lax.cond(a < 5, hiding, jnp.ones_like, a),
         lambda a: jebm.Exponential(a)(0.0) * a,
+        lambda a: looped(a, 2),
+        lambda a: jax.vmap(looped)(jnp.stack([a, 1.0]), jnp.array([1, 3]))[0],
+        by_jvp(1.0, hiding),
     ],
 )
 def test_a_failure_is_seen_whatever_the_function_returns(function):
     watched = jax.jit(watch(function))
     assert [tuple(map(float, watched(a))) for a in (2.0, -2.0)] == [(1, True), (1, False)]
+
+
+def test_a_jitted_function_is_watched_whatever_its_name_and_its_first_use():
+    @jax.jit
+    def jebm_loop(a):
+        return jebm.Exponential(a).timescale
+
+    jebm_loop(-1.0)
+    assert not watch(jebm_loop)(jnp.asarray(-1.0))[1]
+
+
+def test_a_run_whose_failure_cannot_be_seen_is_not_ok():
+    def hidden(a):
+        return jax.lax.custom_linear_solve(lambda x: x, a, lambda _, x: x * hiding(a))
+
+    with pytest.warns(UserWarning, match="custom_linear_solve succeed, so they count as failed"):
+        assert not jax.jit(watch(hidden))(2.0)[1]
 
 
 def test_runs_and_fits_can_be_copied_and_pickled():
@@ -151,5 +208,7 @@ def test_runs_and_fits_can_be_copied_and_pickled():
     for copied in (copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))):
         np.testing.assert_array_equal(copied(run).net_flux, run.net_flux)
         assert copied(fit).interval() == fit.interval()
-    with pytest.raises(ValueError, match=r"Pickling drops.*lambda"):
+    unpicklable = threading.Lock()
+    fit = jebm.fit({"a": 1.0}, lambda m: unpicklable and m["a"], 2.0, ["a"], sigma=1)
+    with pytest.raises(ValueError, match=r"Pickling drops.*has no pickle"):
         copied(fit).profile("a")

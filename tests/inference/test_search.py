@@ -60,6 +60,21 @@ def test_two_equal_timescales_part():
     np.testing.assert_allclose(np.sort(result.values["t"]), [0.1, 0.9], rtol=1e-6)
 
 
+@pytest.mark.parametrize("sigma", [None, 1.0])
+def test_merged_exponentials_are_parted_or_flagged(sigma):
+    """NIST's Lanczos3, from its first start. The sum of squares is NIST's certified one."""
+    x, start = np.arange(24) / 20, np.array([1.2, 0.3, 5.6, 5.5, 6.5, 7.6])
+    terms = lambda p: jnp.exp(-jnp.outer(x, p["b"][1::2])) @ p["b"][::2]
+    data = np.round(terms({"b": np.array([0.0951, 1, 0.8607, 3, 1.5576, 5])}), 4)
+    result = fit({"b": start}, terms, data, sigma=sigma)
+    assert result.converged
+    np.testing.assert_allclose(((result.predicted - data) ** 2).sum(), 1.6117193594e-8, rtol=1e-6)
+    assert not any("merged" in note for note in result.notes)
+    # A curve that falls faster and faster is best met by a single exponential.
+    two = fit({"b": start[:4]}, terms, 1 / (1 + x**2), {"b": (0, None)}, sigma)
+    assert any("merged" in note or "not determined" in note for note in two.notes)
+
+
 @pytest.mark.parametrize("start", [1e-3, 1e6])
 def test_a_plateau_is_crossed(start):
     result = fit({"t": start}, lambda p: jnp.exp(-X / p["t"]), np.exp(-X / 0.4))

@@ -125,6 +125,14 @@ def test_a_branch_keeps_its_states_and_their_stability():
         np.testing.assert_allclose(one[-1].net_flux, 0, atol=1e-8)
 
 
+def test_an_edited_memory_is_refused():
+    model = jebm.GlobalEBM(ocean_memory=jebm.OceanMemory(jebm.Exponential(5), 1), forcing=1)
+    edited = jebm.replace(model.run(1, 0.5), {"solution.memory_coefficients.ocean": 3.0})
+    with pytest.raises(ValueError, match="memory_coefficients of initial were edited"):
+        model.run(1, 0.5, initial=edited)
+    assert not jax.jit(lambda run: model.run(1, 0.5, initial=run).ok)(edited)
+
+
 def test_an_edited_state_is_continued_from():
     model = jebm.GlobalEBM(B=1, heat_capacity=1, processes={"layer": Layer()})
     run = model.run(1, 0.01)

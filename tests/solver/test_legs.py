@@ -85,6 +85,7 @@ def test_a_new_length_or_a_retyped_lambda_compiles_nothing(short_legs):
     assert counter.count == 0
 
 
+@pytest.mark.filterwarnings("ignore:The run is not ok")
 @pytest.mark.parametrize("end", [0.3, 1.5])
 def test_only_a_failure_within_the_run_counts(end, short_legs):
     equation = jebm.Equation(source=lambda s: jnp.sqrt(1.002 - s.t))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jebm.core.newton import find_root
-from jebm.core.tracing import compiled
+from jebm.core.tracing import compiled, with_forward_mode
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
 CurvePoint = Float[np.ndarray, " n+1"]
@@ -41,7 +41,7 @@ def _corrected(
 
 @compiled
 def _jacobian(system: Constraints, point: CurvePoint) -> Array:
-    return jax.jacfwd(system)(point)
+    return jax.jacfwd(with_forward_mode(system, point))(point)
 
 
 def _node(system: Constraints, point: CurvePoint, along: CurvePoint) -> Node | None:
@@ -132,7 +132,7 @@ def locate_fold(
 
     def extended(unknowns: Array) -> Array:
         at, null = jnp.split(unknowns, [len(point)])
-        value, slope = jax.jvp(system, (at,), (jnp.append(null, 0.0),))
+        value, slope = jax.jvp(with_forward_mode(system, at), (at,), (jnp.append(null, 0.0),))
         return jnp.concatenate([value, slope, (null @ direction[:-1] - 1)[None]])
 
     unknowns, ok, _ = find_root(extended, jnp.concatenate([point, direction[:-1]]))

@@ -1,0 +1,105 @@
+"""A fit takes its Jacobian from JAX, by the mode that `predict` allows, in and out of `jit`."""
+
+import io
+import pickle
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from checks import CompileCounter
+
+import jebm
+from jebm.inference.jacobian import Differentiable
+
+X = np.linspace(0, 1, 40)
+DATA = 2 * np.exp(-X / 0.3) + 0.05 * np.random.default_rng(0).normal(size=40)
+
+backwards = jax.custom_vjp(jnp.exp)
+backwards.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, change: (value * change,))
+EXPONENTIALS = {
+    "forward": jnp.exp,
+    "reverse": backwards,
+    "differences": lambda x: jax.pure_callback(np.exp, jax.ShapeDtypeStruct(x.shape, x.dtype), x),
+}
+
+
+def decay(p, exp=jnp.exp):
+    return p["size"] * exp(-X / p["time"])
+
+
+def fit(predict, data=DATA, **options):
+    start = {"size": 1.0, "time": 1.0}
+    return jebm.fit(start, predict, data, list(start), 0.05, progress=False, **options)
+
+
+def exact_errors(values):
+    size, time = values["size"], values["time"]
+    jacobian = np.exp(-X / time)[:, None] * np.column_stack([1 + 0 * X, size * X / time**2]) / 0.05
+    return np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+
+
+@pytest.mark.parametrize("mode", EXPONENTIALS)
+@pytest.mark.parametrize("size", [1, 5, 70])
+def test_each_mode_gives_all_columns_of_any_number(mode, size):
+    matrix = np.random.default_rng(0).normal(size=(6, size)) / size
+    z = np.linspace(0.5, 1, size)
+    function = Differentiable.of(lambda z: EXPONENTIALS[mode](matrix @ z).reshape(2, 3), z)
+    exact = (np.exp(matrix @ z)[:, None] * matrix).reshape(2, 3, size)
+    assert function.mode == mode
+    for call in (function.value_and_jacobian, jax.jit(lambda z: function.value_and_jacobian(z))):
+        np.testing.assert_allclose(call(z)[1], exact, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "mode", ["forward", *(pytest.param(m, marks=pytest.mark.slow) for m in list(EXPONENTIALS)[1:])]
+)
+def test_a_fit_is_the_same_under_jit_and_says_if_it_took_differences(mode):
+    predict = lambda p: decay(p, EXPONENTIALS[mode])
+    plain, jitted = fit(predict), jax.jit(lambda data: fit(predict, data))(DATA)
+    np.testing.assert_allclose(list(plain.stderr.values()), exact_errors(plain.values), rtol=1e-7)
+    assert plain.steps == jitted.steps
+    np.testing.assert_allclose(plain.values["time"], jitted.values["time"], rtol=1e-11)
+    for result in (plain, jitted):
+        assert ("finite differences" in result.summary()) == (mode == "differences")
+    first = plain.derived(lambda p: predict(p)[0])
+    np.testing.assert_allclose(first.stderr, plain.stderr["size"], rtol=1e-7)
+
+
+def test_a_fit_and_its_errors_follow_a_derivative_rule():
+    steeper = jax.custom_jvp(lambda a: a)
+    steeper.defjvp(lambda primals, tangents: (primals[0], 1.25 * tangents[0]))
+    plain, ruled = fit(decay), fit(lambda p: decay(p | {"size": steeper(p["size"])}))
+    np.testing.assert_allclose(ruled.stderr["size"], plain.stderr["size"] / 1.25, rtol=1e-3)
+    derived = plain.derived(lambda p: steeper(p["size"]))
+    np.testing.assert_allclose(derived.stderr, 1.25 * plain.stderr["size"])
+
+
+def test_an_optax_optimiser_needs_only_reverse_mode():
+    result = fit(lambda p: decay(p, backwards), optimizer=optax.adam(0.05))
+    assert result.converged
+    np.testing.assert_allclose(result.values["time"], fit(decay).values["time"], rtol=1e-3)
+
+
+def test_a_first_fit_with_persistent_errors_compiles_only_the_model_and_the_filter():
+    time = np.arange(37.0)
+    data = 0.1 * time + np.random.default_rng(0).normal(size=37)
+    fit(decay)  # The first program of a process also asks what XLA's options are.
+    with CompileCounter() as counter:
+        result = jebm.fit([0.0], lambda p: p[0] * time, data, "0", errors=jebm.AR1Errors())
+        assert "Converged" in repr(result)
+    assert 2 <= counter.count <= 4
+
+
+def test_a_fit_survives_serialising_pickling_and_stacking():
+    first, second = (fit(lambda p, k=k: k * decay(p)) for k in (1.0, 2.0))
+    eqx.tree_serialise_leaves(file := io.BytesIO(), first)
+    file.seek(0)
+    copies = [pickle.loads(pickle.dumps(result)) for result in (first, second)]
+    for copy in (eqx.tree_deserialise_leaves(file, second), copies[0]):
+        assert copy.summary() == first.summary()
+        np.testing.assert_allclose(copy.profile("size").interval, first.profile("size").interval)
+    sizes = jax.tree.map(lambda *a: jnp.stack(a), *copies).values["size"]
+    np.testing.assert_allclose(sizes, first.values["size"] / np.array([1, 2]), rtol=1e-4)
