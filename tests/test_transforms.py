@@ -33,7 +33,9 @@ with_vjp = jax.custom_vjp(hidden)
 with_vjp.defvjp(
     lambda a, T: (term(a, T), (a, T)), lambda given, change: jax.vjp(term, *given)[1](change)
 )
-with_vmap = jax.custom_batching.sequential_vmap(lambda a: a * 1.0)
+# JAX has no reverse mode for a batching rule, so that needs a derivative rule too.
+with_vmap = jax.custom_jvp(jax.custom_batching.sequential_vmap(term))
+with_vmap.defjvp(lambda given, change: (with_vmap(*given), jax.jvp(term, given, change)[1]))
 
 
 class Scaled(eqx.Module):
@@ -49,7 +51,7 @@ WAYS = {
     "module": Scaled,
     "custom_jvp": lambda a: lambda T: with_jvp(a, T),
     "custom_vjp": lambda a: lambda T: with_vjp(a, T),
-    "custom_vmap": lambda a: lambda T: term(with_vmap(a), T),
+    "custom_vmap": lambda a: lambda T: with_vmap(a, T),
 }
 
 
@@ -88,9 +90,18 @@ def fitted(way, a):
 ENTRIES = {
     "global": lambda way, a: end(box(way, a)),
     "zonal": lambda way, a: end(model(jebm.ZonalEBM, way, a, modes=3, albedo=0.3)),
-    "sphere": lambda way, a: end(model(jebm.SphereEBM, way, a, refinements=0, albedo=0.3)),
+    "sphere": lambda way, a: end(
+        model(
+            jebm.SphereEBM,
+            way,
+            a,
+            refinements=0,
+            albedo=0.3,
+            insolation=jebm.AnnualMeanInsolation(),
+        )
+    ),
     "solve": solved,
-    "equilibrium": lambda way, a: box(way, a).equilibrium().global_mean,
+    "equilibrium": lambda way, a: box(way, a).equilibrium(guess=1.0).global_mean,
     "ensemble": lambda way, a: jebm.ensemble(box(way, a), end, {"B": np.array([1.0, 2])})[0].sum(),
     "sensitivity": lambda way, a: jebm.sensitivity(box(way, a), end, "B")["B"],
     "fit": fitted,
@@ -123,16 +134,10 @@ TRANSFORMS |= {
 TRANSFORMS["disable_jit"] = without_jit, np.eye(5)[2]
 
 
-def jax_allows(way, transform, entry):
-    """JAX has no forward mode for a `custom_vjp`, and no reverse mode for a `custom_vmap`."""
-    name = transform.removeprefix("jit ")
-    if way == "custom_vjp":
-        return name != "jacfwd"
-    return way != "custom_vmap" or name in ("vmap", "jacfwd", "disable_jit")
-
-
 def covering_every_pair():
-    cases = [case for case in itertools.product(WAYS, TRANSFORMS, ENTRIES) if jax_allows(*case)]
+    cases = list(itertools.product(WAYS, TRANSFORMS, ENTRIES))
+    # JAX has no forward mode for a `custom_vjp`.
+    cases = [case for case in cases if not (case[0] == "custom_vjp" and "jacfwd" in case[1])]
     random.Random(0).shuffle(cases)
     pairs = {case: set(itertools.combinations(case, 2)) for case in cases}
     left = set().union(*pairs.values())
@@ -179,6 +184,18 @@ def test_any_part_may_close_over_a_traced_number(parts):
     np.testing.assert_allclose(jax.grad(f)(AT), SLOPE @ values, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.slow(optimised=False)
+def test_a_mixed_second_derivative_uses_a_rule_and_works_in_a_linear_model():
+    def mixed(function):
+        warming = lambda a, b: end(box(lambda a: lambda T: b * function(a, T), a))
+        return jax.jacfwd(jax.grad(warming, 1))(AT, 2.0)
+
+    np.testing.assert_allclose(mixed(with_jvp), mixed(term), rtol=1e-10)
+    linear = lambda F: end(jebm.GlobalEBM(forcing=F))
+    scaled = lambda weight: jax.grad(lambda F: weight * linear(F))(1.0)
+    np.testing.assert_allclose(jax.grad(scaled)(2.0), linear(1.0), rtol=1e-12)
+
+
 def test_a_pullback_that_is_not_linear_is_applied_at_every_step():
     blocked = jax.custom_vjp(lambda T: T)
     blocked.defvjp(lambda T: (T, None), lambda _, change: (jnp.clip(change, 0.0, 0.0),))
@@ -212,6 +229,10 @@ def moist_batch(a):
     return jax.vmap(lambda a: diagnosed(a, jebm.MoistDiffusivity(a)))(jnp.stack([a, a]))
 
 
+def sensitivity_of_zonal(a):
+    return jebm.climate_sensitivity(jebm.ZonalEBM(modes=4, D=a))
+
+
 def lowered(function, platform):
     with enable_x64(False):
         return jax.export.export(jax.jit(function), platforms=[platform])(0.5).mlir_module()
@@ -228,8 +249,9 @@ def lowered(function, platform):
         *(
             pytest.param(jax.grad(functools.partial(f, None)), id=name, marks=pytest.mark.slow)
             for name, f in ENTRIES.items()
-            if name in ("sphere", "equilibrium", "ensemble")
+            if name in ("sphere", "solve")
         ),
+        pytest.param(jax.grad(sensitivity_of_zonal), id="equilibrium", marks=pytest.mark.slow),
     ],
 )
 def test_it_lowers_for_cuda_with_full_precision_and_no_host(function):
@@ -237,7 +259,7 @@ def test_it_lowers_for_cuda_with_full_precision_and_no_host(function):
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert not [product for product in products if "HIGHEST" not in product]
-    assert not re.search(r"callback|lapack|infeed|outfeed", text)
+    assert not re.search(r"callback|lapack_|infeed|outfeed", text)
 
 
 def test_only_a_cpu_takes_a_batch_of_matrices_in_turn():

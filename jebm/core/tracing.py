@@ -276,6 +276,17 @@ def with_forward_mode(function: Callable[[PyTree], Result], like: PyTree) -> Cap
     return explicit(lambda x: two_way((captured, x)), like)
 
 
+def keeping_rules(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that a derivative rule calls, and that may run a user's code in a loop.
+
+    In reverse mode JAX moves constants out of loops, and on the way drops the user's own rules,
+    which a second derivative still needs. It leaves alone a call that has a rule itself.
+    """
+    ruled = eqx.filter_custom_jvp(function)
+    ruled.def_jvp(full_precision()(functools.partial(eqx.filter_jvp, function)))
+    return ruled
+
+
 def is_ours(thing: object) -> bool:
     package = str(getattr(thing, "__module__", "")).partition(".")[0]
     return package in ("jebm", "builtins") and thing is not Function

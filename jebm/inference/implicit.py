@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jebm.core.compiler import full_precision
 from jebm.core.parameters import Scalar, is_traced
+from jebm.core.tracing import keeping_rules, with_forward_mode
 from jebm.inference.coordinates import Point
 from jebm.inference.linear import Square, decompose, one_at_a_time
 from jebm.inference.noise import noise_condition
@@ -42,22 +43,22 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
         unknowns: AllUnknowns, inputs: Inputs
     ) -> tuple[AllUnknowns, tuple[Linearization, Scalar]]:
         (z, noises), (forward, datasets) = unravel(unknowns), inputs
-        differentiate = jax.jacrev if forward.values.mode == "reverse" else jax.jacfwd
-        jacobian, value = differentiate(lambda z: (forward.values.function(z),) * 2, has_aux=True)(
-            z
-        )
-        at = forward.split(value, jacobian)
+        function = with_forward_mode(forward.values.function, z)
+        at = forward.split(function(z), jax.jacfwd(function)(z))
         whitened = whiten(datasets, noises, at)
-        gradient = whitened.system[:, 0] @ whitened.system[:, 1:] * effective
+        gradient = whitened.system[:, 0] @ whitened.system[:, 1:]
         noise = noise_condition(datasets, noises, at, forward.coordinates, z)
         return ravel_pytree((gradient, noise))[0], (at, whitened.cost)
 
-    slopes = jax.jacfwd(lambda unknowns: state(unknowns, inputs)[0])(unknowns)
+    slopes = keeping_rules(jax.jacfwd(lambda *point: state(*point)[0]))(unknowns, inputs)
     moving = jnp.ones(len(unknowns), bool).at[: len(effective)].set(effective)
     push = eqx.filter_jvp(lambda inputs: state(unknowns, inputs)[0], (inputs,), (tangents,))[1]
     push = jnp.zeros_like(unknowns) if push is None else push
     # Away from a minimum the conditions do not hold, and there is no derivative to give.
-    change = -(_inverse(slopes * moving[None]) * jnp.where(best.converged, 1.0, jnp.nan)) @ push
+    change = (
+        -(_inverse(slopes * jnp.outer(moving, moving)) * jnp.where(best.converged, 1.0, jnp.nan))
+        @ push
+    )
     at, cost = eqx.filter_jvp(state, (unknowns, inputs), (change, tangents))[1][1]
     return Optimum(*unravel(change), at, cost, None, None, None, None)  # type: ignore[call-arg]
 

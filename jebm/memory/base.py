@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -208,6 +209,7 @@ class AbstractKernel(AbstractPart):
             kernel.require_normalizable()
         return kernel
 
+    @full_precision()
     def __call__(self, lag: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """K at the given lags: zero at negative ones and beyond the horizon."""
         lag = jnp.asarray(real("lag", lag), dtype=float)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import real, steps_to_cover
 
 Rule = Literal["trapezoid", "rectangle"]
@@ -29,6 +30,7 @@ def cells(reach: float, step: float) -> tuple[Cells, Cells]:
     return starts, widths
 
 
+@full_precision()
 def _integrate(
     density: Density,
     starts: Cells,

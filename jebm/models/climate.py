@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jebm.core.compiler import full_precision
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
 from jebm.core.tracing import holds_user_code, is_ours
@@ -280,6 +281,7 @@ class Climate(Record, Displayed):
             return 1 - self.asr() / self.at_points(light_at, None, None)
         return self.at_points(albedo_at, latitudes, longitudes)
 
+    @full_precision()
     def heat_transport(
         self, latitudes: Degrees, part: Literal["total", "dry", "latent"] = "total"
     ) -> Float[Array, "..."]:

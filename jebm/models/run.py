@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jebm.core.arrays import plain
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import as_array, require
 from jebm.core.warn import warn
 from jebm.models.annual import annual_means, year_ends
@@ -175,6 +176,7 @@ class Run(ClimateRun, ZonalClimate):
         """The temperature in °C at latitudes in degrees."""
         return self.model.space.evaluate(self.coefficients, sine_of(latitudes), False)
 
+    @full_precision()
     def band_means(self, bounds: ArrayLike) -> Float[Array, "saved bands"]:
         """The area mean temperature over each `(south, north)` pair of latitudes."""
         return self.coefficients @ band_matrix(self.model.space, bounds)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import FINITE, Scalar, is_traced, real, require
 from jebm.linalg.matrices import Matrix, Vector
 from jebm.linalg.sparse import Sparse
@@ -193,6 +194,7 @@ class LinearElements(Space):
         shares = jnp.einsum("nij,nj->ni", frames[found], rays)
         return jnp.asarray(found), shares / shares.sum(axis=1, keepdims=True)
 
+    @full_precision()
     def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import Domain, as_count, is_traced, real, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.gridded import Gridded
@@ -96,6 +97,7 @@ class Icosphere(LinearElements):
         ramp = jnp.clip(0.5 + (circles - own) / (2 * jnp.maximum(reach, 1e-6)), 0.0, 1.0)
         return jnp.where(reach < 1e-6, circles > 0, ramp).reshape(-1, *latitudes.shape)
 
+    @full_precision()
     def area_mean(self, coefficients: Float[Array, "*batch size"]) -> Float[Array, " *batch"]:
         """The mean over the sphere of the function with these coefficients."""
         return coefficients @ self.load(1 / self.weights.sum())

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import Domain, as_count, real, require
 from jebm.linalg.matrices import Dense, Diagonal, Matrix, Vector
 from jebm.spaces.base import Gradients, Jumps, Points, Space, Values, Weight
@@ -139,6 +140,7 @@ class Legendre(Space):
                 diagonal += weight * eigenvalues
         return Dense(sum(dense, jnp.diag(diagonal))) if dense else Diagonal(diagonal)
 
+    @full_precision()
     def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jebm.core.compiler import full_precision
 from jebm.core.parameters import FINITE, Domain, real, require
 from jebm.linalg import banded
 from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
@@ -206,6 +207,7 @@ class TensorSpace(Space):
     def matrix(self, mass: Weight, stiffness: Weight) -> Matrix:
         return Product(self, jnp.asarray(mass, float), jnp.asarray(stiffness, float))
 
+    @full_precision()
     def evaluate(
         self, coefficients: Float[Array, "*batch size"], x: Float[ArrayLike, "..."], gradient: bool
     ) -> Float[Array, "..."]:

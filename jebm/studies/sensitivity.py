@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jebm.core.compiler import full_precision
 from jebm.core.display import Displayed
 from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.core.parameters import Domain, as_count, as_function, as_static, is_traced
@@ -68,6 +69,7 @@ class Sensitivity(dict[str, Array], Displayed):
             raise ValueError("This needs the parameters' spreads; pass ranges= to sensitivity.")
         return {path: d * jnp.broadcast_to(self.std[path], d.shape) for path, d in self.items()}
 
+    @full_precision()
     def _variances(self) -> Float[Array, "*output paths"]:
         """The covariance of the output with each parameter's part in it."""
         effects = [e.reshape(*self.output.shape, -1) for e in self.effects.values()]

@@ -120,7 +120,7 @@ class _ADI(Method):
     def caution(self, equation: Equation, grid: TimeGrid) -> str | None:
         kernel = equation.flux_memory
         span = kernel.smooth_over() if kernel and self._samples(kernel, grid) else None
-        if span is None or is_traced(span) or np.min(span) >= grid.step:
+        if span is None or is_traced(span) or np.asarray(span).min() >= grid.step:
             return None
         return (
             "The flux_memory is narrower than a step, so sampling it is inaccurate; shorten the "

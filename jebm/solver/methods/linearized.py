@@ -71,12 +71,17 @@ def _propagate(
         state, x, lagged = point
         return jax.jvp(lambda s, m: step(s, x, m), (state, lagged), (change, lagged_change))[1]
 
+    # JAX's rule for a linear solve fails if the sweeps read a moving number that the operator does
+    # not, as happens in a linear model. So the operator is scaled by a one that reads them all.
+    numbers = filter(eqx.is_inexact_array, jax.tree.leaves((step, weights, points)))
+    one = 1 + sum(0 * jnp.nan_to_num(array.ravel()[:1]).sum().real for array in numbers)
+
     def residual(changes: States) -> States:
         """The recurrence as a linear operator. Only higher derivatives evaluate it."""
         earlier = jnp.pad(changes.joined()[:-1], ((1, 0), (0, 0), (0, 0)))
         sums = convolve(weights, changes.rows, 0, steps)
         followed = _each_step(moved, (points, earlier, sums), steps, light)
-        return jax.tree.map(jnp.subtract, changes, followed)
+        return jax.tree.map(lambda a, b: one * (a - b), changes, followed)
 
     def forward_step(change: Stack, item: PyTree, sums: Lagged) -> Stack:
         point, forcing = item

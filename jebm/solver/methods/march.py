@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jebm.core.compiler import full_precision
 from jebm.core.jacobian import FORWARD_ONLY
-from jebm.core.tracing import Captured, compiled, explicit
+from jebm.core.tracing import Captured, compiled, explicit, keeping_rules
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
-from jebm.memory.convolution import Convolution, Rows
+from jebm.memory.convolution import Convolution, Rows, Sums
 from jebm.solver.methods.linearized import States, state_changes
 from jebm.solver.time_grid import saved_steps
 
@@ -139,12 +139,12 @@ def _run(step: Step, state: Stack, xs: PyTree, convolution: Convolution, *, plan
 _march = eqx.filter_custom_jvp(_run)
 
 
-@_march.def_jvp
-@full_precision()
-def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marched, Marched]:
-    """Run the loop, keeping what each step read. `state_changes` then needs no second run."""
-    step, first, xs, convolution = primals
-    steps, vectors = plan.steps, len(first)
+@keeping_rules
+def _record(
+    step: Step, first: Stack, xs: PyTree, convolution: Convolution, *, plan: Plan
+) -> tuple[Stack, tuple[States, Stacks, Sums]]:
+    """The last state; and for each step its result, the state before it and its history sums."""
+    vectors = len(first)
 
     def recording(state: Stack, x: PyTree, lagged: Float[Array, "kernels size"]) -> Stack:
         # The sums ride along as further vectors of the state, which is how they leave the blocks.
@@ -154,22 +154,31 @@ def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marche
         earlier = jnp.concatenate([before[None, :vectors], states[:-1, :vectors]])
         return None, (States.of(states[:, : plan.kept]), earlier, states[:, vectors:])
 
+    start = jnp.pad(first, ((0, len(convolution.weights)), (0, 0)))
+    loop = Partition(plan.steps, convolution.lags, plan.light)
+    last, _, blocks = _scan_blocks(
+        recording, start, xs, convolution, loop, len(start), collect, None
+    )
+    return last[:vectors], loop.merge(blocks)
+
+
+@_march.def_jvp
+@full_precision()
+def _march_jvp(primals: PyTree, tangents: PyTree, *, plan: Plan) -> tuple[Marched, Marched]:
+    """Run the loop, keeping what each step read. `state_changes` then needs no second run."""
+    convolution, steps = primals[3], plan.steps
+
     def outputs(states: States, last: Stack, convolution: Convolution, failed: PyTree) -> Marched:
         saved = States(states.rows, states.rest[:, : plan.kept - 1])
         if plan.save_every > 1:
             saved = States(*(a[saved_steps(steps, plan.save_every)[1:] - 1] for a in saved))
         return Marched(saved.joined(), last, _remembered(convolution, states.rows), failed)
 
-    start = jnp.pad(first, ((0, len(convolution.weights)), (0, 0)))
-    loop = Partition(steps, convolution.lags, plan.light)
-    last, _, blocks = _scan_blocks(
-        recording, start, xs, convolution, loop, len(start), collect, None
-    )
-    states, earlier, lagged = loop.merge(blocks)
+    last, (states, earlier, lagged) = _record(*primals, plan=plan)
     changes = state_changes(primals, tangents, states.rows, earlier, lagged, plan.light)
     d_convolution = eqx.combine(tangents[3], jax.tree.map(jnp.zeros_like, convolution))
     return (
-        outputs(states, last[:vectors], convolution, _first_failure(states.rows, 0, steps)),
+        outputs(states, last, convolution, _first_failure(states.rows, 0, steps)),
         outputs(changes, States(*(a[-1] for a in changes)).joined(), d_convolution, None),
     )
 

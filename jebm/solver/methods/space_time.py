@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_count
+from jebm.core.tracing import explicit
 from jebm.linalg import lapack
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
@@ -148,7 +149,9 @@ def _is_resolved(problem: Problem, expansion: Expansion) -> Bool[Array, ""]:
         return found
 
     points = expansion.duration * shares, frequencies, _legendres(degree, shares)
-    found = jax.lax.map(sizes, jax.tree.map(jnp.asarray, points), batch_size=_TIMES_AT_ONCE)
+    points = jax.tree.map(jnp.asarray, points)
+    at_one = functools.partial(explicit(sizes, jax.tree.map(lambda a: a[0], points)))
+    found = jax.lax.map(at_one, points, batch_size=_TIMES_AT_ONCE)
     errors, changes = jnp.stack([found[name] for name in sorted(found)]).transpose(2, 0, 1)
     initial = jax.lax.stop_gradient(jnp.stack(jax.tree.leaves(expansion.initial)))
     scales = jnp.maximum(changes.max(axis=1), _AT_REST * jnp.linalg.norm(initial, axis=1))
