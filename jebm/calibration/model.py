@@ -9,7 +9,7 @@ from jebm.calibration.feedback import PREINDUSTRIAL, LatitudeFeedback
 from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_scalar
 from jebm.core.standalone import Standalone
-from jebm.core.tracing import compiled, under_transform
+from jebm.core.tracing import compiled
 from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.linalg.matrices import Vector
 from jebm.models.equilibrium import Equilibrium
@@ -97,7 +97,4 @@ def _balancing(model: PyTree) -> Scalar:
 
 def in_balance(model: PyTree) -> ZonalEBM:
     """That model alone. A plain call is made once after a fit, so it is compiled in haste."""
-    if under_transform():
-        return preindustrial(model)[0]
-    A = Standalone(Partial(_balancing, model), ())()
-    return model.changed(A=as_scalar("A", A))
+    return model.changed(A=as_scalar("A", Standalone(Partial(_balancing, model))()))

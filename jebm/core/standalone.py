@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jebm.core.compiler import deserves_haste, may_overlap, options
 from jebm.core.kept import kept, traces_are_kept
-from jebm.core.tracing import is_captured
+from jebm.core.tracing import is_captured, under_transform
 from jebm.core.versions import enable_x64
 
 # Each thread holds a whole run in memory, so no more than eight work at once.
@@ -63,29 +64,42 @@ def _program(signature: _Signature, is_own: bool) -> _Program:
 
 
 class Standalone:
-    """`function` for arguments `like` these, compiled as well as so many `calls` repay.
+    """`function` of some arrays, compiled as well as so many `calls` repay.
 
-    It is a callable pytree of jebm's own classes. A user's code must have been captured.
+    It is a callable pytree of jebm's own classes, in which a user's code has been captured. A plain
+    call gives NumPy's arrays. Under a transform the function is simply called.
     """
 
-    def __init__(
-        self, function: Callable[..., PyTree], like: Sequence[ArrayLike], calls: int = 1
-    ) -> None:
-        leaves, structure = jax.tree.flatten(function)
-        self._arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        kinds = [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*self._arrays, *like])]
+    def __init__(self, function: Callable[..., PyTree], calls: int = 1) -> None:
+        self._function, self._calls = function, calls
+        self._steps_aside = under_transform() or jax.config.values["jax_disable_jit"]
+
+    def _compiled(self, like: Sequence[ArrayLike]) -> tuple[Callable[..., PyTree], bool]:
+        leaves, structure = jax.tree.flatten(self._function)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        kinds = [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*arrays, *like])]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         x64 = jax.config.values["jax_enable_x64"]
-        self._signature = _Signature(structure, others, tuple(kinds), calls, x64)
-        self._program = _program(self._signature, not is_captured(function))
+        signature = _Signature(structure, others, tuple(kinds), self._calls, x64)
+        program = _program(signature, not is_captured(self._function))
+
+        def call(arguments: Sequence[ArrayLike]) -> PyTree:
+            with enable_x64(x64):  # A thread does not inherit JAX's contexts.
+                return jax.tree.map(np.asarray, program.compiled(*arrays, *arguments))
+
+        return call, program.may_overlap
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
-        with enable_x64(self._signature.x64):  # A thread does not inherit JAX's contexts.
-            return jax.tree.map(np.asarray, self._program.compiled(*self._arrays, *arguments))
+        if self._steps_aside:
+            return self._function(*arguments)
+        return self._compiled(arguments)[0](arguments)
 
-    def at_each(self, arguments: Sequence[Sequence[ArrayLike]]) -> PyTree:
-        """The results for each list of arguments, stacked. They are found on all cores."""
+    def map(self, batch: ArrayLike) -> PyTree:
+        """The results for each row of `batch`, stacked. A plain call finds them on all cores."""
+        if self._steps_aside:
+            return jax.lax.map(lambda row: self._function(row), jnp.asarray(batch))
+        rows = [(row,) for row in np.asarray(batch)]
+        call, may_overlap = self._compiled(rows[0])
         with ThreadPoolExecutor(CORES) as threads:
-            each = threads.map if self._program.may_overlap else map
-            results = list(each(lambda given: self(*given), arguments))
+            results = list((threads.map if may_overlap else map)(call, rows))
         return jax.tree.map(lambda *parts: np.stack(parts), *results)

@@ -13,7 +13,7 @@ from jebm.core.arrays import namespace, plain
 from jebm.core.compiler import full_precision
 from jebm.core.parameters import as_count, is_traced
 from jebm.core.standalone import Standalone
-from jebm.core.tracing import capture, holds_user_code, under_transform
+from jebm.core.tracing import capture, holds_user_code
 from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.jacobian import Differentiable
@@ -78,7 +78,7 @@ def estimate(
     drawn = draw(coordinates, fit, normals.astype(fit.z.dtype))  # type: ignore[arg-type]
     points = namespace(drawn).vstack([fit.z, drawn])
     at_each = _AtEach(capture(function, fit.z) if holds_user_code(function) else function)
-    values = (at_each if under_transform() else Standalone(at_each, [points]))(points)
+    values = Standalone(at_each)(points)
     xp = namespace(values)
     with np.errstate(invalid="ignore"):
         stderr = values[1:].std(axis=0)

@@ -8,6 +8,7 @@ The columns or rows are found in blocks of one shape, which bounds the memory. U
 the blocks are a loop in the program. A plain call gives the same blocks to threads, one to a core.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -23,14 +24,15 @@ from jaxtyping import Array, Float, Int
 from jebm.core.arrays import namespace
 from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.core.standalone import CORES, Standalone
-from jebm.core.tracing import capture, compiled, holds_user_code, under_transform
+from jebm.core.tracing import capture, compiled, holds_user_code
 from jebm.inference.coordinates import Point
 
 Values = Float[Array, "*shape"]
 Slopes = Float[Array, "*shape coordinates"]
 Mode = Literal["forward", "reverse", "differences"]
 
-_WIDEST = 16
+# One column at a time compiles in half the time of a batch, and runs as fast for a few.
+_FEW, _WIDEST = 24, 16
 
 
 @compiled
@@ -45,6 +47,9 @@ def _block(
     seeds = jax.nn.one_hot(indices, len(z), dtype=z.dtype)
     if mode == "forward":
         push = functools.partial(jax.jvp, functools.partial(function), (z,))
+        if len(seeds) == 1:
+            value, column = push((seeds[0],))
+            return value, column[None]
         return jax.vmap(lambda seed: push((seed,)), out_axes=(None, 0))(seeds)
 
     def difference(seed: Point) -> Values:
@@ -58,6 +63,7 @@ def _block(
 def _blocks(count: int) -> Int[np.ndarray, "blocks width"]:
     """The indices in equal blocks, enough for all cores. The last may run past the end."""
     width = math.ceil(count / (CORES * math.ceil(count / (CORES * _WIDEST))))
+    width = 1 if count <= _FEW else width
     return np.arange(math.ceil(count / width) * width, dtype=np.int32).reshape(-1, width)
 
 
@@ -82,13 +88,13 @@ class Differentiable(eqx.Module):
         with FORWARD_ONLY(True), expecting_derivatives():
             streaming = capture(function, z)
         general = capture(function, z)
-        for mode in ("forward", "reverse"):
-            found = cls(general, streaming, mode, uses)
-            try:
-                jax.eval_shape(lambda found=found: found.block(z, found.blocks(z)[0]))
-            except Exception:  # An operation may refuse a mode in any way.
-                continue
-            return found
+        forward, reverse = (cls(general, streaming, mode, uses) for mode in ("forward", "reverse"))
+        # JAX refuses forward mode for a `custom_vjp` at once only if there is a batch of tangents.
+        indices = np.arange(2) if streaming.is_reverse_only else forward.blocks(z)[0]
+        for found, first in ((forward, indices), (reverse, reverse.blocks(z)[0])):
+            with contextlib.suppress(Exception):  # An operation may refuse a mode in any way.
+                jax.eval_shape(lambda found=found, first=first: found.block(z, first))
+                return found
         return cls(general, streaming, "differences", uses)
 
     def blocks(self, z: Point) -> Int[np.ndarray, "blocks width"]:
@@ -102,13 +108,8 @@ class Differentiable(eqx.Module):
     def value_and_jacobian(self, z: Point) -> tuple[Values, Slopes]:
         """A plain call gives NumPy's arrays."""
         blocks = self.blocks(z)
-        if under_transform() or jax.config.values["jax_disable_jit"]:
-            values, parts = jax.lax.map(lambda indices: self.block(z, indices), blocks)
-        else:
-            program = Standalone(
-                Partial(Differentiable.block, self), (z, blocks[0]), self.uses * len(blocks)
-            )
-            values, parts = program.at_each([(z, indices) for indices in blocks])
+        block = Partial(Differentiable.block, self, z)
+        values, parts = Standalone(block, self.uses * len(blocks)).map(blocks)
         value, joined = values[0, ...], parts.reshape(blocks.size, *parts.shape[2:])
         if self.mode == "reverse":
             return value, joined[: value.size].reshape(*value.shape, len(z))

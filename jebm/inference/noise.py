@@ -2,11 +2,12 @@
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
+from jebm.core.arrays import namespace
 from jebm.core.parameters import Scalar, is_traced
-from jebm.core.tracing import compiled
+from jebm.core.standalone import Standalone
 from jebm.inference.bfgs import minimize
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.linear import covariance_of, half_solve, numpy_or_compiled
@@ -75,8 +76,7 @@ def _like(noises: Noises, flat: FlatNoise) -> Noises:
     return jax.tree.unflatten(structure, namespace(flat).split(flat, ends[:-1]))
 
 
-@compiled
-def _slopes(flat: FlatNoise, noises: Noises, given: Given) -> tuple[Scalar, FlatNoise]:
+def _slopes(noises: Noises, given: Given, flat: FlatNoise) -> tuple[Scalar, FlatNoise]:
     return jax.value_and_grad(lambda x: _restricted_likelihood(_like(noises, x), given))(flat)
 
 
@@ -90,7 +90,8 @@ def estimate_noise(
         found = _flat(_pooled_levels(datasets, noises, at))
     else:
         given = (datasets, at, widths(datasets, noises, at, coordinates, z))
-        found, solved = minimize(lambda flat: plain(_slopes(flat, noises, given)), _flat(noises))
+        slopes = Standalone(Partial(_slopes, noises, given), calls=50)
+        found, solved = minimize(slopes, _flat(noises))
     return _like(noises, found), solved & (abs(found - _flat(noises)) < 2e-3).all()
 
 
