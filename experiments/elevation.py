@@ -12,7 +12,7 @@ from reanalysis import FILES, monthly_means, rmse
 from report import begin, data_folder, table
 
 import jebm
-from jebm.models.presets import CURRENT_TERMS
+from jebm.models.sphere import CURRENT_TERMS
 
 # Each preset's own fitted numbers, with their priors.
 EXTRAS = {

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from report import begin, data_folder, table
 
 import jebm
-from jebm.models.presets import HEAT_PATCHES, MIXING_PATCHES
+from jebm.models.sphere import HEAT_PATCHES, MIXING_PATCHES
 
 FILES = ("grids/air.mon.ltm.nc", "grids/air.2m.mon.ltm.1991-2020.nc")
 

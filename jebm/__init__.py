@@ -9,24 +9,21 @@ from typing import TYPE_CHECKING, Any
 from jebm.core.parameters import AbstractPart
 from jebm.core.paths import replace
 from jebm.core.registry import register
+from jebm.inference.coordinates import LogNormal, Normal, Uniform
 from jebm.inference.errors import AR1Errors, WhiteErrors
-from jebm.inference.priors import LogNormal, Normal, Uniform
 from jebm.memory.base import AbstractKernel
-from jebm.memory.gamma import Gamma
-from jebm.memory.kernels import Delay, Exponential, Gaussian, HeavyTail, Kernel, PowerLaw
-from jebm.memory.series import convolve
-from jebm.memory.spline import SplineKernel
+from jebm.memory.free_form import SplineKernel
+from jebm.memory.kernels import Delay, Exponential, Gamma, Gaussian, HeavyTail, Kernel, PowerLaw
+from jebm.memory.tracker import convolve
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.responses import climate_sensitivity, transient_response
 from jebm.models.run import Run
 from jebm.models.sphere import SphereEBM
-from jebm.models.sphere_equilibrium import SphereEquilibrium
-from jebm.models.sphere_run import SphereRun
+from jebm.models.sphere_results import SphereEquilibrium, SphereRun
 from jebm.models.zonal import GlobalEBM, ZonalEBM
 from jebm.physics.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
 from jebm.physics.capacity import IceHeatCapacity
 from jebm.physics.coalbedo import CoAlbedo
-from jebm.physics.harmonics import Harmonics
 from jebm.physics.insolation import (
     AnnualInsolation,
     AnnualMeanInsolation,
@@ -34,7 +31,6 @@ from jebm.physics.insolation import (
     SeasonalInsolation,
 )
 from jebm.physics.longwave import StefanBoltzmann
-from jebm.physics.mesh_field import MeshField
 from jebm.physics.noise import RedNoise, WhiteNoise
 from jebm.physics.ocean import OceanMemory
 from jebm.physics.orbit import Orbit
@@ -42,7 +38,7 @@ from jebm.physics.process import AbstractProcess
 from jebm.physics.sea_ice import SeaIce, SeaIceAlbedo
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.physics.shortwave import IceMemory
-from jebm.physics.surface import BySurface, LatitudeDiffusivity, Patched
+from jebm.physics.surface import BySurface, Harmonics, LatitudeDiffusivity, MeshField, Patched
 from jebm.physics.transport import (
     BudykoTransport,
     ExponentialDiffusivity,
@@ -62,11 +58,11 @@ from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.state import State
 from jebm.solver.time_grid import TimeGrid
+from jebm.spaces.elements import Triangulation
 from jebm.spaces.fourier_like import FourierLike
 from jebm.spaces.icosphere import Icosphere
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.splines import Splines
-from jebm.spaces.triangulation import Triangulation
 from jebm.studies.continuation import continuation
 from jebm.studies.ensembles import ensemble
 from jebm.studies.sensitivity import kernel_sensitivity, second_derivatives, sensitivity
@@ -78,9 +74,9 @@ if TYPE_CHECKING:
     from jebm.calibration.emulate import emulate
     from jebm.calibration.experiment import Experiment
     from jebm.calibration.fair import to_fair
-    from jebm.calibration.fit import RecordFit, fit_record
     from jebm.calibration.observations import HeatGain
     from jebm.calibration.project import project
+    from jebm.calibration.record import RecordFit, fit_record
     from jebm.data.embedded import embedded_forcing, embedded_temperature
     from jebm.data.netcdf.fields import read_field
     from jebm.data.reports import load_fit_result
@@ -102,13 +98,13 @@ _LAZY = {
     "Experiment": "calibration.experiment",
     "FitResult": "inference.result",
     "HeatGain": "calibration.observations",
-    "RecordFit": "calibration.fit",
+    "RecordFit": "calibration.record",
     "calibrate": "calibration.calibrate",
     "compare_kernels": "calibration.comparison",
     "embedded_forcing": "data.embedded",
     "embedded_temperature": "data.embedded",
     "fit": "inference.fit",
-    "fit_record": "calibration.fit",
+    "fit_record": "calibration.record",
     "global_sensitivity": "studies.variance",
     "load_fit_result": "data.reports",
     "load_run": "data.runs",

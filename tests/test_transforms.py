@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jebm
-from jebm.core.versions import enable_x64
+from jebm.staging.versions import enable_x64
 
 # Each way makes the term a · sin(T / 20) from the number a. A rule is the only source of its
 # function's derivative, so a result agrees with differences only if the rule was used.
@@ -263,5 +263,7 @@ def test_it_lowers_for_cuda_with_full_precision_and_no_host(function):
 
 
 def test_only_a_cpu_takes_a_batch_of_matrices_in_turn():
-    solve = lambda a: jax.vmap(jebm.linalg.lapack.solve)(a * jnp.ones((3, 2, 2)), jnp.ones((3, 2)))
+    solve = lambda a: jax.vmap(jebm.numerics.lapack.solve)(
+        a * jnp.ones((3, 2, 2)), jnp.ones((3, 2))
+    )
     assert ["stablehlo.while" in lowered(solve, name) for name in ("cpu", "cuda")] == [True, False]

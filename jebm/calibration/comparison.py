@@ -10,9 +10,9 @@ from pandas.plotting import PlotAccessor
 from jebm.calibration.calibrate import Calibration, calibrate
 from jebm.calibration.emulate import emulate
 from jebm.calibration.experiment import Experiment
-from jebm.calibration.families import require_family, with_family
-from jebm.calibration.fit import fit_record, inputs
 from jebm.calibration.observations import Source
+from jebm.calibration.record import fit_record, inputs
+from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.inference.coordinates import Free
 from jebm.inference.result import Reported
@@ -35,7 +35,7 @@ class _Plot(PlotAccessor):
     def __call__(self, *args: Any, **options: Any) -> "Axes":
         from matplotlib.axes import Axes
 
-        from jebm.calibration.figures import comparison_picture
+        from jebm.views.calibration import comparison_picture
 
         if options.keys() - {"ax", "panel"} or (args and not isinstance(args[0], Axes | None)):
             return super().__call__(*args, **options)

@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike, PyTree
 
-from jebm.calibration.maps import map_series
 from jebm.calibration.observations import (
     ASSESSED_GAIN,
     HeatGain,
@@ -19,6 +18,7 @@ from jebm.calibration.observations import (
     Series,
     Source,
     gain_series,
+    map_series,
     series_of,
 )
 from jebm.calibration.simulation import CO2_EXPERIMENTS, Changes

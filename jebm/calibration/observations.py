@@ -10,15 +10,16 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike, Bool, Float
 
-from jebm.calibration.periods import Bounds, Periods, Table, area_weights, band_bounds
-from jebm.core.parameters import FINITE, POSITIVE, as_static, require
+from jebm.calibration.simulation import Bounds, Periods, Table, area_weights, band_bounds
+from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
 from jebm.data.files import PathLike
-from jebm.data.tables.bands import GLOBE, band_name
 from jebm.data.tables.flux import read_flux
 from jebm.data.tables.heat import read_heat_content
 from jebm.data.tables.ice import read_ice_edge
+from jebm.data.tables.table import GLOBE, band_name
 from jebm.data.tables.temperature import read_temperature
-from jebm.physics.dates import is_dated, mid_periods, years_of_dates
+from jebm.physics.series import is_dated, mid_periods, years_of_dates
+from jebm.spaces.icosphere import Gridded, unit_vectors
 
 # What the readers take.
 Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame
@@ -295,3 +296,29 @@ def series_of(
     step = (stamps[-1] - stamps[0]) / (len(stamps) - 1) if len(stamps) > 1 else 1.0
     series = Series(quantity, data, float(step))
     return series.climatology() if climatology else series
+
+
+# MERGED: A climatology on a grid, as values at evenly spread points, for a model with longitudes.
+#
+# The points are Fibonacci's lattice, which has one in each of as many bands of equal area. So a map
+# is a series over bands like any other, in which each band also has a longitude.
+
+
+_GOLDEN_ANGLE = 180 * (3 - 5**0.5)
+
+
+def map_series(field: Observed | None, points: int, climatology: bool) -> Series:
+    count = as_count("points", points, 12, 100_000)
+    if not climatology or not isinstance(field, xr.DataArray):
+        raise ValueError("points needs climatology=True, and a temperature from jebm.read_field.")
+    if set(field.dims) - {"lat", "lon", "month"} or field.sizes.get("month", 12) != 12:
+        raise ValueError("With points, temperature must be over lat, lon and 12 months or none.")
+    edges = np.degrees(np.arcsin(np.linspace(1, -1, 2 * count + 1)))
+    latitudes, longitudes = edges[1::2], _GOLDEN_ANGLE * np.arange(count) % 360
+    maps = field.sortby("month").transpose("month", ...) if "month" in field.dims else [field]
+    x = unit_vectors(latitudes, longitudes)
+    values = np.array([Gridded.of("temperature", one)(x) for one in maps])
+    bounds = np.column_stack([edges[2::2], edges[:-1:2]])
+    series = series_of("temperature", values, None, bounds, True, True)
+    places = {"lat": ("band", latitudes), "lon": ("band", longitudes)}
+    return Series(series.quantity, series.data.assign_coords(places), series.step)

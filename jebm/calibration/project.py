@@ -12,9 +12,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.experiment import ForcingSource, forcing_of
-from jebm.calibration.hindcast import observed_warming
-from jebm.calibration.periods import Bounds, yearly
-from jebm.calibration.posterior import DrawnValues, Draws, Posterior, posterior_of
 from jebm.calibration.projection import (
     BOUNDS,
     PERIOD,
@@ -23,21 +20,142 @@ from jebm.calibration.projection import (
     Sampled,
     scenario_name,
 )
-from jebm.calibration.scenario import joined
-from jebm.calibration.simulation import Simulation, default_step, is_global
-from jebm.calibration.store import load_posterior
+from jebm.calibration.simulation import (
+    Bounds,
+    Simulation,
+    area_mean,
+    band_bounds,
+    default_step,
+    is_global,
+    yearly,
+)
+from jebm.calibration.store import (
+    DrawnValues,
+    Draws,
+    Posterior,
+    load_posterior,
+    posterior_of,
+    stored_file,
+)
+from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, require
 from jebm.core.paths import replace
-from jebm.core.tracing import capture
-from jebm.core.watching import watch
-from jebm.data.files import PathLike
-from jebm.data.limits import MOST_ENTRIES
-from jebm.data.tables.bands import band_name
+from jebm.data.files import MOST_ENTRIES, PathLike, reading
+from jebm.data.netcdf.file import load_netcdf
+from jebm.data.tables.table import band_name
 from jebm.inference.jacobian import Differentiable
-from jebm.inference.laplace import quantile
+from jebm.inference.posterior import quantile
 from jebm.inference.result import require_convergence
 from jebm.physics.forcing import forcing_at
 from jebm.physics.series import Forcing
+from jebm.staging.capture import capture
+from jebm.staging.failures import watch
+
+# MERGED: A scenario joined to the forcing of the past, without a step.
+
+
+Series = Float[np.ndarray, " time"]
+
+# The two sources are compared over a solar cycle, and their passing differences fade as fast.
+_CYCLE = 11.0
+
+
+def _parts(forcing: Forcing, names: list[str], time: Series) -> dict[str, Series]:
+    """The named parts at these times, and under "values" all the rest."""
+    parts = {name: np.interp(time, forcing.time, getattr(forcing, name)) for name in names}
+    return parts | {"values": np.interp(time, forcing.time, forcing.values) - sum(parts.values())}
+
+
+def joined(history: Forcing, scenario: Forcing, end: float) -> Forcing:
+    """`history` up to `end`, then `scenario`, shifted so that each part goes on from there.
+
+    The median difference of their last years stays, as a difference of baseline. The rest of the
+    last year's difference fades, and so does all of the volcanic one.
+    """
+    times = np.array(history.time)
+    past = times[times <= end]
+    if scenario.span[0] > end + 0.01 or scenario.span[1] < end + 1:
+        first, last = scenario.span
+        raise ValueError(f"The scenario covers {first:g} to {last:g}, but must go on from {end:g}.")
+    future = np.array([t for t in scenario.time if t > past[-1] + 0.01])
+    shared = past[(past > past[-1] - _CYCLE) & (past >= min(scenario.time[0], past[-1]))]
+    fading = np.clip(1 - (future - past[-1]) / _CYCLE, 0, 1)
+
+    own = [name for name in ("aerosol", "volcanic") if getattr(history, name) is not None]
+    common = [name for name in own if getattr(scenario, name) is not None]
+    ours, theirs = _parts(history, common, shared), _parts(scenario, common, shared)
+    later = _parts(scenario, common, future)
+    for name in later:
+        gap = ours[name] - theirs[name]
+        lasting = 0.0 if name == "volcanic" else np.median(gap)
+        later[name] += lasting + (gap[-1] - lasting) * fading
+    later["values"] = sum(later.values(), np.zeros(len(future)))
+    # A part that the scenario lacks is already in its total. Only its rescaling needs a value.
+    for name in set(own) - set(common):
+        last = np.asarray(getattr(history, name))[len(past) - 1]
+        later[name] = last * (fading if name == "volcanic" else np.ones_like(fading))
+
+    series = {
+        n: jnp.asarray(np.append(getattr(history, n)[: len(past)], v)) for n, v in later.items()
+    }
+    return history.changed(time=tuple(np.append(past, future).tolist()), **series)
+
+
+# MERGED: The observed record on the baseline of a projection, for its figure.
+
+
+Yearly = Float[np.ndarray, " years"]
+Residuals = tuple[Float[np.ndarray, " time"], Float[np.ndarray, " time"]]
+
+# Bands that span fewer degrees than this do not stand for the globe.
+_GLOBAL = 170
+
+
+def _residuals(fit: Calibration | PathLike) -> Residuals | None:
+    """The times of the main series and its global mean residuals, if it is such a temperature."""
+    if isinstance(fit, Calibration):
+        data, time = fit.series[fit.main], fit.observed.time.values
+        is_temperature = fit.problem.fitted[fit.main].series.quantity == "temperature"
+    else:
+        if not (file := stored_file(fit).with_suffix(".nc")).is_file():
+            return None
+        data = load_netcdf(file)
+        with reading(file, "is damaged"):
+            data = data[["observed", "fitted"]].transpose("time", "band")
+            time, is_temperature = data.year.values, data.observed.units in ("K", "degC")
+            band_bounds(data.observed)
+    bounds = band_bounds(data.observed)
+    if not is_temperature or np.ptp(bounds, axis=1).sum() < _GLOBAL:
+        return None
+    return time, area_mean(data.observed.values - data.fitted.values, bounds)
+
+
+def observed_warming(
+    fit: Calibration | PathLike, end: float | None, years: Yearly, warming: Yearly
+) -> Yearly:
+    """The model's `warming` plus each year's residual, up to the record's `end`; else NaN.
+
+    So the record stands to the projection as it does to the fit, whatever the baseline.
+    """
+    none = np.full(len(years), np.nan)
+    try:
+        found = None if end is None else _residuals(fit)
+    except ValueError as error:
+        warn(f"The figure leaves out the observations: {error}")
+        return none
+    # A series that ends elsewhere is of another experiment than the history.
+    if found is None or end is None or len(found[0]) < 2:
+        return none
+    time, residuals = found
+    step = time[1] - time[0]
+    if not abs(time[-1] + step / 2 - end) < 0.05:
+        return none
+    rows = np.floor(time - np.floor(years[0])).astype(int)
+    kept = np.isfinite(residuals) & (rows >= 0) & (rows < len(years))
+    counts = np.bincount(rows[kept], minlength=len(years))
+    sums = np.bincount(rows[kept], residuals[kept], len(years))
+    return warming + sums / np.where(counts >= max(1, round(1 / step)), counts, np.nan)
+
 
 Baseline = tuple[int, int] | str | None
 Warming = Callable[[Array], Float[Array, "years bands"]]

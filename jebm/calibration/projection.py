@@ -12,11 +12,11 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from jebm.core.display import Figured
-from jebm.core.text import table
+from jebm.core.messages import table
 from jebm.data.files import PathLike, replacing
 from jebm.data.netcdf.file import write_netcdf
-from jebm.data.tables.bands import GLOBE, STANDARD_EDGES, band_name
-from jebm.inference.laplace import quantile
+from jebm.data.tables.table import GLOBE, STANDARD_EDGES, band_name
+from jebm.inference.posterior import quantile
 from jebm.models.dataset import ANOMALY, LATITUDE, finished, time_coordinates
 
 FORMAT_VERSION = 1
@@ -213,7 +213,7 @@ class Projection(Figured):
 
     def save(self, folder: PathLike) -> None:
         """Write projection.nc and projection.png."""
-        from jebm.calibration.projection_views import projection_picture
+        from jebm.views.projection import projection_picture
 
         with replacing(Path(folder, "projection.nc"), Path(folder, "projection.png")) as drafts:
             write_netcdf(self.to_xarray(), drafts[0])

@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from jebm.core.kept import keep_traces_in
+from jebm.staging.standalone import keep_traces_in
 
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
 

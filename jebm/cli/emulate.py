@@ -40,7 +40,7 @@ def emulate(
     max_steps: Annotated[int, typer.Option(help="The most steps from each start.")] = 500,
 ) -> None:
     """Fit a global model to each coupled model's run, and export it for FaIR."""
-    from jebm.calibration.coupled import flux_beside
+    from jebm.calibration.emulate import flux_beside
     from jebm.calibration.fair import write_fair_table
 
     out = results_folder(out, Path("jebm-emulate"))

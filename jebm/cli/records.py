@@ -1,5 +1,6 @@
 """The commands that work on a temperature record: fit, compare and project."""
 
+import ast
 import dataclasses
 import re
 from pathlib import Path
@@ -8,9 +9,41 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jebm
-from jebm.calibration.families import KERNELS
+from jebm.calibration.setups import KERNELS
 from jebm.cli.common import prepare_to_compile, results_folder, watched
-from jebm.cli.priors import FORMS, parse_priors
+from jebm.inference.coordinates import LogNormal, Normal, Prior, Uniform
+
+# MERGED: Priors as they are typed on the command line.
+
+
+_KINDS = {"normal": Normal, "lognormal": LogNormal, "uniform": Uniform}
+FORMS = "PATH=Normal(MEAN,STD), PATH=LogNormal(MEDIAN,LOG_STD) or PATH=(LOW,HIGH)"
+
+
+def _prior(text: str) -> Prior:
+    """Only the name of a prior and literal numbers are read, and nothing is run."""
+    node = ast.parse(text.strip(), mode="eval").body
+    if not isinstance(node, ast.Call):
+        return Uniform(*ast.literal_eval(node))
+    named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
+    kind = _KINDS[ast.unparse(node.func).lower().removeprefix("jebm.")]
+    return kind(*map(ast.literal_eval, node.args), **named)
+
+
+def parse_priors(settings: list[str]) -> dict[str, Prior]:
+    priors = {}
+    for setting in settings:
+        path, _, text = setting.partition("=")
+        if path.strip() in priors:
+            raise ValueError(f"--prior names {path.strip()} twice; give it one prior.")
+        try:
+            priors[path.strip()] = _prior(text)
+        except (ValueError, TypeError, KeyError, SyntaxError, RecursionError) as error:
+            # The priors' own checks are sentences, and the parser's are not.
+            reason = f" {error}" if str(error).endswith(".") else ""
+            raise ValueError(f"--prior must be {FORMS}, but is {setting!r}.{reason}") from None
+    return priors
+
 
 if TYPE_CHECKING:
     import xarray

@@ -14,8 +14,7 @@ from jaxtyping import PyTree
 import jebm
 from jebm.cli.common import prepare_to_compile, results_folder, watched
 from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
-from jebm.data.files import reading, replacing
-from jebm.data.limits import MOST_ENTRIES, history_entries, require_at_most
+from jebm.data.files import MOST_ENTRIES, history_entries, reading, replacing, require_at_most
 from jebm.data.serialize import CLASSES
 from jebm.models.base import EnergyBalance
 from jebm.models.run import ClimateRun

@@ -1,6 +1,7 @@
 """Code that is written once, and runs in NumPy on plain numbers and in JAX under a trace."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def plain(tree: Tree) -> Tree:
+def as_numpy(tree: Tree) -> Tree:
     """Its arrays as NumPy's, unless any is traced. Each operation on JAX's would be compiled."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
@@ -38,3 +39,16 @@ def loop(
             return state
         state = body(state)
     return jax.lax.while_loop(going, body, state)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Products keep all the digits of float32, which a GPU rounds to three unless it is asked.
+
+    It is also a decorator. JAX traces a derivative rule later than its function, so a rule that
+    multiplies matrices needs it too. A precision that the user has set stays.
+    """
+    with jax.default_matmul_precision(
+        jax.config.values["jax_default_matmul_precision"] or "highest"
+    ):
+        yield

@@ -15,9 +15,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
-
-from jebm.core.watching import WATCHED, report
 
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
@@ -77,6 +76,18 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+OK_MARK = "jebm ok"
+# It is part of the key of JAX's caches, so a user's jitted function that was first traced without
+# marks is traced again with them.
+WATCHED = jax.make_user_context(False)
+
+
+def report_ok(ok: Bool[Array, ""]) -> None:
+    """Tell any enclosing `watch` whether a run or a check succeeded."""
+    if WATCHED.value:
+        checkpoint_name(ok, OK_MARK)
+
+
 def is_number(value: object) -> bool:
     """Whether `value` is one number, of Python, NumPy or JAX."""
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
@@ -107,7 +118,7 @@ def require(name: str, value: PyTree, domain: Domain) -> None:
     """Raise if `value` is complex, or concrete and outside `domain`."""
     if is_traced(value):
         if eqx.is_array(real(name, value)) and WATCHED.value:
-            report(domain.contains(value))
+            report_ok(domain.contains(value))
         return
     values = _unmasked(name, value)
     if values.dtype.kind in "SUMm":

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.core.keywords import explaining_keywords
+from jebm.core.messages import explaining_keywords, warn
 from jebm.core.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
-from jebm.core.warn import warn
 
 Tree = TypeVar("Tree")
 Index = tuple[int, ...]

@@ -11,12 +11,16 @@ import xarray as xr
 from jaxtyping import Array
 
 from jebm.core.parameters import NON_NEGATIVE, as_count, as_static
-from jebm.core.tracing import holds_user_code
-from jebm.data.files import MB, PathLike, SizeError, existing, reading, replacing
-from jebm.data.limits import (
+from jebm.data.files import (
+    MB,
     MOST_ENTRIES,
+    PathLike,
+    SizeError,
+    existing,
     history_entries,
     kernels_of,
+    reading,
+    replacing,
     require_at_most,
     require_resolution,
 )
@@ -33,11 +37,12 @@ from jebm.data.serialize import (
 from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, CELSIUS
 from jebm.models.run import ClimateRun, Run
-from jebm.models.sphere_run import SphereRun
+from jebm.models.sphere_results import SphereRun
 from jebm.solver.solution import Restart, Solution
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid
+from jebm.staging.capture import holds_user_code
 
 # A file states the oldest version that can hold it. The second has processes and the global model.
 FORMAT_VERSION = 2

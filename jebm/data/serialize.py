@@ -19,17 +19,15 @@ from jaxtyping import PyTree
 
 from jebm.core.parameters import Function, as_array, assembled
 from jebm.core.registry import registered_class, registered_name
-from jebm.memory import gamma, kernels, spline
+from jebm.memory import free_form, kernels
 from jebm.models import sphere, zonal
 from jebm.physics import (
     albedo,
     capacity,
     coalbedo,
     forcing,
-    harmonics,
     insolation,
     longwave,
-    mesh_field,
     noise,
     ocean,
     orbit,
@@ -40,7 +38,7 @@ from jebm.physics import (
     transport,
 )
 from jebm.solver.coefficients import Field
-from jebm.spaces.gridded import Gridded
+from jebm.spaces.icosphere import Gridded
 
 Json: TypeAlias = "dict[str, Any] | list[Any] | tuple[Any, ...] | str | float | None"
 
@@ -55,10 +53,10 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
         *(transport.BudykoTransport, transport.ExponentialDiffusivity, capacity.IceHeatCapacity),
         *(longwave.StefanBoltzmann, transport.StoneDiffusivity),
         *(kernels.Delay, kernels.Exponential, kernels.Gaussian, kernels.HeavyTail),
-        *(kernels.Kernel, kernels.PowerLaw, gamma.Gamma, spline.SplineKernel),
+        *(kernels.Kernel, kernels.PowerLaw, kernels.Gamma, free_form.SplineKernel),
         *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
         *(orbit.Orbit, sea_ice.SeaIce, sea_ice.SeaIceAlbedo, transport.MoistDiffusivity),
-        *(mesh_field.MeshField, harmonics.Harmonics),
+        *(surface.MeshField, surface.Harmonics),
         *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
 } | {"Held": forcing.ConstantForcing}

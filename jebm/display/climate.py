@@ -15,7 +15,7 @@ from jebm.display.sheet import Sheet, facts, require_single
 from jebm.models.base import EnergyBalance
 from jebm.models.climate import Climate
 from jebm.models.run import ClimateRun
-from jebm.models.settled import Settled
+from jebm.models.settled import AbstractEquilibrium
 from jebm.solver.solution import Solution
 from jebm.studies.units import unit_of
 
@@ -148,7 +148,7 @@ def run_sheet(run: ClimateRun) -> Sheet:
     return Sheet(f"Run of a {type(run.model).__name__}", {"series": series}, brief=brief)
 
 
-def equilibrium_sheet(state: Settled) -> Sheet:
+def equilibrium_sheet(state: AbstractEquilibrium) -> Sheet:
     require_single(state.ok, "equilibria")
 
     def quantities() -> pd.DataFrame:

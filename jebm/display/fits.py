@@ -4,10 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jebm.display.sheet import Sheet
-from jebm.inference.diagnosis import NO_ERRORS, NOT_CONVERGED
-from jebm.inference.profile import Profile
-from jebm.inference.report import LEVEL, FitReport, Match
-from jebm.inference.result import FitResult, report_of
+from jebm.inference.report import LEVEL, NO_ERRORS, NOT_CONVERGED, FitReport, Match
+from jebm.inference.result import FitResult, Profile, report_of
 from jebm.studies.units import unit_of
 
 _MOST_CORRELATIONS = 12

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jebm.core.paths import element_path
 from jebm.display.sheet import Sheet, facts, require_single
-from jebm.studies.branch import Branch
+from jebm.studies.continuation import Branch
 from jebm.studies.ensembles import Ensemble, outputs_of
 from jebm.studies.sensitivity import Sensitivity
 

@@ -10,10 +10,100 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
-from jebm.core.parameters import Domain, Scalar, as_array, is_traced, require
+from jebm.core.arrays import as_numpy, namespace
+from jebm.core.parameters import POSITIVE, Domain, Module, Scalar, as_array, is_traced, require
 from jebm.core.paths import element_path, integers_under, numbers_under, parameter, split_index
-from jebm.inference.priors import Elements, Prior, Uniform, log_density, residuals
+
+# MERGED: Priors on fitted parameters. The prior of an array may have an
+# array of centres or spreads.
+
+
+# The numbers of one parameter, flattened.
+Elements = Float[Array, " elements"]
+
+
+class Prior(Module):
+    """A prior, cut off at `low` and `high`."""
+
+    low: eqx.AbstractVar[float]
+    high: eqx.AbstractVar[float]
+
+    def __check_init__(self) -> None:
+        if not self.low < self.high:
+            raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
+
+    def _residuals(self, values: Elements) -> Elements:
+        return namespace(values).zeros_like(values)
+
+    def _log_density(self, values: Elements) -> Elements:
+        return -0.5 * self._residuals(values) ** 2
+
+
+class Uniform(Prior):
+    """Bounds and nothing more. A plain `(low, high)` pair means the same; `None` is no bound."""
+
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+
+    def __init__(self, low: float | None, high: float | None) -> None:
+        self.low = -math.inf if low is None else float(low)
+        self.high = math.inf if high is None else float(high)
+
+
+class Normal(Prior):
+    """A normal prior, optionally cut off at `low` and `high`."""
+
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+
+    def __init__(
+        self, mean: ArrayLike, std: ArrayLike, low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        self.mean, self.std = as_array("mean", mean), as_array("std", std)
+        self.low, self.high = float(low), float(high)
+
+    def ranges(self) -> dict[str, Domain]:
+        return {"std": POSITIVE}
+
+    def _residuals(self, values: Elements) -> Elements:
+        return (values - self.mean.ravel()) / self.std.ravel()
+
+
+class LogNormal(Prior):
+    """A prior under which the natural logarithm is normal about log(`median`), with `log_std`."""
+
+    median: Float[Array, "..."]
+    log_std: Float[Array, "..."]
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+
+    def __init__(
+        self, median: ArrayLike, log_std: ArrayLike, low: float = 0, high: float = math.inf
+    ) -> None:
+        self.median, self.log_std = as_array("median", median), as_array("log_std", log_std)
+        self.low, self.high = max(float(low), 0.0), float(high)
+
+    def ranges(self) -> dict[str, Domain]:
+        return {"median": POSITIVE, "log_std": POSITIVE}
+
+    def _residuals(self, values: Elements) -> Elements:
+        return namespace(self, values).log(values / self.median.ravel()) / self.log_std.ravel()
+
+    def _log_density(self, values: Elements) -> Elements:
+        return super()._log_density(values) - namespace(values).log(values)
+
+
+def residuals(prior: Prior, values: Elements) -> Elements:
+    """What a fit squares and adds to its misfit."""
+    return prior._residuals(values)
+
+
+def log_density(prior: Prior, values: Elements) -> Elements:
+    """The log density of each value, up to a constant."""
+    return prior._log_density(values)
+
 
 Point = Float[Array, " coordinates"]
 Mask = Bool[Array, " coordinates"]
@@ -152,9 +242,11 @@ class Coordinates(eqx.Module):
             low, high = max(domain.low, prior.low), min(domain.high, prior.high)
             if not low < high:
                 raise ValueError(f"The bounds of {path} leave it no room: it must be {domain}.")
-            size = abs(jax.lax.stop_gradient(value) if is_traced(value) else plain(value)).ravel()
+            size = abs(
+                jax.lax.stop_gradient(value) if is_traced(value) else as_numpy(value)
+            ).ravel()
             unit = namespace(size).where(size > 0, size, 1.0)
-            axes.append(Axis(path, value.shape, low, high, plain(prior), unit, size > 0))
+            axes.append(Axis(path, value.shape, low, high, as_numpy(prior), unit, size > 0))
         if not axes:
             raise ValueError("free must name at least one parameter.")
         return cls(tuple(axes), integers_under(model, list(free)))
@@ -196,7 +288,7 @@ class Coordinates(eqx.Module):
 
     def _each(self, function: Callable[[Axis, Elements], Elements], flat: Point) -> Point:
         with np.errstate(all="ignore"):
-            parts = [function(axis, plain(flat)[part]) for axis, part in self.slices()]
+            parts = [function(axis, as_numpy(flat)[part]) for axis, part in self.slices()]
         return namespace(parts).concatenate(parts)
 
     def values(self, z: Point) -> Point:
@@ -218,7 +310,7 @@ class Coordinates(eqx.Module):
         """The coordinates of the model's own values, with some of them changed."""
         given: dict[str, Array] = {}
         for path, value in changes.items():
-            value, shape = plain(as_array(path, value)), parameter(model, path)[0].shape
+            value, shape = as_numpy(as_array(path, value)), parameter(model, path)[0].shape
             if value.shape not in ((), shape):
                 raise ValueError(f"{path} has shape {shape}, but its start has {value.shape}.")
             whole = numbers_under(model, path)[0]
@@ -228,7 +320,7 @@ class Coordinates(eqx.Module):
             given |= {name: value[i] if value.ndim else value for name, i in elements.items()}
         parts, names = [], self.names
         for axis, part in self.slices():
-            value = plain(parameter(model, axis.path)[0]).ravel()
+            value = as_numpy(parameter(model, axis.path)[0]).ravel()
             if given.keys() & names[part]:
                 listed = [given.get(n, value[i]) for i, n in enumerate(names[part])]
                 value = namespace(listed).stack(listed)

@@ -2,17 +2,99 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jebm.core.arrays import namespace, plain
+from jebm.core.arrays import as_numpy, namespace
 from jebm.core.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
-from jebm.inference.kalman import Columns, Table, innovations, innovations_of_sum
 from jebm.inference.linear import half_solve
+from jebm.staging.capture import under_transform
+from jebm.staging.compiler import options
+
+# MERGED: The standardised innovations of Kalman filters: exact with gaps, and linear in time.
+#
+# They are the only loops in the algebra of a fit, and so the only part of it that is compiled.
+
+
+Table = Float[Array, "time bands"]
+Columns = Float[Array, "time bands columns"]
+Present = Bool[Array, "time bands"]
+
+# Fewer points than this take less time to filter, in a whole fit, than to compile with care.
+_FEW_POINTS = 1000
+
+
+def _filter(
+    function: Callable[..., tuple[Columns, Table]],
+) -> Callable[..., tuple[Columns, Scalar]]:
+    """From one that gives each innovation's standard deviation, one that gives their log det."""
+    jitted = functools.cache(lambda hasty: jax.jit(function, compiler_options=options(hasty)))
+
+    def whiten(*arrays: Array) -> tuple[Columns, Scalar]:
+        program = function if under_transform() else jitted(arrays[-1].size < _FEW_POINTS)
+        whitened, scales = as_numpy(program(*arrays))
+        return whitened, namespace(scales).log(scales).sum()
+
+    return whiten
+
+
+@_filter
+def innovations(
+    decay: Float[Array, " bands"],
+    shocks: Float[Array, "bands bands"],
+    columns: Columns,
+    variances: Table,
+    present: Present,
+) -> tuple[Columns, Table]:
+    """For an AR(1) process in each band, which is seen with errors of these `variances`."""
+    persistence = jnp.outer(decay, decay)
+
+    def observe(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (mean, covariance), (values, variance, present) = state, item
+        observed_rows = present[:, None] * covariance
+        expected = observed_rows * present[None] + jnp.diag(jnp.where(present, variance, 1.0))
+        targets = jnp.hstack([observed_rows, present[:, None] * (values - mean)])
+        if len(decay) == 1:
+            factor = jnp.sqrt(expected)
+            solved = targets / factor
+        else:
+            factor = jnp.linalg.cholesky(expected)
+            solved = solve_triangular(factor, targets, lower=True)
+        gain, innovations = solved[:, : len(decay)], solved[:, len(decay) :]
+        mean = decay[:, None] * (mean + gain.T @ innovations)
+        covariance = persistence * (covariance - gain.T @ gain) + shocks
+        return (mean, covariance), (innovations, jnp.diagonal(factor))
+
+    start = (jnp.zeros_like(columns[0]), shocks / (1 - persistence))
+    return lax.scan(observe, start, (columns, variances, present))[1]
+
+
+@_filter
+def innovations_of_sum(
+    decay: Float[Array, " 2"], weights: Float[Array, "time 2"], columns: Columns, present: Present
+) -> tuple[Columns, Table]:
+    """For two AR(1) processes of unit variance, which each row of one band sees in a sum."""
+
+    def observe(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (mean, covariance), (values, weight, present) = state, item
+        std = jnp.sqrt(jnp.where(present, weight @ covariance @ weight, 1.0))
+        gain, innovation = covariance @ weight / std, (values - weight @ mean) / std
+        mean = decay[:, None] * (mean + jnp.outer(gain, innovation))
+        covariance = jnp.outer(decay, decay) * (covariance - jnp.outer(gain, gain))
+        return (mean, covariance + jnp.diag(1 - decay**2)), (innovation[None], std[None])
+
+    start = (jnp.zeros((2, columns.shape[2])), jnp.eye(2))
+    return lax.scan(observe, start, (columns[:, 0], weights * present, present[:, 0]))[1]
+
 
 Noise = dict[str, Float[Array, " n"]]
 
@@ -170,10 +252,10 @@ class Dataset(eqx.Module):
         if not isinstance(errors, Errors | None):
             raise ValueError(f"errors must be like jebm.AR1Errors(), but is {errors!r}.")
         xp = namespace(observed, sigma)
-        table = plain(observed).reshape(len(observed) if observed.ndim else 1, -1)
+        table = as_numpy(observed).reshape(len(observed) if observed.ndim else 1, -1)
         present = ~xp.isnan(table)
         if sigma is not None:
-            sigma = plain(as_array("sigma", sigma))
+            sigma = as_numpy(as_array("sigma", sigma))
             try:
                 sigma = xp.broadcast_to(sigma, observed.shape).reshape(table.shape)
             except ValueError:

@@ -5,33 +5,106 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
-from jebm.core.compiler import full_precision
-from jebm.core.parameters import as_count, as_function, is_traced
+from jebm.core.arrays import as_numpy, full_precision, namespace
+from jebm.core.messages import progress_bar, warn
+from jebm.core.parameters import Scalar, as_count, as_function, is_traced
 from jebm.core.paths import warn_of_integers
-from jebm.core.progress import progress_bar
-from jebm.core.warn import warn
 from jebm.inference.coordinates import Coordinates, Free, Point
 from jebm.inference.errors import Errors
-from jebm.inference.implicit import differentiable
-from jebm.inference.lbfgs import lbfgs
-from jebm.inference.linear import threads_for
-from jebm.inference.noise import first_guesses
+from jebm.inference.linear import Square, decompose, one_at_a_time, threads_for
+from jebm.inference.noise import first_guesses, noise_condition
 from jebm.inference.objective import (
     Data,
     Datasets,
     Forward,
+    Linearization,
     Noises,
     datasets_of,
+    localize,
     model_at,
+    whiten,
 )
-from jebm.inference.optimize import Optimum, StartError, better, optimize
-from jebm.inference.recipe import Recipe
-from jebm.inference.result import FitResult, result_of
+from jebm.inference.result import FitResult, Recipe, result_of
+from jebm.inference.search import Optimum, StartError, better, lbfgs, optimize
+from jebm.staging.capture import keeping_rules, with_forward_mode
+
+# MERGED: The derivative of a fit: that of the optimum, and not of the search that found it.
+
+
+# The coordinates, and then the noise's.
+AllUnknowns = Float[Array, " unknowns"]
+Inputs = tuple[Forward, Datasets]
+
+
+@one_at_a_time
+def _inverse(matrix: Square) -> Square:
+    """A pseudo-inverse whose rank does not depend on the units of the unknowns."""
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    rows = jnp.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    parts = decompose(rows[:, None] * matrix)
+    return parts.root @ parts.left.T * rows[None]
+
+
+@eqx.filter_jit
+@full_precision()
+def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
+    """How the optimum moves so that the conditions that define it stay zero."""
+    unknowns, unravel = ravel_pytree((best.z, best.noises))
+    forward, datasets = inputs
+    effective = localize(datasets, best.noises, best.at, forward.coordinates, best.z).effective
+
+    def state(
+        unknowns: AllUnknowns, inputs: Inputs
+    ) -> tuple[AllUnknowns, tuple[Linearization, Scalar]]:
+        (z, noises), (forward, datasets) = unravel(unknowns), inputs
+        function = with_forward_mode(forward.values.function, z)
+        at = forward.split(function(z), jax.jacfwd(function)(z))
+        whitened = whiten(datasets, noises, at)
+        gradient = whitened.system[:, 0] @ whitened.system[:, 1:]
+        noise = noise_condition(datasets, noises, at, forward.coordinates, z)
+        return ravel_pytree((gradient, noise))[0], (at, whitened.cost)
+
+    slopes = keeping_rules(jax.jacfwd(lambda *point: state(*point)[0]))(unknowns, inputs)
+    moving = jnp.ones(len(unknowns), bool).at[: len(effective)].set(effective)
+    push = eqx.filter_jvp(lambda inputs: state(unknowns, inputs)[0], (inputs,), (tangents,))[1]
+    push = jnp.zeros_like(unknowns) if push is None else push
+    # Away from a minimum the conditions do not hold, and there is no derivative to give.
+    change = (
+        -(_inverse(slopes * jnp.outer(moving, moving)) * jnp.where(best.converged, 1.0, jnp.nan))
+        @ push
+    )
+    at, cost = eqx.filter_jvp(state, (unknowns, inputs), (change, tangents))[1][1]
+    return Optimum(*unravel(change), at, cost, None, None, None, None)  # type: ignore[call-arg]
+
+
+def differentiable(
+    search: Callable[[Forward, Datasets, list[Point]], Optimum],
+    forward: Forward,
+    datasets: Datasets,
+    starts: list[Point],
+) -> Optimum:
+    """The result of `search`, with derivatives in the data and in all that `forward` holds."""
+
+    @eqx.filter_custom_jvp
+    def optimum(inputs: Inputs, starts: list[Point]) -> Optimum:
+        return search(*inputs, starts)
+
+    @optimum.def_jvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
+        best = optimum(*primals)
+        return best, _changes(primals[0], tangents[0], best)
+
+    if is_traced((forward, datasets, starts)):
+        return optimum((forward, datasets), starts)
+    return search(forward, datasets, starts)
+
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -165,7 +238,7 @@ def fit(
             best = from_start(0, guesses)
             for index in range(1, len(points)):
                 best = better(best, from_start(index, _usable(best.noises, guesses)))
-        return plain(best)
+        return as_numpy(best)
 
     with _explaining_a_bad_start(lambda: predict(model_at(model, coordinates, points[0]))):
         best = differentiable(search, forward, datasets, points)

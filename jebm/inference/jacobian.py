@@ -22,10 +22,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jebm.core.arrays import namespace
-from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
-from jebm.core.standalone import CORES, Standalone
-from jebm.core.tracing import capture, compiled, holds_user_code
 from jebm.inference.coordinates import Point
+from jebm.staging.capture import capture, compiled, holds_user_code
+from jebm.staging.modes import FORWARD_ONLY, expecting_derivatives
+from jebm.staging.standalone import CORES, Standalone
 
 Values = Float[Array, "*shape"]
 Slopes = Float[Array, "*shape coordinates"]

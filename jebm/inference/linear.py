@@ -13,8 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 from threadpoolctl import ThreadpoolController
 
-from jebm.core.arrays import namespace, plain
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import as_numpy, full_precision, namespace
 from jebm.core.parameters import is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -79,7 +78,7 @@ def numpy_or_compiled(function: Callable[Arguments, Result]) -> Callable[Argumen
         if is_traced(arguments):
             return compiled(*arguments)  # type: ignore[call-arg]
         with np.errstate(all="ignore"):
-            return function(*plain(arguments))  # type: ignore[call-arg]
+            return function(*as_numpy(arguments))  # type: ignore[call-arg]
 
     return either  # type: ignore[return-value]
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jebm.core.arrays import namespace
 from jebm.core.parameters import Scalar
 from jebm.core.paths import replace
-from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
 from jebm.inference.jacobian import Differentiable
 from jebm.inference.linear import numpy_or_compiled
+from jebm.staging.failures import watch
 
 Datasets = tuple[Dataset, ...]
 Noises = tuple[Noise, ...]

@@ -2,33 +2,172 @@
 
 import dataclasses
 import os
+import pickle
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jebm.core.arrays import namespace
 from jebm.core.display import BatchError, Displayed, views
+from jebm.core.messages import table
 from jebm.core.parameters import as_function, as_key, is_traced
 from jebm.core.paths import replace
-from jebm.core.text import table
-from jebm.inference import diagnosis
-from jebm.inference.derived import OfPoint, Quantity, estimate, of_point
+from jebm.inference import report
+from jebm.inference.coordinates import Coordinates
 from jebm.inference.errors import noise_values
-from jebm.inference.laplace import (
+from jebm.inference.objective import Datasets, Forward
+from jebm.inference.posterior import (
     Laplace,
+    OfPoint,
+    Quantity,
+    estimate,
     interval,
     laplace,
+    of_point,
     quantile,
 )
-from jebm.inference.objective import Datasets, Forward
-from jebm.inference.optimize import Optimum
-from jebm.inference.profile import Profile, profile
-from jebm.inference.recipe import Recipe
 from jebm.inference.report import LEVEL, FitReport, Linearized, Marginal, Match, marginals_of
+from jebm.inference.search import Optimum, levenberg_marquardt
+
+# MERGED: The profile likelihood: the best fit that is possible with one number held at each value.
+
+
+_MOST_POINTS = 25
+
+
+class _Curve(NamedTuple):
+    values: Float[np.ndarray, " points"]
+    deviance: Float[np.ndarray, " points"]
+    interval: tuple[float, float]
+
+
+class Profile(_Curve, Displayed):
+    """`deviance` is twice the rise in minus the log posterior, with the noise held as fitted.
+
+    An end of `interval` is the parameter's bound, or infinite, if the deviance never gets there.
+    """
+
+    __slots__ = ()
+
+
+def _walk(
+    forward: Forward, datasets: Datasets, best: Optimum, index: int, step: float, width: float
+) -> tuple[list[float], list[float]]:
+    """Coordinates on one side of the optimum, and the root of the deviance there, up to `width`."""
+    moving = jnp.arange(len(best.z)) != index
+    points, heights, current = [float(best.z[index])], [0.0], best
+    for _ in range(_MOST_POINTS):
+        z = jnp.asarray(current.z).at[index].add(step)
+        start = current._replace(z=z, at=forward.linearize(z), steps=jnp.zeros((), int))
+        refitted = levenberg_marquardt(forward, datasets, start, 200, lambda *_: None, moving)
+        height = float(np.sqrt(np.maximum(2 * (refitted.cost - best.cost), 0)))
+        if not height - heights[-1] < width / 2:
+            step /= 4
+            continue
+        if height - heights[-1] < width / 10:
+            step *= 2
+        current = refitted
+        points.append(float(z[index]))
+        heights.append(height)
+        if height > width or (
+            forward.coordinates.bounded[index] and abs(points[-1] - points[0]) > 50
+        ):
+            break
+    return points, heights
+
+
+def profile(
+    forward: Forward, datasets: Datasets, best: Optimum, index: int, spread: float, width: float
+) -> Profile:
+    def values(points: list[float]) -> np.ndarray:
+        zs = jnp.tile(best.z, (len(points), 1)).at[:, index].set(jnp.array(points))
+        return np.asarray(jax.vmap(forward.coordinates.values)(zs)[:, index])
+
+    # An unbounded coordinate may be of any size, if it started at zero or far from its optimum.
+    longest = 1.0 if forward.coordinates.bounded[index] else max(1.0, abs(float(best.z[index])))
+    if np.isfinite(spread) and not forward.coordinates.chart.sized[index]:
+        longest = longest if forward.coordinates.bounded[index] else np.inf
+    sides, ends = [], []
+    for sign, bounds in zip((-1, 1), forward.coordinates.bounds, strict=True):
+        step = sign * min(spread * width / 4, longest)
+        points, heights = _walk(forward, datasets, best, index, step, width)
+        side = values(points)
+        reached = heights[-1] > width
+        ends.append(float(np.interp(width, heights[-2:], side[-2:]) if reached else bounds[index]))
+        sides.append(np.stack([side, np.square(heights)]))
+    curve = np.hstack([sides[0][:, :0:-1], sides[1]])
+    return Profile(curve[0], curve[1], (ends[0], ends[1]))
+
+
+# MERGED: A fit's own functions, kept so that an unpickled result can trace them again.
+
+
+Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
+
+_DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
+
+
+class Recipe:
+    """`predict` and `penalty`, or their pickle, or `None` if they have none.
+
+    All recipes are equal, so that they are no part of the key of a compiled program.
+    """
+
+    def __init__(self, functions: Functions | bytes | None = None) -> None:
+        self._functions = functions
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Recipe":
+        return self
+
+    def __reduce__(self) -> tuple[type["Recipe"], tuple[bytes | None]]:
+        # As bytes, they let the result open where its functions are not defined.
+        if isinstance(self._functions, bytes | None):
+            return Recipe, (self._functions,)
+        import cloudpickle  # It keeps lambdas, and a notebook's functions with what they read.
+
+        try:
+            return Recipe, (cloudpickle.dumps(self._functions),)
+        except Exception:  # An object's own reduction may raise anything.
+            return Recipe, (None,)
+
+    def forward(
+        self, model: PyTree, coordinates: Coordinates, datasets: Datasets, best: Optimum
+    ) -> Forward:
+        """The functions traced again, once they are known to compute what they did in the fit."""
+        if (functions := self._functions) is None:
+            raise ValueError(
+                _DROPPED.format("predict or penalty reads something that has no pickle")
+            )
+        try:
+            predict, penalty = (
+                pickle.loads(functions) if isinstance(functions, bytes) else functions
+            )
+        except (AttributeError, ImportError) as error:
+            raise ValueError(_DROPPED.format(f"they are not defined here ({error})")) from error
+        forward = Forward.of(model, predict, penalty, coordinates, datasets, best.z)
+        pairs = zip(*map(jax.tree.leaves, (forward.linearize(best.z), best.at)), strict=True)
+        if not all(_agree(np.asarray(now), np.asarray(then)) for now, then in pairs):
+            raise ValueError(_DROPPED.format("predict or penalty computes other values now"))
+        return forward
+
+
+def _agree(now: np.ndarray, then: np.ndarray) -> bool:
+    if now.shape != then.shape:
+        return False
+    slack = np.finfo(then.dtype).eps ** 0.5 * np.abs(np.nan_to_num(then)).max(initial=0)
+    return np.allclose(now, then, rtol=0, atol=slack, equal_nan=True)
+
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -78,7 +217,7 @@ class FitResult(eqx.Module, Displayed):
     @property
     def _laplace(self) -> Laplace:
         if self._errors is None:
-            raise ValueError(diagnosis.NO_ERRORS)
+            raise ValueError(report.NO_ERRORS)
         return self._errors
 
     def _whole_forward(self) -> Forward:
@@ -232,17 +371,17 @@ class FitResult(eqx.Module, Displayed):
     @property
     def notes(self) -> list[str]:
         """In plain words, which parameters the data do not determine, and why."""
-        notes = diagnosis.notes(self._forward.coordinates, self._best, self._errors)
-        return notes + [diagnosis.BY_DIFFERENCES] * (self._forward.values.mode == "differences")
+        notes = report.notes(self._forward.coordinates, self._best, self._errors)
+        return notes + [report.BY_DIFFERENCES] * (self._forward.values.mode == "differences")
 
     def summary(self, level: float = 0.9) -> str:
         """A table of the parameters with their intervals, followed by the `notes`."""
         notes = self.notes
         status = f"Converged in {self.steps} steps." if self.converged else notes.pop(0)
         if self._errors is None:
-            return "\n".join([status, table(diagnosis.range_rows(self.values)), *notes])
-        rows = diagnosis.parameter_rows(self.values, self.stderr, self.interval(level))
-        header = [*diagnosis.HEADER, f"{100 * level:g}% interval"]
+            return "\n".join([status, table(report.range_rows(self.values)), *notes])
+        rows = report.parameter_rows(self.values, self.stderr, self.interval(level))
+        header = [*report.HEADER, f"{100 * level:g}% interval"]
         return "\n".join([status, table([header, *rows]), *notes])
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -341,6 +480,6 @@ def require_convergence(result: FitResult, purpose: str) -> None:
     if np.ndim(result.converged):
         raise ValueError(f"This is a batch of fits, and {purpose} needs a single one.")
     if not result.has_errors:
-        raise ValueError(diagnosis.NO_ERRORS)
+        raise ValueError(report.NO_ERRORS)
     if not result.converged:
         raise ValueError(f"The fit did not converge, so it is no start for {purpose}.")

@@ -11,13 +11,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jebm.core.messages import progress_bar
 from jebm.core.parameters import Scalar, as_count
-from jebm.core.progress import progress_bar
 from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import noise_values
 from jebm.inference.noise import widths
 from jebm.inference.objective import Datasets, Forward, noise_penalty, whiten
-from jebm.inference.optimize import Optimum
+from jebm.inference.search import Optimum
 
 if TYPE_CHECKING:
     from arviz import InferenceData

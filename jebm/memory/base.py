@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import full_precision
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -25,10 +25,10 @@ from jebm.core.parameters import (
     is_traced,
     real,
 )
-from jebm.core.tracing import compiled, holds_user_code, under_transform
 from jebm.memory import laplace, moments
 from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
+from jebm.staging.capture import compiled, holds_user_code, under_transform
 
 Numbers = ArrayLike | Sequence[ScalarLike]
 Terms = Float[Array, " terms"]

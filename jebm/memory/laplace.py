@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jebm.core.tracing import compiled
+from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
     from jebm.memory.base import AbstractKernel

@@ -23,11 +23,11 @@ from jebm.core.parameters import (
     is_traced,
     steps_to_cover,
 )
-from jebm.linalg.matrices import Vector
 from jebm.models.climate import Climate, Degrees
 from jebm.models.plausibility import warn_of_albedo, warn_of_long_step, warn_of_settings
 from jebm.models.run import ClimateRun
-from jebm.models.settled import Settled
+from jebm.models.settled import AbstractEquilibrium
+from jebm.numerics.matrices import Vector
 from jebm.physics.elevation import Relief
 from jebm.physics.forcing import (
     ConstantForcing,
@@ -36,11 +36,10 @@ from jebm.physics.forcing import (
     as_forcing,
     require_longitudes,
 )
-from jebm.physics.heating import Heating, merged
 from jebm.physics.insolation import is_seasonal
 from jebm.physics.noise import Noise, Weather
 from jebm.physics.ocean import OceanMemory, OceanUptake
-from jebm.physics.process import AbstractProcess
+from jebm.physics.process import AbstractProcess, Heating, merged
 from jebm.physics.series import Dated, TimeSeries
 from jebm.physics.shortwave import Shortwave
 from jebm.solver.coefficients import Coefficient, total
@@ -137,12 +136,12 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     @property
     @abc.abstractmethod
-    def kind_of_equilibrium(self) -> type[Settled]: ...
+    def kind_of_equilibrium(self) -> type[AbstractEquilibrium]: ...
 
     @abc.abstractmethod
     def equilibrium(
         self, guess: "Initial | Climate | None" = None, time: float | None = None, dt: float = 0.01
-    ) -> Settled: ...
+    ) -> AbstractEquilibrium: ...
 
     @abc.abstractmethod
     def default_initial(self, x: Positions) -> Values: ...

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.parameters import Scalar
-from jebm.core.tracing import capture, compiled
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.physics.process import AbstractProcess
 from jebm.physics.sea_ice import SeaIce
 from jebm.physics.shortwave import Shortwave
 from jebm.solver.coefficients import total, value
 from jebm.solver.state import Positions, State, Variables
 from jebm.spaces.base import Gradients, Space, Values, Weight
+from jebm.staging.capture import capture, compiled
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import full_precision
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
-from jebm.core.tracing import holds_user_code, is_ours
 from jebm.models.budget import (
     Budget,
     Sampled,
@@ -33,6 +32,7 @@ from jebm.physics.process import AbstractProcess
 from jebm.solver.start import Initial
 from jebm.solver.state import Positions, State, Variables
 from jebm.spaces.base import Weight
+from jebm.staging.capture import holds_user_code, is_ours
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance

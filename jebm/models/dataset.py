@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.tracing import holds_user_code
-from jebm.core.warn import warn
+from jebm.core.messages import warn
 from jebm.physics.sea_ice import SeaIce
+from jebm.staging.capture import holds_user_code
 
 if TYPE_CHECKING:
     from jebm.models.run import ClimateRun, Run
-    from jebm.models.sphere_run import SphereRun
+    from jebm.models.sphere_results import SphereRun
 
 CONVENTIONS = {"Conventions": "CF-1.11", "source": "jebm"}
 CELSIUS = {"units": "degC", "units_metadata": "temperature: on_scale"}

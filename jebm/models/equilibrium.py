@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
+from jebm.core.messages import warn
 from jebm.core.parameters import (
     Domain,
     Scalar,
@@ -21,12 +22,9 @@ from jebm.core.parameters import (
     as_static,
     in_domain,
     is_traced,
+    report_ok,
     steps_to_cover,
 )
-from jebm.core.tracing import compiled, holds_user_code, with_forward_mode
-from jebm.core.warn import warn
-from jebm.core.watching import report
-from jebm.linalg.matrices import Vector
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import Kernels, Past
 from jebm.models.climate import Climate, OfState
@@ -34,7 +32,8 @@ from jebm.models.frozen import CHANGED, Quantity
 from jebm.models.ice import ZonalClimate
 from jebm.models.plausibility import warn_of_albedo
 from jebm.models.run import ClimateRun, Run, sine_of
-from jebm.models.settled import Settled
+from jebm.models.settled import AbstractEquilibrium
+from jebm.numerics.matrices import Vector
 from jebm.physics.insolation import varies
 from jebm.solver.coefficients import AtPoints, is_fixed, value
 from jebm.solver.equation import Equation, Source
@@ -51,6 +50,7 @@ from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 from jebm.spaces.legendre import Legendre
+from jebm.staging.capture import compiled, holds_user_code, with_forward_mode
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
@@ -107,7 +107,7 @@ class _Replayed(Source):
         return self._at(s).tendencies
 
 
-class Equilibrium(Settled, ZonalClimate):
+class Equilibrium(AbstractEquilibrium, ZonalClimate):
     """A steady or yearly repeating state. Under seasons, its temperatures are annual means.
 
     Attributes:
@@ -273,7 +273,7 @@ def _search(
 def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Steady:
     if isinstance(guess, Climate) and type(guess.model.space) is not type(model.space):
         raise ValueError(f"guess is a {type(guess.model).__name__}'s; pass a function of x.")
-    if isinstance(guess, Settled):
+    if isinstance(guess, AbstractEquilibrium):
         guess = guess.as_initial(grid.t0) if guess.cycle is None else guess.cycle
     if not isinstance(guess, ClimateRun):
         guess = model.default_initial if guess is None else model.converted_initial(guess)
@@ -314,7 +314,7 @@ def find_equilibrium(
     dt: float,
     settle: bool,
     added: ScalarLike = 0,
-) -> Settled:
+) -> AbstractEquilibrium:
     time = model.first_time(time, "time")
     for series in model.series:
         series.require_cover(time, time, "The equilibrium")
@@ -340,7 +340,7 @@ def find_equilibrium(
             f"There is no equilibrium near {where}: the iteration did not converge. "
             f"Try guess=model.run(years=100), or another temperature."
         )
-    report(ok)
+    report_ok(ok)
     cycle = None if solution is None else still.result(solution).freeze()
     state = model.kind_of_equilibrium(model, u, ok, cycle, time, fields)
     if not is_traced(state):

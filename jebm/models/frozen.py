@@ -23,10 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jebm.core.parameters import is_traced
-from jebm.core.tracing import Captured, capture
-from jebm.core.versions import CACHES_ARE_REENTRANT
-from jebm.core.watching import WATCHED
+from jebm.core.parameters import WATCHED, is_traced
+from jebm.staging.capture import Captured, capture
+from jebm.staging.versions import CACHES_ARE_REENTRANT
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance

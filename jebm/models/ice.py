@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jebm.core.messages import warn
 from jebm.core.parameters import Scalar, is_traced
-from jebm.core.tracing import compiled
-from jebm.core.warn import warn
-from jebm.linalg.matrices import Vector
 from jebm.models.budget import ice_level
 from jebm.models.climate import Climate
+from jebm.numerics.matrices import Vector
 from jebm.solver.state import Variables
 from jebm.spaces.legendre import Legendre
 from jebm.spaces.panels import crossings, panels
+from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
     from jebm.models.zonal import LatitudeModel

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jebm.core.messages import warn
 from jebm.core.parameters import Scalar, is_number, is_traced
-from jebm.core.tracing import compiled, holds_user_code
-from jebm.core.warn import warn
 from jebm.solver.methods.base import Method
 from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Weight
+from jebm.staging.capture import compiled, holds_user_code
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 from jebm.core.parameters import Scalar, ScalarLike, as_scalar
 from jebm.models.base import EnergyBalance
 from jebm.models.equilibrium import find_equilibrium
-from jebm.models.settled import Settled
+from jebm.models.settled import AbstractEquilibrium
 
 # The effective radiative forcing of doubled CO₂ in the IPCC's sixth assessment, in W m⁻².
 DOUBLING = 3.93
 
 
-def _base_state(model: EnergyBalance, equilibrium: Settled | None) -> Settled:
+def _base_state(
+    model: EnergyBalance, equilibrium: AbstractEquilibrium | None
+) -> AbstractEquilibrium:
     if not hasattr(model, "equilibrium"):
         raise ValueError(
             f"model must be a ZonalEBM, GlobalEBM or SphereEBM, but is a {type(model).__name__}."
@@ -20,7 +22,9 @@ def _base_state(model: EnergyBalance, equilibrium: Settled | None) -> Settled:
 
 
 def climate_sensitivity(
-    model: EnergyBalance, forcing: ScalarLike = DOUBLING, equilibrium: Settled | None = None
+    model: EnergyBalance,
+    forcing: ScalarLike = DOUBLING,
+    equilibrium: AbstractEquilibrium | None = None,
 ) -> Scalar:
     """The equilibrium warming in kelvin for an added `forcing`, by default that of doubled CO₂.
 
@@ -34,7 +38,9 @@ def climate_sensitivity(
 
 
 def transient_response(
-    model: EnergyBalance, forcing: ScalarLike = DOUBLING, equilibrium: Settled | None = None
+    model: EnergyBalance,
+    forcing: ScalarLike = DOUBLING,
+    equilibrium: AbstractEquilibrium | None = None,
 ) -> Scalar:
     """The mean warming over years 60 to 80 of a forcing that rises steadily to `forcing` in 70.
 

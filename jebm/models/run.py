@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Self
 
@@ -11,17 +13,48 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jebm.core.arrays import plain
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import as_numpy, full_precision
+from jebm.core.messages import warn
 from jebm.core.parameters import as_array, require
-from jebm.core.warn import warn
-from jebm.models.annual import annual_means, year_ends
 from jebm.models.budget import ZETTAJOULES
 from jebm.models.climate import LATITUDES, Climate
 from jebm.models.ice import ZonalClimate
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
 from jebm.spaces.legendre import Legendre
+
+# MERGED: Means over the whole years of a run.
+
+
+SavedTimes = Float[np.ndarray, " saved"]
+
+
+def year_ends(times: SavedTimes) -> Float[np.ndarray, " years+1"]:
+    ends = np.arange(math.ceil(times[0] - 1e-9), math.floor(times[-1] + 1e-9) + 1.0)
+    if len(ends) < 2:
+        raise ValueError(f"The run from {times[0]:g} to {times[-1]:g} holds no whole year.")
+    return ends
+
+
+def annual_means(times: SavedTimes, values: Float[Array, "saved ..."]) -> Float[Array, "years ..."]:
+    """The means of the broken line through the values, piece by piece between times and years."""
+    ends = year_ends(times)
+    cuts = np.union1d(ends, times[(times > ends[0]) & (times < ends[-1])])
+    middles, widths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
+    left = np.clip(np.searchsorted(times, middles) - 1, 0, len(times) - 2)
+    share = (middles - times[left]) / np.diff(times)[left]
+    year = np.minimum(middles - ends[0], len(ends) - 2).astype(int)
+    return _weighted_sums(values, left, widths * (1 - share), widths * share, year, len(ends) - 1)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _weighted_sums(
+    values: Array, left: Array, before: Array, after: Array, year: Array, years: int
+) -> Array:
+    pieces = jax.vmap(jnp.multiply)
+    parts = pieces(before, values[left]) + pieces(after, values[left + 1])
+    return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
+
 
 if TYPE_CHECKING:
     import xarray
@@ -170,7 +203,7 @@ class Run(ClimateRun, ZonalClimate):
     @property
     def global_mean(self) -> Float[Array, " saved"]:
         """The global mean temperature in °C."""
-        return self.over_time(jax.device_put(plain(self.solution.coefficients)[..., 0]))
+        return self.over_time(jax.device_put(as_numpy(self.solution.coefficients)[..., 0]))
 
     def temperature(self, latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "saved *points"]:
         """The temperature in °C at latitudes in degrees."""

@@ -13,23 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
+from jebm.core.arrays import as_numpy, namespace
 from jebm.core.parameters import Scalar, as_scalar, is_traced
-from jebm.core.tracing import compiled
-from jebm.linalg.matrices import Vector
 from jebm.models.climate import Climate
 from jebm.models.frozen import Quantity
 from jebm.models.run import ClimateRun
+from jebm.numerics.matrices import Vector
 from jebm.solver.start import Initial, Snapshot
 from jebm.solver.state import Positions, Variables, Vectors
 from jebm.solver.steady.balance import Steady, steady_state
 from jebm.spaces.base import Values
+from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
 
 
-class Settled(Climate):
+class AbstractEquilibrium(Climate):
     """A state that a model keeps, or repeats every year, under the forcing of one time."""
 
     coefficients: Vector
@@ -68,7 +68,10 @@ class Settled(Climate):
     def _differs_from(self, cycle: ClimateRun) -> Bool[Array, ""]:
         """Whether the annual means are not those of the cycle, beyond rounding."""
         saved = Steady(cycle.solution.coefficients, cycle.solution.field_coefficients)
-        xp, pairs = namespace(self.steady, saved), map(jax.tree.leaves, plain((self.steady, saved)))
+        xp, pairs = (
+            namespace(self.steady, saved),
+            map(jax.tree.leaves, as_numpy((self.steady, saved))),
+        )
         faults = [
             abs(mean - rows[..., 1:, :].mean(axis=-2)).max()
             > rows.shape[-2] * np.finfo(rows.dtype).eps * abs(rows).max()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.core.arrays import plain
-from jebm.core.keywords import explaining_keywords
+from jebm.core.arrays import as_numpy
+from jebm.core.messages import explaining_keywords, warn
 from jebm.core.parameters import (
     Scalar,
     ScalarLike,
@@ -19,7 +19,6 @@ from jebm.core.parameters import (
     default,
     was_given,
 )
-from jebm.core.warn import warn
 from jebm.models.base import FROM_CLIMLAB, EnergyBalance, Processes
 from jebm.models.climate import Climate, Degrees
 from jebm.models.equilibrium import Equilibrium, find_equilibrium
@@ -194,7 +193,7 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         return Legendre(self.modes, nodes=self.nodes)
 
     def default_initial(self, x: Positions) -> Values:
-        return 12 - 40 * p2(plain(x))
+        return 12 - 40 * p2(as_numpy(x))
 
 
 class GlobalEBM(LatitudeModel):

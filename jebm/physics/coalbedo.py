@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import POSITIVE, Domain, Module, Scalar, ScalarLike, as_array, as_scalar
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.physics.albedo import Albedo, ice_cover
 from jebm.physics.insolation import AnnualInsolation, SeasonalInsolation, p2
 from jebm.physics.shortwave import Shortwave

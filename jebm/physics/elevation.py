@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jebm.core.messages import warn
 from jebm.core.parameters import Domain, Module
-from jebm.core.warn import warn
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.physics.process import AbstractProcess, Patterns, Prepared
 from jebm.physics.surface import Mask
 from jebm.solver.coefficients import Coefficient, fixed_value, is_fixed, value

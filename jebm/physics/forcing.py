@@ -20,14 +20,13 @@ from jebm.core.parameters import (
     as_tree,
     real,
 )
-from jebm.physics.dates import is_dated, mid_periods
 from jebm.physics.process import AbstractProcess, Patterns
-from jebm.physics.series import Forcing, TimeSeries
+from jebm.physics.series import Forcing, TimeSeries, is_dated, mid_periods
 from jebm.solver.coefficients import AtPoints, Field, Fixed, at_points, fixed_value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import Positions, State, sine_at
 from jebm.spaces.base import Places, Space, Weight
-from jebm.spaces.gridded import Gridded
+from jebm.spaces.icosphere import Gridded
 
 if TYPE_CHECKING:
     import pandas

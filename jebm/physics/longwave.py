@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import FRACTION, Domain, Module, Scalar, ScalarLike, as_scalar, calling
-from jebm.core.tracing import with_forward_mode
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.physics.process import AbstractProcess, Prepared
 from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, at_points, fixed_value, value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import Positions, State
 from jebm.spaces.base import Places, Space, Values, Weight
+from jebm.staging.capture import with_forward_mode
 
 Emission: TypeAlias = Callable[[Positions, Values], Weight]
 

@@ -13,8 +13,8 @@ from jebm.core.parameters import (
     ScalarLike,
     as_scalar,
 )
-from jebm.linalg.matrices import Matrix, Vector
 from jebm.memory.base import AbstractKernel, check_kernel
+from jebm.numerics.matrices import Matrix, Vector
 from jebm.physics.process import AbstractProcess, Prepared
 from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, fixed_value
 from jebm.solver.equation import Schedule

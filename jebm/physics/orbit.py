@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import ArrayLike as Numbers
 
+from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_array, is_traced
-from jebm.core.warn import warn
 from jebm.physics.series import Dated
 
 RANGES = {"eccentricity": Domain(0.0, 0.9), "obliquity": Domain(0.0, 180.0)}

@@ -16,8 +16,8 @@ from jebm.core.parameters import (
     calling,
     real,
 )
-from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
+from jebm.numerics.matrices import Vector
 from jebm.physics.albedo import Albedo
 from jebm.physics.forcing import AnyForcing, forcing_at
 from jebm.physics.insolation import Insolation, Stepwise, stepwise

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import legendre
 
 from jebm.core.parameters import (
     NON_NEGATIVE,
@@ -22,6 +24,7 @@ from jebm.core.parameters import (
     Scalar,
     ScalarLike,
     as_array,
+    as_count,
     as_scalar,
     is_traced,
     require,
@@ -29,8 +32,7 @@ from jebm.core.parameters import (
 from jebm.physics.insolation import p2
 from jebm.solver.coefficients import Fixed
 from jebm.spaces.base import Places, Space, Values
-from jebm.spaces.gridded import Gridded
-from jebm.spaces.icosphere import unit_vectors
+from jebm.spaces.icosphere import Gridded, Icosphere, unit_vectors
 
 if TYPE_CHECKING:
     import xarray
@@ -249,3 +251,100 @@ class Patched(SurfaceCoefficient):
         cosines = xp.clip(unit_vectors(latitudes, longitudes).T @ surface.x, -1, 1)
         shapes = xp.exp(-0.5 * (xp.degrees(xp.arccos(cosines)) / radii[:, None]) ** 2)
         return self.base.on(surface) * jnp.exp(self.changes @ shapes)
+
+
+# MERGED: A smooth field on the sphere, given by a few spherical harmonics.
+
+
+# Beyond this the polynomials lose digits near the poles, and a `MeshField` serves better.
+_HIGHEST_DEGREE = 20
+
+
+def _harmonic(degree: int, order: int, x: Vectors3) -> AtPlaces:
+    """As a polynomial in the unit vector, which is smooth at the poles and may be traced."""
+    m = abs(order)
+    zonal = legendre.legval(x[2], legendre.legder(np.eye(degree + 1)[degree], m))
+    wave = (x[0] + 1j * x[1]) ** m
+    norm = (2 if m else 1) * (2 * degree + 1) / math.perm(degree + m, 2 * m)
+    return math.sqrt(norm) * zonal * (wave.imag if order < 0 else wave.real)
+
+
+class Harmonics(SurfaceCoefficient):
+    """A sum of real spherical harmonics, for a `SphereEBM`'s `q_flux`, A, B, D or heat capacity.
+
+    Each has a root mean square of one, and is positive at 0° longitude or just east of it, near
+    the north pole. The term (0, 0) is the global mean.
+
+    Args:
+        terms: The degree and the order of each. The order m varies as cos(m · longitude), and −m
+            as sin(m · longitude).
+        values: The amplitude of each.
+    """
+
+    terms: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    values: Float[Array, " terms"]
+
+    def __init__(self, terms: Sequence[Sequence[int]], values: ArrayLike | Sequence[float]) -> None:
+        self.values = as_array("values", values)
+        if self.values.ndim != 1 or np.shape(terms) != (self.values.size, 2):
+            raise ValueError("Harmonics needs a list of values, and a (degree, order) for each.")
+        degrees = [as_count("A degree", degree, 0, _HIGHEST_DEGREE) for degree, _ in terms]
+        self.terms = tuple(
+            (n, as_count(f"An order of degree {n}", order, -n, n))
+            for n, (_, order) in zip(degrees, terms, strict=True)
+        )
+
+    def on(self, surface: Surface) -> Values:
+        return self.values @ jnp.stack([_harmonic(*term, surface.x) for term in self.terms])
+
+
+# MERGED: A coefficient with a free value at each vertex of a mesh.
+
+
+class MeshField(SurfaceCoefficient):
+    """A `SphereEBM`'s A, B, D or heat capacity, linear between the vertices of an `Icosphere`.
+
+    Args:
+        values: One for each vertex. Their number sets the mesh, which need not be the model's.
+        base: A coefficient such as a `BySurface`. The field is then base · exp(values), which
+            keeps the coasts sharp and a heat capacity positive.
+    """
+
+    values: Float[Array, " vertices"]
+    base: SurfaceCoefficient | None
+
+    def __init__(self, values: ArrayLike, base: SurfaceCoefficient | None = None) -> None:
+        self.values, self.base = as_array("values", values), base
+
+    def __check_init__(self) -> None:
+        if self.values.ndim != 1:
+            raise ValueError("values must be one list; Icosphere.from_grid makes it from a grid.")
+        Icosphere.of_size(len(self.values))
+        if not isinstance(self.base, SurfaceCoefficient | None):
+            raise ValueError("base must be a BySurface, a LatitudeDiffusivity or None.")
+
+    @property
+    def space(self) -> Icosphere:
+        return Icosphere.of_size(len(self.values))
+
+    def on(self, surface: Surface) -> Values:
+        space = self.space
+        if surface.x is space.x:
+            values = space.values(self.values)
+        else:
+            values = space.evaluate(self.values, surface.x, False)
+        return values if self.base is None else self.base.on(surface) * jnp.exp(values)
+
+    def at(
+        self, latitudes: Float[ArrayLike, "*#points"], longitudes: Float[ArrayLike, "*#points"]
+    ) -> Float[Array, "*points"]:
+        """`values` at points in degrees, without the base."""
+        return self.space.evaluate(self.values, unit_vectors(latitudes, longitudes), False)
+
+    def roughness(self) -> Float[Array, " slopes"]:
+        """Residuals for a fit's `penalty`, whose squares add up to the mean of |grad values|².
+
+        The gradient is per radian, so the sum does not depend on the mesh.
+        """
+        areas = self.space.mesh.areas
+        return (self.space.slopes(self.values) * np.sqrt(areas / areas.sum())[None]).ravel()

@@ -10,9 +10,8 @@ from jaxtyping import ArrayLike, Float, PyTree
 from matplotlib.axes import Axes
 
 from jebm.core.paths import split_index
-from jebm.inference.profile import Profile
 from jebm.inference.report import LEVEL, REACH, FitReport, Marginal, Match
-from jebm.inference.result import FitResult, report_of
+from jebm.inference.result import FitResult, Profile, report_of
 from jebm.plot.common import (
     BLUE,
     GREY,

@@ -25,9 +25,9 @@ from jebm.plot.picture import Panel, Picture
 from jebm.plot.states import nearest
 from jebm.solver.solution import Solution
 from jebm.spaces.base import Space
+from jebm.spaces.elements import Triangulation
 from jebm.spaces.icosphere import Icosphere
 from jebm.spaces.legendre import Legendre
-from jebm.spaces.triangulation import Triangulation
 
 Rows = Float[Array, "saved size"]
 

@@ -12,8 +12,7 @@ from jebm.core.parameters import as_static
 from jebm.models.climate import Climate
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import ClimateRun, Run
-from jebm.models.sphere_equilibrium import SphereEquilibrium
-from jebm.models.sphere_run import SphereRun
+from jebm.models.sphere_results import SphereEquilibrium, SphereRun
 from jebm.plot.common import (
     GREEN,
     LATITUDES,

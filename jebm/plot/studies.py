@@ -27,7 +27,7 @@ from jebm.plot.common import (
     temperature_label,
 )
 from jebm.plot.picture import Panel, Picture, axes_or_new
-from jebm.studies.branch import Branch
+from jebm.studies.continuation import Branch
 from jebm.studies.sensitivity import Sensitivity
 from jebm.studies.units import label_of, unit_of, words_of
 from jebm.studies.variance import GlobalSensitivity

@@ -21,9 +21,9 @@ from jebm.core.parameters import (
     as_tree,
     real,
 )
-from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.memory.tracker import Kernels
+from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import (
     AtPoints,
     Coefficient,

@@ -13,16 +13,16 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.core.jacobian import derivatives_are_expected
+from jebm.core.messages import warn
 from jebm.core.parameters import Scalar, is_traced
-from jebm.core.tracing import Captured, capture, compiled, holds_user_code, with_forward_mode
-from jebm.core.versions import jaxprs_in_params
-from jebm.core.warn import warn
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.state import State
 from jebm.spaces.base import Space
+from jebm.staging.capture import Captured, capture, compiled, holds_user_code, with_forward_mode
+from jebm.staging.modes import derivatives_are_expected
+from jebm.staging.versions import jaxprs_in_params
 
 Terms = Float[Array, " terms"]
 

@@ -17,23 +17,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jebm.core.arrays import plain
-from jebm.core.progress import progress_bar
-from jebm.core.tracing import capture, compiled, holds_user_code, under_transform
-from jebm.linalg.matrices import Vector
+from jebm.core.arrays import as_numpy
+from jebm.core.messages import progress_bar
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import lags_needed
+from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Source
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.march import march_partly, unstack
-from jebm.solver.methods.stepper import Stepper
-from jebm.solver.methods.two_step import TwoStep
+from jebm.solver.methods.two_step import Stepper, TwoStep
 from jebm.solver.solution import Restart
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
+from jebm.staging.capture import capture, compiled, holds_user_code, under_transform
 
 # Every leg prepares its matrices and its weights again, which so many steps repay.
 _FEWEST_STEPS, _USUAL_STEPS = 400, 10_000
@@ -175,5 +174,5 @@ def in_legs(method: Method, problem: Problem, progress: bool) -> tuple[Trajector
             bar.update(steps)
 
     known = len(problem.past.rows) + grid.steps
-    restart = dataclasses.replace(leg.restart, rows=plain(leg.restart.rows)[-known:])
+    restart = dataclasses.replace(leg.restart, rows=as_numpy(leg.restart.rows)[-known:])
     return Trajectory(saved, failed, restart), leg.is_valid  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.core.arrays import plain
+from jebm.core.arrays import as_numpy
 from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, as_array, is_traced, require
 from jebm.memory.convolution import Rows
@@ -88,7 +88,7 @@ class Solution(Record, Displayed):
         return self.grid.times_at(saved_steps(self.grid.steps, self.save_every))
 
     def with_record_of_end(self) -> "Solution":
-        last = jax.tree.map(lambda rows: jax.device_put(plain(rows)[-1]), self.variables)
+        last = jax.tree.map(lambda rows: jax.device_put(as_numpy(rows)[-1]), self.variables)
         return dataclasses.replace(self, unedited=last._replace(fields={}))
 
     def ending_at(self, end: float) -> "Solution":

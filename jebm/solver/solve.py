@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jebm.core.arrays import namespace, plain
-from jebm.core.parameters import Scalar, as_array, as_count, is_traced, out_of_domain, real, require
-from jebm.core.tracing import compiled
-from jebm.core.warn import warn
-from jebm.core.watching import report
+from jebm.core.arrays import as_numpy, namespace
+from jebm.core.messages import warn
+from jebm.core.parameters import (
+    Scalar,
+    as_array,
+    as_count,
+    is_traced,
+    out_of_domain,
+    real,
+    report_ok,
+    require,
+)
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.legs import goes_in_legs, in_legs
@@ -24,6 +31,7 @@ from jebm.solver.solution import Solution
 from jebm.solver.start import Initial, start_from
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
+from jebm.staging.capture import compiled
 
 
 @functools.cache
@@ -142,14 +150,14 @@ def solve(
         grid.changed(t0=0.0, t1=duration),
         save_every,
     )
-    started_ok = jax.device_put(plain(start.ok))
+    started_ok = jax.device_put(as_numpy(start.ok))
     if goes_in_legs(method, problem):
         trajectory, valid = in_legs(method, problem, progress)
-        found = _outcome(problem, trajectory, plain(started_ok) & plain(valid))
+        found = _outcome(problem, trajectory, as_numpy(started_ok) & as_numpy(valid))
         trajectory, ok, reached = jax.device_put(found, valid.sharding if valid.committed else None)
     else:
         trajectory, ok, reached = _integrate(method, problem, started_ok)
-    report(ok)
+    report_ok(ok)
     solution = Solution(
         coefficients=guarded(trajectory.saved.u, equation, space, grid.t0),
         memory_coefficients=equation.like_memory(trajectory.saved.memory),

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.core.arrays import namespace, plain
+from jebm.core.arrays import as_numpy, namespace
+from jebm.core.messages import warn
 from jebm.core.parameters import (
     FINITE,
     ScalarLike,
@@ -21,8 +22,6 @@ from jebm.core.parameters import (
     is_traced,
     require,
 )
-from jebm.core.tracing import compiled
-from jebm.core.warn import warn
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Kernels, Past, lags_needed
 from jebm.solver.coefficients import at_points
@@ -31,6 +30,7 @@ from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space, Weight
+from jebm.staging.capture import compiled
 
 
 class Start(NamedTuple):
@@ -106,7 +106,7 @@ def _last_steps(earlier: Solution) -> Rows:
     assert earlier.unedited is not None
     grid, (rows, saved, end) = (
         earlier.grid,
-        plain((earlier.restart.rows, earlier.coefficients, earlier.unedited.u)),
+        as_numpy((earlier.restart.rows, earlier.coefficients, earlier.unedited.u)),
     )
     xp, lag = namespace(rows, saved), grid.steps - saved_steps(grid.steps, earlier.save_every)
     lag = lag[(lag > 0) & (lag < (len(rows) if grid.grading == 1 else 1))]
@@ -123,7 +123,9 @@ def _last_steps(earlier: Solution) -> Rows:
 def _memory_is_unedited(earlier: Solution) -> Bool[Array, ""]:
     """Memory follows from the past states, so a run cannot start from other values of it."""
     assert earlier.unedited is not None
-    now, then = map(jax.tree.leaves, plain((earlier.memory_coefficients, earlier.unedited.memory)))
+    now, then = map(
+        jax.tree.leaves, as_numpy((earlier.memory_coefficients, earlier.unedited.memory))
+    )
     xp = namespace(now, then)
     is_edited = xp.any(
         xp.array([(abs(a[-1] - b) > 0).any() for a, b in zip(now, then, strict=True)])
@@ -193,7 +195,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     past = Past(rows, averages, age, {n: v[-1] for n, v in earlier.field_coefficients.items()})
     correction = earlier.restart.correction
     fits = same_step and correction.memory.keys() == kernels.keys()
-    ok = plain(earlier.ok) & _memory_is_unedited(earlier)
+    ok = as_numpy(earlier.ok) & _memory_is_unedited(earlier)
     return Start(past, earlier.age, correction if fits else None, ok)
 
 
@@ -211,7 +213,7 @@ def _constant_past(initial: Profile, space: Space, name: str) -> Rows:
         values = at_points(name, at(space.x), space)
     require(name, values, FINITE)
     special = space.initial_coefficients(initial) if callable(initial) else None
-    rows = _project(space, plain(values)[None]) if special is None else special[None]
+    rows = _project(space, as_numpy(values)[None]) if special is None else special[None]
     return rows if space.boundary is None else rows + _boundary_fault(name, at, values, space)
 
 

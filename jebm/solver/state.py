@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import Scalar
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Gradients, Points, Space, Values, Weight
 
 Result = TypeVar("Result")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import Module, Scalar, ScalarLike
-from jebm.linalg.matrices import Matrix, Vector
+from jebm.numerics.matrices import Matrix, Vector
 
 Values = Float[Array, " points"]
 Gradients = Float[Array, "*dimension points"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jebm.core.parameters import as_count
-from jebm.linalg.matrices import Diagonal, Matrix
+from jebm.numerics.matrices import Diagonal, Matrix
 from jebm.spaces.base import Weight
 from jebm.spaces.polynomials import jacobi
 from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds

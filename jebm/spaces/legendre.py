@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import full_precision
 from jebm.core.parameters import Domain, as_count, real, require
-from jebm.linalg.matrices import Dense, Diagonal, Matrix, Vector
+from jebm.numerics.matrices import Dense, Diagonal, Matrix, Vector
 from jebm.spaces.base import Gradients, Jumps, Points, Space, Values, Weight
 from jebm.spaces.panels import negative_share, panels
 from jebm.spaces.polynomials import jacobi

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jebm.linalg.sparse import Pattern
+from jebm.numerics.sparse import Pattern
 
 
 def _hammer_rule() -> tuple[Float[np.ndarray, "7 3"], Float[np.ndarray, " 7"]]:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import polynomial
 
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Gradients, Values
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import as_count
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Weight
 from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds
 

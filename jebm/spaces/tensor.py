@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import full_precision
 from jebm.core.parameters import FINITE, Domain, real, require
-from jebm.linalg import banded
-from jebm.linalg.matrices import Matrix, Vector, conjugate_gradients
+from jebm.numerics import banded
+from jebm.numerics.matrices import Matrix, Vector, conjugate_gradients
 from jebm.spaces.base import Gradients, Space, Values, Weight
 
 Sides = tuple[tuple[float, float], ...]

@@ -13,13 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jebm.core.display import Displayed
+from jebm.core.messages import progress_bar
 from jebm.core.parameters import as_array, as_count, as_function, as_tree, in_domain, is_traced
 from jebm.core.paths import replace
-from jebm.core.progress import progress_bar
-from jebm.core.tracing import capture
-from jebm.core.watching import watch
 from jebm.memory.base import Numbers
 from jebm.models.climate import Climate
+from jebm.staging.capture import capture
+from jebm.staging.failures import watch
 
 
 class _Members(NamedTuple):

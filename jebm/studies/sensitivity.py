@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jebm.core.compiler import full_precision
+from jebm.core.arrays import full_precision
 from jebm.core.display import Displayed
-from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
+from jebm.core.messages import table
 from jebm.core.parameters import Domain, as_count, as_function, as_static, is_traced
 from jebm.core.paths import (
     element_path,
@@ -23,11 +23,11 @@ from jebm.core.paths import (
     replace,
     warn_of_integers,
 )
-from jebm.core.text import table
-from jebm.core.tracing import Captured, capture, compiled
-from jebm.core.watching import watch
 from jebm.memory.base import check_kernel
-from jebm.memory.perturbed import Perturbed
+from jebm.memory.free_form import Perturbed
+from jebm.staging.capture import Captured, capture, compiled
+from jebm.staging.failures import watch
+from jebm.staging.modes import FORWARD_ONLY, expecting_derivatives
 from jebm.studies.units import unit_of
 
 if TYPE_CHECKING:

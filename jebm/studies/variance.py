@@ -12,10 +12,9 @@ import xarray as xr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jebm.core.display import Displayed
+from jebm.core.messages import table, warn
 from jebm.core.parameters import as_count, as_function, as_key, is_traced
 from jebm.core.paths import parameter
-from jebm.core.text import table
-from jebm.core.warn import warn
 from jebm.studies.ensembles import ensemble
 from jebm.studies.sensitivity import derivatives_of, element_names
 from jebm.studies.spreads import Marginal, Spreads, marginals

@@ -9,8 +9,8 @@ import twins
 import xarray as xr
 
 import jebm
+from jebm.calibration.calibrate import recent_misfits
 from jebm.calibration.problem import Problem
-from jebm.calibration.residuals import recent_misfits
 from jebm.inference.errors import Dataset, PersistentErrors
 
 

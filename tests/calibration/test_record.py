@@ -4,10 +4,9 @@ import pytest
 import records
 
 import jebm
-from jebm.calibration.model import preindustrial, record_setup
-from jebm.calibration.periods import rmse
-from jebm.calibration.scenario import joined
-from jebm.calibration.simulation import Simulation
+from jebm.calibration.project import joined
+from jebm.calibration.setups import preindustrial, record_setup
+from jebm.calibration.simulation import Simulation, rmse
 
 
 def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
@@ -114,7 +113,7 @@ def test_gistemp_and_hadcrut_agree_within_their_intervals(real_data):
 
 @pytest.mark.slow
 def test_every_family_of_kernels_is_compared_in_one_table():
-    table = jebm.compare_kernels(kernels=jebm.calibration.families.KERNELS, starts=1)
+    table = jebm.compare_kernels(kernels=jebm.calibration.setups.KERNELS, starts=1)
     assert table.converged.all()
     assert table.attrs["until"] == 1999
     alone = jebm.fit_record(kernel="none", until=1999, starts=1).result

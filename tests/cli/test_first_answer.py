@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from jebm.core import kept
-from jebm.core.versions import enable_x64
+from jebm.staging import standalone as kept
+from jebm.staging.versions import enable_x64
 
 COUNTED = """
 import sys, jax, jebm.cli

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jebm.core.newton import find_root
+from jebm.numerics.newton import find_root
 
 
 def test_a_krylov_derivative_is_right_at_any_scale_or_else_nan():

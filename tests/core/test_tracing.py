@@ -13,8 +13,8 @@ import pytest
 from checks import CompileCounter
 
 import jebm
-from jebm.core.tracing import capture, compiled, holds_user_code
-from jebm.core.watching import watch
+from jebm.staging.capture import capture, compiled, holds_user_code
+from jebm.staging.failures import watch
 
 BOX = {"S0": 0, "A": 0, "B": 2, "albedo": 0, "modes": 1, "heat_capacity": 0.1}
 GRID = jebm.TimeGrid(20, 40)

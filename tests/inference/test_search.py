@@ -15,7 +15,7 @@ from scipy import optimize
 from scipy.special import factorial
 
 import jebm
-from jebm.core.versions import enable_x64
+from jebm.staging.versions import enable_x64
 
 X = np.linspace(0, 1, 30)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=30)

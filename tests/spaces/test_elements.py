@@ -6,7 +6,7 @@ from checks import assert_gradients_agree, assert_order
 from scipy.spatial import Delaunay
 
 import jebm
-from jebm.linalg import sparse
+from jebm.numerics import sparse
 
 
 def harmonic(x):

@@ -5,11 +5,10 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.bands import GLOBE, parse_band
 from jebm.data.tables.record import Series, errors_of, labelled, measured_columns
 from jebm.data.tables.series import Timeline, choose_column, timeline
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import Table, plain
+from jebm.data.tables.table import GLOBE, Table, parse_band, plain
 
 _NET = r"^(rtmt|rndt|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
 _ALSO_NET = r"flux|\btoa\b"

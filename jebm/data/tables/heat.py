@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.bands import GLOBE, parse_band
-from jebm.data.tables.cells import is_fill
 from jebm.data.tables.record import Series, errors_of, filled_span, labelled, measured_columns
 from jebm.data.tables.series import Timeline, choose_column, timeline
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import Table, plain
+from jebm.data.tables.table import GLOBE, Table, is_fill, parse_band, plain
 
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
 _WHOLE = (r"^(total|earth|eei)\b", r"full depth", r"^(wo|world|glob(al|e)?)\b", r"heat|ohc|energy")

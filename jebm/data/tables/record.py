@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.data.tables.bands import Band, band_name
 from jebm.data.tables.series import Timeline, Years, describe
-from jebm.data.tables.table import MOST_CELLS, Table, plain
+from jebm.data.tables.table import MOST_CELLS, Band, Table, band_name, plain
 
 Banded = Float[np.ndarray, "time band"]
 Series = Float[np.ndarray, " time"]

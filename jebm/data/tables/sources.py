@@ -12,20 +12,32 @@ import xarray as xr
 
 from jebm.data.files import PathLike, existing, interpreting
 from jebm.data.netcdf.cf import bounds_of, times_of, unpacked, within_valid_range
-from jebm.data.netcdf.file import is_netcdf, load_netcdf
-from jebm.data.netcdf.grids import (
+from jebm.data.netcdf.fields import (
     cell_edges,
     find_axis,
     overlaps,
     projection_advice,
     require_latitudes,
 )
-from jebm.data.tables.bands import STANDARD_EDGES, band_name
-from jebm.data.tables.cells import is_fill
-from jebm.data.tables.delimited import text_rows
-from jebm.data.tables.layout import has_table, stacked_tables, table_from
-from jebm.data.tables.table import Table, is_time_name, plain, require_table_size, table_of
-from jebm.data.tables.workbook import is_workbook, workbook_sheets
+from jebm.data.netcdf.file import is_netcdf, load_netcdf
+from jebm.data.tables.layout import (
+    has_table,
+    is_workbook,
+    stacked_tables,
+    table_from,
+    text_rows,
+    workbook_sheets,
+)
+from jebm.data.tables.table import (
+    STANDARD_EDGES,
+    Table,
+    band_name,
+    is_fill,
+    is_time_name,
+    plain,
+    require_table_size,
+    table_of,
+)
 
 Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 # A name, a number from 1, or no choice.

@@ -6,8 +6,6 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.bands import GLOBE, Band, parse_band
-from jebm.data.tables.cells import month_number
 from jebm.data.tables.record import (
     TEMPERATURE,
     UNCERTAINTY,
@@ -18,7 +16,7 @@ from jebm.data.tables.record import (
 )
 from jebm.data.tables.series import Timeline, Years, choose_column, describe, timeline
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import Table, plain
+from jebm.data.tables.table import GLOBE, Band, Table, month_number, parse_band, plain
 
 _SMOOTHED = (
     r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"

@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import Scalar, is_traced
-from jebm.linalg import banded
-from jebm.linalg.matrices import Vector
 from jebm.memory import graded
 from jebm.memory.base import AbstractKernel
 from jebm.memory.blocks import Stack
 from jebm.memory.convolution import Convolution, Weights
 from jebm.memory.kernels import Exponential
 from jebm.memory.tracker import lags_needed
+from jebm.numerics import banded
+from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack

@@ -12,18 +12,22 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PyTree
 
 from jebm.core.parameters import Domain, Scalar, ScalarLike, as_static
-from jebm.linalg.matrices import Vector
 from jebm.memory import graded
 from jebm.memory.blocks import Stack, Step
 from jebm.memory.caputo import ExponentialSum, Forgetting
 from jebm.memory.tracker import Averages, Kernels, Tracker
+from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Schedule
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.solver.methods.fields import FieldStep
-from jebm.solver.methods.linear_step import Explicit, is_light, repeated_step, single_step
+from jebm.solver.methods.linear_step import (
+    Explicit,
+    FieldStep,
+    is_light,
+    repeated_step,
+    single_step,
+)
 from jebm.solver.methods.march import Marched, Plan, march, march_graded, stack, unstack
-from jebm.solver.methods.stepper import Carry
-from jebm.solver.methods.two_step import saved_variables
+from jebm.solver.methods.two_step import Carry, saved_variables
 from jebm.solver.solution import Restart
 from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.time_grid import TimeGrid

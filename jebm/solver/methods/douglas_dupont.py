@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jebm.core.parameters import POSITIVE, Domain, Scalar, ScalarLike, as_scalar
-from jebm.linalg.matrices import Vector
 from jebm.memory.moments import Rule
+from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import is_fixed
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Problem

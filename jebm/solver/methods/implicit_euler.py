@@ -10,10 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
-from jebm.core.tracing import with_forward_mode
 from jebm.memory.moments import Rule
-from jebm.solver.methods.stepper import Carry
-from jebm.solver.methods.two_step import TwoStep
+from jebm.solver.methods.two_step import Carry, TwoStep
+from jebm.staging.capture import with_forward_mode
 
 Flat = Float[Array, " n"]
 

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jebm.core.versions import transposable
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, nested_blocks
 from jebm.memory.convolution import Rows, Sums, Weights, convolve
+from jebm.staging.versions import transposable
 
 Lagged = Float[Array, "kernels size"]
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jebm.core.compiler import full_precision
-from jebm.core.jacobian import FORWARD_ONLY
-from jebm.core.tracing import Captured, compiled, explicit, keeping_rules
+from jebm.core.arrays import full_precision
 from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blocks
 from jebm.memory.convolution import Convolution, Rows, Sums
 from jebm.solver.methods.linearized import States, state_changes
 from jebm.solver.time_grid import saved_steps
+from jebm.staging.capture import Captured, compiled, keeping_rules, lift_closure
+from jebm.staging.modes import FORWARD_ONLY
 
 
 class Plan(NamedTuple):
@@ -194,7 +194,9 @@ def march_graded(
         return (state, sums + jnp.tensordot(column, state[0], 0)), state[: plan.kept]
 
     sums = jnp.tensordot(weights[:, :, 0], state[0], 0)
-    step = eqx.filter_checkpoint(explicit(step, state, jax.tree.map(lambda a: a[0], xs), sums[0]))
+    step = eqx.filter_checkpoint(
+        lift_closure(step, state, jax.tree.map(lambda a: a[0], xs), sums[0])
+    )
     items = (jnp.arange(plan.steps), jnp.moveaxis(weights[:, :, 1:], 2, 0), xs)
     (last, _), kept = lax.scan(body, (state, sums), items)
     saved = kept[saved_steps(plan.steps, plan.save_every)[1:] - 1]
@@ -216,7 +218,7 @@ def _explicit_step(
 ) -> Captured[Stack]:
     """A custom derivative sees only its arguments, so what the step closes over must be leaves."""
     lagged = jnp.zeros((len(convolution.weights), state.shape[1]))
-    return explicit(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
+    return lift_closure(step, state, jax.tree.map(lambda a: a[0], xs), lagged)
 
 
 def march(step: Step, state: Stack, xs: PyTree, convolution: Convolution, plan: Plan) -> Marched:

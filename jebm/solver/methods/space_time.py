@@ -21,10 +21,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, as_count
-from jebm.core.tracing import explicit
-from jebm.linalg import lapack
+from jebm.numerics import lapack
+from jebm.numerics.newton import find_root
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method, Problem, Trajectory
@@ -33,6 +32,7 @@ from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 from jebm.spaces.polynomials import jacobi
+from jebm.staging.capture import lift_closure
 
 _COARSEST = 4
 # The mean and the largest estimated error that are `ok`, as shares of how far the solution moves.
@@ -150,7 +150,7 @@ def _is_resolved(problem: Problem, expansion: Expansion) -> Bool[Array, ""]:
 
     points = expansion.duration * shares, frequencies, _legendres(degree, shares)
     points = jax.tree.map(jnp.asarray, points)
-    at_one = functools.partial(explicit(sizes, jax.tree.map(lambda a: a[0], points)))
+    at_one = functools.partial(lift_closure(sizes, jax.tree.map(lambda a: a[0], points)))
     found = jax.lax.map(at_one, points, batch_size=_TIMES_AT_ONCE)
     errors, changes = jnp.stack([found[name] for name in sorted(found)]).transpose(2, 0, 1)
     initial = jax.lax.stop_gradient(jnp.stack(jax.tree.leaves(expansion.initial)))

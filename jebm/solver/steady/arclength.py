@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jebm.core.newton import find_root
-from jebm.core.tracing import compiled, with_forward_mode
+from jebm.numerics.newton import find_root
+from jebm.staging.capture import compiled, with_forward_mode
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
 CurvePoint = Float[np.ndarray, " n+1"]

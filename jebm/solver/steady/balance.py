@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jebm.core.newton import find_root
 from jebm.core.parameters import Scalar, ScalarLike
-from jebm.core.tracing import compiled
-from jebm.linalg.matrices import Vector
+from jebm.numerics.matrices import Vector
+from jebm.numerics.newton import find_root
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.state import State, Variables, Vectors
 from jebm.spaces.base import Space
+from jebm.staging.capture import compiled
 
 
 class Steady(NamedTuple):

@@ -13,21 +13,20 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from jebm.core.anderson import find_fixed_point
 from jebm.core.parameters import ScalarLike
-from jebm.core.tracing import with_forward_mode
-from jebm.linalg.matrices import Vector
+from jebm.numerics.anderson import find_fixed_point
+from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation, Schedule
-from jebm.solver.methods.fields import FieldStep
-from jebm.solver.methods.linear_step import repeated_step
-from jebm.solver.methods.stepper import Formula
+from jebm.solver.methods.linear_step import FieldStep, repeated_step
+from jebm.solver.methods.two_step import Formula
 from jebm.solver.start import Start
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.solver.steady.periodic import Cycle, memory_ahead, start_of_cycle
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Values
+from jebm.staging.capture import with_forward_mode
 
 # When settling, acceleration waits until a step changes the state by less than this.
 _SETTLED = 0.1

@@ -11,12 +11,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
-from jebm.core.newton import find_root
-from jebm.core.tracing import with_forward_mode
-from jebm.linalg import lapack
-from jebm.linalg.matrices import Vector
 from jebm.memory.base import AbstractKernel
 from jebm.memory.tracker import Past, Recursion, lags_needed
+from jebm.numerics import lapack
+from jebm.numerics.matrices import Vector
+from jebm.numerics.newton import find_root
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.start import Start
@@ -24,6 +23,7 @@ from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.steady.balance import Steady, imbalances, masses, steady_state
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
+from jebm.staging.capture import with_forward_mode
 
 Cycle = Float[Array, "steps size"]
 Response = Complex[Array, "*terms frequencies"]

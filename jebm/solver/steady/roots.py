@@ -14,13 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Complex, Float
 
 from jebm.core.parameters import ScalarLike
-from jebm.core.tracing import compiled, with_forward_mode
 from jebm.memory.base import AbstractKernel
 from jebm.memory.laplace import Rational, over_window
 from jebm.solver.equation import Equation
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.spaces.base import Space
+from jebm.staging.capture import compiled, with_forward_mode
 
 Square = Float[np.ndarray, "n n"]
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jebm.core.jacobian import FORWARD_ONLY
 from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
 from jebm.solver.methods.march import Plan, march
 from jebm.solver.time_grid import saved_steps
+from jebm.staging.modes import FORWARD_ONLY
 
 
 def random_problem(steps, lags, known, kernels=2, size=3):

@@ -1,0 +1,115 @@
+"""`fit_record`: the memory, feedback and forcing scales that explain the observed record."""
+
+import dataclasses
+
+import numpy as np
+import xarray as xr
+
+from jebm.calibration.calibrate import Calibration, solved
+from jebm.calibration.experiment import Experiment
+from jebm.calibration.observations import HeatGain, Source
+from jebm.calibration.problem import Problem
+from jebm.calibration.setups import record_setup
+from jebm.core.paths import numbers_under, parameter, replace
+from jebm.data.embedded import embedded_forcing, embedded_temperature
+from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.temperature import read_temperature
+from jebm.inference.coordinates import Prior, PriorLike, Uniform
+from jebm.inference.fit import Starts
+from jebm.models.base import EnergyBalance
+from jebm.physics.series import Forcing
+
+_FEWEST_YEARS = 20
+
+
+class RecordFit(Calibration):
+    """The `Calibration` of the zonal model to a record. Unforced, its `model` is at 13.8 °C."""
+
+
+def inputs(
+    temperature: Source | None, forcing: Forcing | Source | None
+) -> tuple[xr.DataArray, Forcing]:
+    """The record and the forcing from whatever was given, or else the embedded ones."""
+    observed = embedded_temperature() if temperature is None else read_temperature(temperature)
+    if forcing is None:
+        return observed, embedded_forcing()
+    return observed, forcing if isinstance(forcing, Forcing) else read_forcing(forcing)
+
+
+def _within(model: EnergyBalance, priors: dict[str, PriorLike]) -> EnergyBalance:
+    """The model with each start that a prior's bounds exclude moved to the nearer of them."""
+    for path, prior in priors.items():
+        prior = Uniform(*prior) if isinstance(prior, tuple | list) and len(prior) == 2 else prior
+        if isinstance(prior, Prior):
+            for number in numbers_under(model, path):
+                value = np.clip(parameter(model, number)[0], prior.low, prior.high)
+                model = replace(model, {number: value})
+    return model
+
+
+def fit_record(
+    temperature: Source | None = None,
+    forcing: Forcing | Source | None = None,
+    kernel: str = "exponential",
+    until: float | None = None,
+    *,
+    errors: str = "ar1",
+    priors: dict[str, PriorLike] | None = None,
+    starts: Starts = 4,
+    max_steps: int | None = None,
+    progress: bool = True,
+    heat_content: Source | HeatGain | None = None,
+    heat_share: float | None = None,
+    net_flux: Source | None = None,
+    memory: str = "ocean",
+    feedback: str = "uniform",
+    moist: bool = False,
+) -> RecordFit:
+    """Fit the zonal model to temperature anomalies, as `jebm fit` does.
+
+    Args:
+        temperature: Whatever `read_temperature` takes or gives. By default the embedded record.
+        forcing: Whatever `read_forcing` takes or gives. By default the embedded forcing.
+        kernel: "none", "exponential", "two-exponentials", "heavy-tail", "spline", or
+            "fractional" for a fractional time derivative in place of the ocean.
+        until: The last year to fit. Later years test the fit.
+        errors: "ar1" for errors that are correlated in time and between bands, or "white".
+        priors: Priors or bounds by path, which replace the defaults or free more parameters.
+        starts: As in `fit`.
+        max_steps: As in `fit`.
+        progress: As in `fit`.
+        heat_content: As in `Experiment`, such as "assessed".
+        heat_share: As in `Experiment`.
+        net_flux: As in `Experiment`.
+        memory: Which memory has the kernel: "ocean" or "ice". With "both" the ocean has it, and
+            the ice an exponential.
+        feedback: "latitude" lets the feedback differ by latitude, for a record with bands.
+        moist: Diffuse moist static energy, for a record with bands.
+    """
+    observed, forcing = inputs(temperature, forcing)
+    if errors not in ("ar1", "white"):
+        raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
+    if "A" in (priors or {}):
+        raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
+    history = Experiment(
+        None,
+        observed,
+        net_flux,
+        heat_content,
+        errors={"temperature": errors},
+        heat_share=heat_share,
+        until=until,
+    )
+    banded = observed.sizes["band"] > 1
+    model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback, moist)
+    free = defaults | (priors or {})
+    problem = Problem.of(_within(model, priors or {}), history, free, balanced=True)
+    record = problem.targets["temperature"]
+    years = record.series.step * np.isfinite(record.training).any(axis=1).sum()
+    if years < _FEWEST_YEARS:
+        raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
+    fit = RecordFit(solved(problem, free, penalty, starts, max_steps, progress), problem, kernel)
+    if banded and feedback == "uniform" and fit.converged and fit.misfits:
+        advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
+        return dataclasses.replace(fit, remarks=(advice,))
+    return fit

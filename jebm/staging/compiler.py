@@ -1,0 +1,76 @@
+"""What XLA is told when it compiles one of jebm's programs by itself.
+
+Only an outermost `jit` takes options, so a user's own `jit` keeps JAX's defaults.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Primitive
+
+from jebm.staging.versions import jaxprs_in_params
+
+Options = dict[str, Any]
+
+# jebm's programs are hundreds of small kernels, which XLA's older emitters compile much sooner.
+_ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False}
+# Without LLVM's optimiser a program compiles in under half the time, and runs at half the speed.
+_HASTY: Options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
+# Handling so many numbers unoptimised loses about as much time as the optimiser would take.
+_LITTLE_WORK = 2e9
+_OVERHEAD, _ITERATIONS = 10, 10
+_LAPACK = {thing for thing in vars(jax.lax.linalg).values() if isinstance(thing, Primitive)}
+
+
+@functools.cache
+def _is_known(name: str, value: bool | int) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def options(hasty: bool = False) -> Options:
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _ALWAYS | (_HASTY if hasty else {})
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+def _work(jaxpr: Jaxpr) -> float:
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        repeats = _ITERATIONS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+        if inner := list(jaxprs_in_params(eqn.params)):
+            total += repeats * sum(map(_work, inner))
+        else:
+            total += _OVERHEAD + sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
+    return total
+
+
+def deserves_haste(jaxpr: Jaxpr, calls: int) -> bool:
+    """Whether so many calls would not repay the optimiser.
+
+    No clock decides that, since the two kinds of program differ in their rounding.
+    """
+    return calls * _work(jaxpr) < _LITTLE_WORK
+
+
+def may_overlap(jaxpr: Jaxpr) -> bool:
+    """Whether several calls of a program may run at once.
+
+    A batched call of LAPACK waits for XLA's other threads, so on two cores two of them wait for
+    ever. And a user's callback need not expect threads.
+    """
+    for eqn in jaxpr.eqns:
+        name, shapes = eqn.primitive.name, [getattr(v.aval, "shape", ()) for v in eqn.invars]
+        is_batched = eqn.primitive in _LAPACK and len(shapes[0]) > 2
+        if is_batched or "callback" in name or name == "ffi_call":
+            return False
+        if not all(map(may_overlap, jaxprs_in_params(eqn.params))):
+            return False
+    return True

@@ -1,0 +1,172 @@
+"""A function compiled once and for itself, which a loop in Python then calls on NumPy's arrays."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jebm.staging.capture import is_captured, under_transform
+from jebm.staging.compiler import deserves_haste, may_overlap, options
+from jebm.staging.versions import enable_x64
+
+# Each thread holds a whole run in memory, so no more than eight work at once.
+_ALL_CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+CORES = min(_ALL_CORES, 8)
+
+
+class _Signature(NamedTuple):
+    """All that decides a function's program. Its arrays' values do not."""
+
+    structure: PyTreeDef
+    # The leaves that are no arrays, with `None` for the others.
+    others: tuple[Hashable, ...]
+    # The shape, type and weakness of each of the function's arrays, and then of its arguments.
+    arrays: tuple[tuple[tuple[int, ...], np.dtype, bool], ...]
+    calls: int
+    x64: bool
+
+
+class _Program(NamedTuple):
+    compiled: jax.stages.Compiled
+    may_overlap: bool
+
+
+@functools.lru_cache(maxsize=32)
+def _program(signature: _Signature, is_own: bool) -> _Program:
+    def program(*arrays: Array) -> PyTree:
+        given = iter(arrays)
+        leaves = [next(given) if other is None else other for other in signature.others]
+        return jax.tree.unflatten(signature.structure, leaves)(*given)
+
+    like = [jax.ShapeDtypeStruct(*a[:2], weak_type=a[2]) for a in signature.arrays]
+    jitted = jax.jit(program)
+
+    def traits() -> bytes:
+        jaxpr = jitted.trace(*like).jaxpr.jaxpr
+        return bytes([deserves_haste(jaxpr, signature.calls), may_overlap(jaxpr)])
+
+    if is_own and traces_are_kept():
+        found = kept(signature, lambda: traits() + jax.export.export(jitted)(*like).serialize())
+        jitted = jax.jit(jax.export.deserialize(bytearray(found[2:])).call)
+    else:
+        found = traits()
+    return _Program(jitted.lower(*like).compile(options(bool(found[0]))), bool(found[1]))
+
+
+class Standalone:
+    """`function` of some arrays, compiled as well as so many `calls` repay.
+
+    It is a callable pytree of jebm's own classes, in which a user's code has been captured. A plain
+    call gives NumPy's arrays. Under a transform the function is simply called.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], calls: int = 1) -> None:
+        self._function, self._calls = function, calls
+        self._steps_aside = under_transform() or jax.config.values["jax_disable_jit"]
+
+    def _compiled(self, like: Sequence[ArrayLike]) -> tuple[Callable[..., PyTree], bool]:
+        leaves, structure = jax.tree.flatten(self._function)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        kinds = [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*arrays, *like])]
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        x64 = jax.config.values["jax_enable_x64"]
+        signature = _Signature(structure, others, tuple(kinds), self._calls, x64)
+        program = _program(signature, not is_captured(self._function))
+
+        def call(arguments: Sequence[ArrayLike]) -> PyTree:
+            with enable_x64(x64):  # A thread does not inherit JAX's contexts.
+                return jax.tree.map(np.asarray, program.compiled(*arrays, *arguments))
+
+        return call, program.may_overlap
+
+    def __call__(self, *arguments: ArrayLike) -> PyTree:
+        if self._steps_aside:
+            return self._function(*arguments)
+        return self._compiled(arguments)[0](arguments)
+
+    def map(self, batch: ArrayLike) -> PyTree:
+        """The results for each row of `batch`, stacked. A plain call finds them on all cores."""
+        if self._steps_aside:
+            return jax.lax.map(lambda row: self._function(row), jnp.asarray(batch))
+        rows = [(row,) for row in np.asarray(batch)]
+        call, may_overlap = self._compiled(rows[0])
+        with ThreadPoolExecutor(CORES) as threads:
+            results = list((threads.map if may_overlap else map)(call, rows))
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+# MERGED: Traces that are kept on disk, so that a later command need not
+# trace jebm's own code again.
+#
+# A trace is found by a hash of all that went into it: the function's structure, every file of jebm,
+# and the versions of the libraries. A file whose checksum fails is made again.
+
+
+# Where traces are kept. Only the commands name a folder.
+_folder: Path | None = None
+_CHECKSUM = hashlib.sha256().digest_size
+
+
+def keep_traces_in(folder: Path | None) -> None:
+    global _folder
+    _folder = folder
+
+
+def traces_are_kept() -> bool:
+    return _folder is not None
+
+
+@functools.cache
+def _code() -> bytes:
+    digest = hashlib.sha256(repr([m.__version__ for m in (jax, eqx, np, scipy)]).encode())
+    for file in sorted(Path(__file__).parents[1].rglob("*")):
+        if file.is_file() and file.suffix != ".pyc":
+            digest.update(file.read_bytes())
+    return digest.digest()
+
+
+def _read(file: Path) -> bytes | None:
+    try:
+        content = file.read_bytes()
+    except OSError:
+        return None
+    # The name is in the checksum, so one trace cannot stand in for another.
+    checksum, rest = content[:_CHECKSUM], content[_CHECKSUM:]
+    return rest if hashlib.sha256(file.name.encode() + rest).digest() == checksum else None
+
+
+def _write(file: Path, content: bytes) -> None:
+    draft = file.with_name(f".{uuid.uuid4().hex}")
+    with contextlib.suppress(OSError):
+        try:
+            draft.write_bytes(hashlib.sha256(file.name.encode() + content).digest() + content)
+            os.replace(draft, file)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def kept(key: Hashable, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, from the folder if an earlier process made it for an equal `key`."""
+    assert _folder is not None
+    settings = (jax.default_backend(), sorted(map(repr, jax.config.values.items())))
+    # The pickle is only hashed, and never loaded.
+    file = _folder / f"trace-{hashlib.sha256(_code() + pickle.dumps((key, settings))).hexdigest()}"
+    if (content := _read(file)) is None:
+        _write(file, content := make())
+    return content

@@ -1,0 +1,250 @@
+"""Pictures of a calibration, and of a comparison of kernels."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, PyTree
+from matplotlib.axes import Axes
+
+from jebm.calibration.problem import Target
+from jebm.calibration.simulation import area_mean, area_weights
+from jebm.inference.report import LEVEL, REACH, Linearized, Match
+from jebm.inference.result import linearized_data, marginals_by_name
+from jebm.plot.common import (
+    BLUE,
+    PALE,
+    RED,
+    add_legend,
+    bar_below,
+    draw_coasts,
+    log_scale,
+    mark_latitudes,
+    next_colour,
+    plain,
+    scale_of,
+    set_title,
+)
+from jebm.plot.fits import (
+    FAILED,
+    MOST_BANDS,
+    RANGE,
+    Abscissa,
+    bands_panel,
+    draw_agreement,
+    draw_curves,
+    draw_residual_table,
+    draw_residuals,
+    draw_series,
+    posterior_panel,
+)
+from jebm.plot.picture import Panel, Picture
+from jebm.studies.units import unit_of
+
+if TYPE_CHECKING:
+    from jebm.calibration.calibrate import Calibration
+
+_QUANTITIES = {
+    "temperature": ("Temperature anomaly", "K"),
+    "net_flux": ("Net flux", "W m⁻²"),
+    "heat_content": ("Heat content", "ZJ"),
+    "ice_edge": ("Ice edge", "°N"),
+}
+_ROW = 2.35
+
+
+def _whole(data: xr.Dataset, part: Linearized) -> Linearized:
+    """With the rows that were held out, and without those that only filled the program."""
+    rows = len(data.time)
+    arrays = (data.observed.values, data.fitted.values, part.error[:rows], part.jacobian[:rows])
+    return Linearized(*arrays, part.covariance)
+
+
+def _combined(table: Linearized, weights: Float[np.ndarray, "time bands"], axis: int) -> Match:
+    """Weighted sums along one axis, of which no error of the observations is known."""
+
+    def total(values: np.ndarray) -> np.ndarray:
+        factors = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
+        return np.where(factors == 0, 0, factors * values).sum(axis=axis)
+
+    stderr = table.stderr_of(total(table.jacobian))
+    return Match(total(table.observed), total(table.fitted), stderr, np.full(len(stderr), np.nan))
+
+
+def _shares(weights: np.ndarray, axis: int) -> np.ndarray:
+    total = weights.sum(axis=axis, keepdims=True)
+    return weights / np.where(total > 0, total, np.nan)
+
+
+def _draw_gain(target: Target, match: Match, label: str | None, ax: Axes) -> None:
+    years = f"{target.series.since:.0f} to {math.floor(target.series.time[0])}"
+    ax.errorbar(["Observed"], match.observed, REACH * match.error, fmt="o", color="k", capsize=3)
+    where, reach = [plain(label or "Model")], np.nan_to_num(REACH * match.stderr)
+    ax.errorbar(where, match.fitted, reach, fmt="s", color=next_colour(ax), capsize=3)
+    ax.update_datalim([(0, 0)])
+    ax.margins(x=0.5)
+    ax.set_ylabel("Heat gained (ZJ)")
+    set_title(ax, f"{years}, with {LEVEL:.0%} ranges")
+
+
+def _draw_latitudes(target: Target, table: Linearized, ylabel: str, ax: Axes) -> None:
+    """The last fifth of the record less the first two fifths, or a climatology's annual mean."""
+    present, time = np.isfinite(table.observed), target.series.time
+    weights, title = _shares(present, 0), "Annual mean"
+    if not target.periodic:
+        rows = np.arange(len(time))
+        late, early = rows >= len(rows) - max(len(rows) // 5, 1), rows < max(2 * len(rows) // 5, 1)
+        weights = _shares(present & late[:, None], 0) - _shares(present & early[:, None], 0)
+        spans = ("{:.0f}–{:.0f}".format(*np.floor(time[part][[0, -1]])) for part in (late, early))
+        ylabel, title = "Warming (K)", " less ".join(spans)
+    draw_curves(ax, target.series.bounds.mean(axis=1), _combined(table, weights, 0), BLUE)
+    ax.set(ylabel=ylabel, xlim=(-90, 90))
+    mark_latitudes(ax.xaxis)
+    set_title(ax, title)
+    add_legend(ax)
+
+
+def _draw_points(fit: "Calibration", target: Target, table: Linearized, ax: Axes) -> None:
+    data = target.series.data
+    residuals = np.ma.masked_invalid(table.observed - table.fitted).mean(axis=0).filled(np.nan)
+    size, scale = np.clip(9000 / len(residuals), 1, 40), scale_of(residuals, centred=True)
+    longitudes = (data.lon.values + 180) % 360 - 180
+    dots = ax.scatter(longitudes, data.lat.values, size, residuals, linewidths=0, **scale)
+    bar_below(ax, dots, "Residual (K)")
+    draw_coasts(ax, getattr(fit.model, "land", None))
+    set_title(ax, "Observed less model, annual mean")
+
+
+def _panels(
+    fit: "Calibration", name: str, table: Linearized, title: str, label: str | None
+) -> dict[str, Panel]:
+    """Those of one series."""
+    target = fit.problem.fitted[name]
+    series, match = target.series, table.match()
+    words, unit = _QUANTITIES[series.quantity]
+    is_field = series.quantity == "temperature"
+    shown = "°C" if is_field and target.baseline == "absolute" else unit
+    ylabel = f"{'Temperature' if shown == '°C' else words} ({shown})"
+    unit = unit.removesuffix("N")
+    held_out = None if target.rows.all() else float(series.periods[~target.rows][0, 0])
+    axis = Abscissa(series.time, "Year", held_out)
+    if target.periodic:
+        axis = Abscissa(12 * series.time + 0.5, "Month")
+    if series.since is not None:
+        gain = Match(*(part[:, 0] for part in match))
+        return {"data": Panel(partial(_draw_gain, target, gain, label), height=_ROW)}
+    if series.is_map:
+        return {
+            "data": Panel(partial(draw_agreement, match, shown, title)),
+            "residuals": Panel(partial(_draw_points, fit, target, table)),
+            "latitudes": Panel(partial(_draw_latitudes, target, table, ylabel)),
+        }
+    if len(series.bounds) == 1:
+        one = Match(*(part[:, 0] for part in match))
+        return {
+            "data": Panel(partial(draw_series, axis, one, ylabel, title, label), height=_ROW),
+            "residuals": Panel(partial(draw_residuals, axis, one, unit), height=_ROW),
+        }
+    names, panels = [str(band) for band in series.data.band.values], {}
+    if is_field and len(axis.x) > 1:
+        weights = _shares(np.isfinite(table.observed) * area_weights(series.bounds), 1)
+        mean = _combined(table, weights, 1)
+        # Where no band has a value, the model is still drawn.
+        whole = area_mean(table.fitted, series.bounds)
+        mean = mean._replace(fitted=np.where(np.isnan(mean.fitted), whole, mean.fitted))
+        ymean = f"Mean {ylabel[0].lower()}{ylabel[1:]}".replace("temperature anomaly", "anomaly")
+        panels["data"] = Panel(partial(draw_series, axis, mean, ymean, title, label), height=_ROW)
+    if is_field:
+        latitudes = Panel(partial(_draw_latitudes, target, table, ylabel), height=_ROW)
+        panels["latitudes" if panels else "data"] = latitudes
+    centres = Abscissa(series.bounds.mean(axis=1), "Latitude (°N)")
+    if len(axis.x) == 1:
+        across = Match(*(part[0] for part in match))
+        return panels | {"residuals": Panel(partial(draw_residuals, centres, across, unit))}
+    if len(names) <= MOST_BANDS:
+        bands = bands_panel(axis, match, names, f"{ylabel} by {axis.label.lower()}")
+        panels["bands" if panels else "data"] = bands
+    residuals = Panel(partial(draw_residual_table, axis, centres, match, unit), height=_ROW)
+    return panels | {"residuals": residuals}
+
+
+def _draw_kernel(fit: "Calibration", label: str | None, ax: Axes) -> None:
+    if (curve := fit.kernel_curve) is None:
+        return
+    lag, kernel, colour = curve.lag.values, curve.kernel.values, next_colour(ax)
+    # A thousandth of the peak is as far down as a kernel matters.
+    floor = kernel.max() / 1000
+    low, high = np.clip([curve.kernel_low, curve.kernel_high], floor, 1e4 * floor)
+    name = plain(label or (fit.kernel or "best fit").replace("-", " ").capitalize())
+    ax.plot(lag, np.where(kernel < floor, np.nan, kernel), color=colour, label=name)
+    if not np.allclose(low, high):
+        ax.fill_between(lag, low, high, color=colour, alpha=0.3, linewidth=0, label=RANGE)
+    log_scale(ax, "x", "y")
+    ax.set(xlabel="Lag (years)", ylabel="Weight (per year)")
+    set_title(ax, f"Kernel of the {curve.kernel.long_name.split()[0]}'s memory")
+    add_legend(ax)
+
+
+def calibration_picture(
+    fit: "Calibration", label: str | None = None, samples: PyTree = None
+) -> Picture:
+    """The main series has the plain names of panels, and any other has its own name before them."""
+    panels: dict[str, Panel] = {}
+    parts = linearized_data(fit.result)
+    parts = fit.problem.unpacked(parts.get("", parts))
+    for name in sorted(fit.series, key=lambda name: name != fit.main):
+        title = name.rpartition(".")[0]
+        if not fit.converged:
+            title = FAILED
+        elif name == fit.main:
+            title = f"{title and f'{title}: '}ECS {fit.ecs.value:.1f} K, TCR {fit.tcr.value:.1f} K"
+        table = _whole(fit.series[name], parts[name])
+        prefix = "" if name == fit.main else f"{name}."
+        panels |= {
+            prefix + k: panel for k, panel in _panels(fit, name, table, title, label).items()
+        }
+    if fit.converged and fit.kernel_curve is not None:
+        panels["kernel"] = Panel(partial(_draw_kernel, fit, label), height=_ROW)
+    if fit.converged and fit.result.has_errors:
+        marginals = marginals_by_name(fit.result)
+        units = {name: unit_of(fit.model, name) for name in marginals}
+        panels["posterior"] = posterior_panel(marginals, units, samples)
+    # The wide panels go last, so that the others pair up.
+    main, *rest = panels.items()
+    return Picture(dict([main, *sorted(rest, key=lambda item: item[1].is_wide)]))
+
+
+def _name_rows(ax: Axes, table: pd.DataFrame) -> None:
+    names = (f"{name}{'' if ok else ' (failed)'}" for name, ok in table.converged.items())
+    ax.set_yticks(-np.arange(len(table)), map(plain, names), fontsize="small")
+    ax.update_datalim([(0, 0.4), (0, 0.6 - len(table))])
+
+
+def _draw_aic(table: pd.DataFrame, ax: Axes) -> None:
+    ax.bar_label(ax.barh(-np.arange(len(table)), table.delta_aic, 0.6, color=BLUE), fmt=" %.1f")
+    shade = ax.axvspan(0, 2, color=PALE, zorder=0, label="As good as the best")
+    ax.set(xlabel="AIC above the best", xmargin=0.25)
+    _name_rows(ax, table)
+    shade.set_height(1 - add_legend(ax))
+
+
+def _draw_errors(table: pd.DataFrame, key: str, ax: Axes) -> None:
+    kinds = (("rmse", "Fitted", BLUE, 0.18), ("holdout", "Held out", RED, -0.18))
+    for prefix, label, colour, shift in kinds:
+        if (column := f"{prefix}_{key}") in table:
+            ax.barh(shift - np.arange(len(table)), table[column], 0.36, color=colour, label=label)
+    quantity = key.rpartition(".")[2]
+    words, unit = _QUANTITIES.get(quantity, (f"{quantity} temperature", "K"))
+    ax.set_xlabel(f"RMSE ({unit.removesuffix('N')})")
+    set_title(ax, f"{key.rpartition('.')[0]} {words.capitalize()}".strip())
+    _name_rows(ax, table)
+    add_legend(ax)
+
+
+def comparison_picture(table: pd.DataFrame) -> Picture:
+    keys = (column.removeprefix("rmse_") for column in table if column.startswith("rmse_"))
+    errors = {key: Panel(partial(_draw_errors, table, key)) for key in keys}
+    return Picture({"aic": Panel(partial(_draw_aic, table)), **errors})

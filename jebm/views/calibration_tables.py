@@ -1,0 +1,120 @@
+"""A calibration as text and as tables."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jebm.calibration.observations import UNITS
+from jebm.calibration.problem import Target
+from jebm.core.messages import table
+from jebm.display.fits import fit_sheet, for_reading
+from jebm.display.sheet import Sheet
+from jebm.inference.report import HEADER, NOT_CONVERGED, parameter_rows, range_rows, row
+from jebm.studies.units import in_ascii, unit_of
+
+if TYPE_CHECKING:
+    from jebm.calibration.calibrate import Calibration
+
+_BASELINES = {
+    "unknown": "up to a constant",
+    "unforced": "against the unforced state",
+    "absolute": "absolute",
+}
+
+
+def _years(target: Target, held_out: bool = False) -> str:
+    if target.periodic:
+        return "climatology"
+    first, last = np.floor(target.series.time[target.rows != held_out][[0, -1]])
+    return f"{first if target.series.since is None else target.series.since:.0f}-{last:.0f}"
+
+
+def _heading(fit: "Calibration") -> Iterator[str]:
+    subject = type(fit.model).__name__ if fit.kernel is None else f"Kernel {fit.kernel!r}"
+    targets, bands = fit.problem.fitted, fit.observed.sizes["band"]
+    if list(targets) == ["temperature"] and targets["temperature"].baseline == "unknown":
+        data = f"{bands} latitude bands" if bands > 1 else "one series"
+        yield f"{subject} fitted to {data}, {_years(targets['temperature'])}."
+        return
+    yield f"{subject} fitted to:"
+    for name, target in targets.items():
+        series, how = target.series, _BASELINES[target.baseline]
+        if series.since is not None and target.sigma is not None:
+            gain, sigma = series.data.item(), target.sigma.item()
+            how = f"a gain of {gain:.0f} ZJ with a standard error of {sigma:.0f}"
+        if series.quantity == "heat_content" and target.scale[0] != 1:
+            how += f", as {target.scale[0]:.0%} of the Earth's"
+        where = f" in {len(series.bounds)} latitude bands" if len(series.bounds) > 1 else ""
+        where = f" at {len(series.bounds)} points" if series.is_map else where
+        yield f"  {name}{where}, {_years(target)}, {how}"
+
+
+def _errors(fit: "Calibration") -> Iterator[str]:
+    for name, target in fit.problem.fitted.items():
+        unit = UNITS[target.series.quantity]
+        if target.series.since is not None:
+            gain = fit.series[name].fitted.item()
+            yield f"The model's gain of heat, {_years(target)}: {gain:.0f} ZJ"
+            continue
+        for held_out, label in ((False, "RMSE"), (True, "RMSE held out,")):
+            if errors := fit.errors_of(name, held_out):
+                values = ", ".join(f"{key} {value:.3f} {unit}" for key, value in errors.items())
+                yield f"{label} {_years(target, held_out)}: {values}"
+    for name, noise in fit.problem.unpacked(fit.result.noise).items():
+        spans = {
+            key.replace("_", " "): dict.fromkeys(
+                f"{f(np.asarray(v)):.2f}" for f in (np.min, np.max)
+            )
+            for key, v in noise.items()
+        }
+        if spans:
+            named = ", ".join(f"{key} {' to '.join(ends)}" for key, ends in spans.items())
+            yield f"Unexplained variability{'' if name == fit.main else f' of {name}'}: {named}"
+
+
+def fit_table(fit: "Calibration") -> str:
+    lines = list(_heading(fit))
+    if not fit.converged:
+        advice = "Try more --starts or --max-steps, or a simpler --kernel."
+        if fit.kernel is None:
+            advice = "Try more starts or max_steps, or priors that are narrower."
+        return "\n".join([*lines, *dict.fromkeys([NOT_CONVERGED, *fit.result.notes]), advice])
+    result = fit.result
+    if not result.has_errors:
+        lines += ["", table(range_rows(result.values)), ""]
+        return "\n".join([*lines, *_errors(fit), "", *fit.notes])
+    rows = parameter_rows(result.values, result.stderr, result.interval(0.9))
+    for cells in rows:
+        unit = unit_of(fit.model, cells[0])
+        cells.append("-" if unit in ("", "1") else in_ascii(unit))
+    rows += [[*row("ECS", *fit.ecs), "K"], [*row("TCR", *fit.tcr), "K"]]
+    lines += ["", table([[*HEADER, "90% interval", "unit"], *rows], left=(0, 4)), ""]
+    return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()
+
+
+def calibration_sheet(fit: "Calibration") -> Sheet:
+    sheet = fit_sheet(fit.result)
+
+    def parameters() -> pd.DataFrame:
+        frame = sheet.dataframe()
+        if fit.converged and fit.result.has_errors:
+            frame.loc["ECS"], frame.loc["TCR"] = (*fit.ecs, "K"), (*fit.tcr, "K")
+        return frame
+
+    def series() -> pd.DataFrame:
+        frames = {n: data.to_dataframe()[["observed", "fitted"]] for n, data in fit.series.items()}
+        return pd.concat(frames, names=["series"])
+
+    title, *data = _heading(fit)
+    title = f"{title} {'; '.join(line.strip() for line in data)}".rstrip(". ")
+    notes = [*_errors(fit), *fit.notes] if fit.converged else [title, *sheet.notes]
+    return dataclasses.replace(
+        sheet,
+        title=title if fit.converged else NOT_CONVERGED,
+        tables={**sheet.tables, "parameters": parameters, "data": series},
+        notes=notes,
+        brief=lambda: for_reading(parameters()),
+    )
