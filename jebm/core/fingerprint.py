@@ -27,14 +27,14 @@ def mark_as_own() -> None:
     """Begin the trace of one of jebm's own programs.
 
     Such a program gets a user's code only as traces with their keys, so JAX keeps one trace of it
-    for each thing that it may compute. Its identity is then its key.
+    for each thing that it may compute. Its identity is then its key. A function with a derivative
+    rule may be marked too, if that rule follows from the function alone.
     """
     checkpoint_name(0.0, _OWN)
 
 
-def _is_own(eqn: JaxprEqn) -> bool:
-    inner = eqn.params["jaxpr"].eqns if eqn.primitive.name == "jit" else []
-    return bool(inner) and inner[0].params.get("name") is _OWN
+def _is_own(function: ClosedJaxpr) -> bool:
+    return bool(function.eqns) and function.eqns[0].params.get("name") is _OWN
 
 
 def alone(eqn: JaxprEqn, within: Jaxpr) -> Jaxpr:
@@ -101,12 +101,12 @@ def _of_rule(eqn: JaxprEqn, within: Jaxpr, enclosing: tuple[Hashable, ...]) -> H
 
 
 def _of_params(eqn: JaxprEqn, within: Jaxpr, enclosing: Enclosing) -> Hashable:
-    if _is_own(eqn):
+    if eqn.primitive.name == "jit" and _is_own(eqn.params["jaxpr"]):
         return eqn.params["jaxpr"]
     if not eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
         return _of_value(eqn.params, enclosing)
     function = eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "call"]
-    rule = None if enclosing is None else _of_rule(eqn, within, enclosing)
+    rule = None if enclosing is None or _is_own(function) else _of_rule(eqn, within, enclosing)
     return _of_value(function, enclosing), rule
 
 

@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jebm.core.fingerprint import mark_as_own
 from jebm.core.jacobian import derivatives_are_expected
 from jebm.core.parameters import Scalar, is_traced
 from jebm.core.tracing import Captured, capture, compiled, holds_user_code, with_forward_mode
@@ -137,6 +138,7 @@ def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTre
 
     @jax.custom_jvp
     def unchanged(result: PyTree) -> PyTree:
+        mark_as_own()  # Otherwise finding a program's key would set the warning off.
         return result
 
     @unchanged.defjvp

@@ -1,5 +1,7 @@
 """A jump that hides a part of a derivative is announced. A kink or a located jump is not."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,6 +75,9 @@ def test_a_kink_a_fixed_step_and_a_located_jump_pass_in_silence(model):
 
 def test_a_jump_that_is_not_differentiated_passes_in_silence():
     assert jax.eval_shape(final, zonal(albedo=step_albedo)).shape == ()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jax.eval_shape(lambda: jebm.ensemble([1.0, 2.0], thermostat))
+    assert not caught
 
 
 def test_the_error_of_a_derived_quantity_announces_a_jump():
