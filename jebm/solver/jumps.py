@@ -21,6 +21,7 @@ from jebm.solver.equation import Equation
 from jebm.solver.state import State
 from jebm.spaces.base import Space
 from jebm.staging.capture import Captured, capture, compiled, holds_user_code, with_forward_mode
+from jebm.staging.keys import mark_as_own
 from jebm.staging.modes import derivatives_are_expected
 from jebm.staging.versions import jaxprs_in_params
 
@@ -137,6 +138,7 @@ def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTre
 
     @jax.custom_jvp
     def unchanged(result: PyTree) -> PyTree:
+        mark_as_own()  # Otherwise finding a program's key would set the warning off.
         return result
 
     @unchanged.defjvp
