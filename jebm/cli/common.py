@@ -2,21 +2,15 @@
 
 import contextlib
 import functools
-import glob
 import importlib
 import os
-import re
 import sys
 import threading
-import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from jebm.staging.standalone import keep_traces_in
-
-_UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
+from jebm.staging.disk import keep_programs_on_disk
 
 
 def results_folder(given: Path | None, default: Path) -> Path:
@@ -38,41 +32,6 @@ def watched() -> bool:
     return sys.stderr.isatty()
 
 
-def _discard_damaged_programs(folder: Path) -> None:
-    """JAX warns of a program that it cannot read, and compiles it, but overwrites no file.
-
-    So the file is deleted at that warning, and JAX then stores the new program in its place.
-    """
-    show = warnings.showwarning
-
-    def discard_or_show(message: Warning | str, *place: Any, **more: Any) -> None:
-        if damaged := re.match(_UNREADABLE, str(message)):
-            # The warning names the function, and not which of its programs it was.
-            for file in folder.glob(f"{glob.escape(damaged[1])}-*"):
-                with contextlib.suppress(OSError):
-                    file.unlink()
-        else:
-            show(message, *place, **more)
-
-    warnings.filterwarnings("always", _UNREADABLE)
-    warnings.showwarning = discard_or_show
-
-
-def _keep_compiled_programs() -> None:
-    """Let later commands reuse this one's programs, unless the user has set JAX's cache up."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jebm"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    keep_traces_in(folder)
-    _discard_damaged_programs(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _import_writers() -> None:
     for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
         with contextlib.suppress(Exception):  # It fails again where it is needed.
@@ -86,7 +45,7 @@ def _start_importing() -> None:
 
 def prepare_to_compile() -> None:
     """Reuse earlier programs, and load what draws the results while XLA leaves Python idle."""
-    _keep_compiled_programs()
+    keep_programs_on_disk()
 
     def listen(event: str, *_: object, **__: object) -> None:
         if event.endswith("jaxpr_to_mlir_module_duration"):

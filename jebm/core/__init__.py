@@ -1,1 +1,1 @@
-"""Checked numbers, dotted paths, traced programs, roots and text."""
+"""What all of jebm rests on: checked numbers, dotted paths, arrays of either kind, and messages."""

@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line, however deep in jebm or JAX they arise."""
+"""What jebm says to a user: warnings, tables in plain text, progress bars and hints in errors."""
 
 import difflib
 import functools
@@ -7,17 +7,21 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 _LIBRARIES = ("jebm", "jax", "equinox", "contextlib", "functools")
 
 
 def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep in jebm or JAX it arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
-
-
-# MERGED: Plain-text tables.
 
 
 def table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
@@ -33,13 +37,6 @@ def table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-# MERGED: Progress bars for long work.
-
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-
 def progress_bar(
     shown: bool, description: str, total: int | None = None, unit: str = "step"
 ) -> "tqdm":
@@ -49,13 +46,6 @@ def progress_bar(
     return tqdm(
         desc=description, total=total, unit=f" {unit}", disable=not shown, delay=1, leave=False
     )
-
-
-# MERGED: Errors for keywords that a function lacks, which say what to write in their place.
-
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 def explaining_keywords(

@@ -76,9 +76,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+# `staging.failures.watch` finds the checks inside a traced function by this name.
 OK_MARK = "jebm ok"
-# It is part of the key of JAX's caches, so a user's jitted function that was first traced without
-# marks is traced again with them.
+# Whether a function is being watched. It is part of the key of JAX's caches, so a user's jitted
+# function that was first traced without marks is traced again with them.
 WATCHED = jax.make_user_context(False)
 
 

@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, Int
 from jebm.core.arrays import namespace
 from jebm.inference.coordinates import Point
 from jebm.staging.capture import capture, compiled, holds_user_code
-from jebm.staging.modes import FORWARD_ONLY, expecting_derivatives
+from jebm.staging.modes import DERIVATIVES
 from jebm.staging.standalone import CORES, Standalone
 
 Values = Float[Array, "*shape"]
@@ -85,7 +85,7 @@ class Differentiable(eqx.Module):
     def of(cls, function: Callable[[Point], Values], z: Point, uses: int = 1) -> "Differentiable":
         if not holds_user_code(function):  # jebm's own code cannot change, and has both modes.
             return cls(function, function, "forward", uses)
-        with FORWARD_ONLY(True), expecting_derivatives():
+        with DERIVATIVES("forward"):
             streaming = capture(function, z)
         general = capture(function, z)
         forward, reverse = (cls(general, streaming, mode, uses) for mode in ("forward", "reverse"))
@@ -102,7 +102,7 @@ class Differentiable(eqx.Module):
 
     def block(self, z: Point, indices: Int[Array, " block"]) -> tuple[Values, Array]:
         is_forward = self.mode == "forward"
-        with FORWARD_ONLY(is_forward):
+        with DERIVATIVES("forward" if is_forward else None):
             return _block(self.streaming if is_forward else self.function, self.mode, z, indices)
 
     def value_and_jacobian(self, z: Point) -> tuple[Values, Slopes]:

@@ -13,7 +13,6 @@ again when it is needed, and if the digest is the same, the new trace is given t
 import contextlib
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Self
 
@@ -101,9 +100,7 @@ class _Trace:
 
     def _digest_of(self, captured: Captured[PyTree]) -> bytes:
         numbers = list(filter(_is_shape, jax.tree.leaves(self.call.model)))
-        program = jax.jit(lambda c, args: captured.with_constants(c)(*args), keep_unused=True)
-        text = program.lower(self._constants, (numbers, *self.call.args)).as_text()
-        return hashlib.sha256(text.encode()).digest()
+        return captured.with_constants(self._constants).digest(numbers, *self.call.args)
 
     @functools.cached_property
     def _digest(self) -> bytes:

@@ -1,1 +1,1 @@
-"""Matrices that solve."""
+"""Matrices that solve, and Newton's and Anderson's iterations with implicit derivatives."""

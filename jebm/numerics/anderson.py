@@ -22,13 +22,13 @@ _MOST_STEPS = 400
 
 
 class _Iterate(NamedTuple):
-    """`plain` is where the last step would have led without mixing, and `value` its residual."""
+    """`unmixed` is where the last step would have led without mixing, and `value` its residual."""
 
     point: Vector
-    plain: Vector
+    unmixed: Vector
     value: Vector
     # The last changes of those two, scaled so that each of the second kind has unit length.
-    plains: Float[Array, "depth size"]
+    unmixed_changes: Float[Array, "depth size"]
     values: Float[Array, "depth size"]
     gram: Float[Array, "depth depth"]
     overshot: Bool[Array, ""]
@@ -46,21 +46,21 @@ def _iterate(
 
     def improved(old: _Iterate) -> _Iterate:
         value = residual(old.point.reshape(guess.shape)).ravel()
-        plain, slot = old.point - value, old.steps % _DEPTH
+        unmixed, slot = old.point - value, old.steps % _DEPTH
         length = jnp.linalg.norm(value - old.value)
         scale = jnp.where((old.steps > 0) & (length > 0), 1 / length, 0.0)
-        plains = old.plains.at[slot].set(scale * (plain - old.plain))
+        unmixed_changes = old.unmixed_changes.at[slot].set(scale * (unmixed - old.unmixed))
         values = old.values.at[slot].set(scale * (value - old.value))
         products = values @ values[slot]
         gram = old.gram.at[slot].set(products).at[:, slot].set(products)
-        mixed = plain - (invert(gram + ridge) @ (values @ value)) @ plains
-        # Plain steps that swing back and forth are too long, and only mixing can shorten them.
+        mixed = unmixed - (invert(gram + ridge) @ (values @ value)) @ unmixed_changes
+        # Unmixed steps that swing back and forth are too long, and only mixing can shorten them.
         overshot = old.overshot | (value @ old.value < -0.6 * old.value @ old.value)
         converged = is_small(value, old.point)
         mixes = (overshot | (jnp.mean(value**2) < reach**2)) & jnp.isfinite(mixed).all()
-        point = jnp.where(mixes & ~converged, mixed, plain)
+        point = jnp.where(mixes & ~converged, mixed, unmixed)
         return _Iterate(
-            point, plain, value, plains, values, gram, overshot, converged, old.steps + 1
+            point, unmixed, value, unmixed_changes, values, gram, overshot, converged, old.steps + 1
         )
 
     flat, no = guess.ravel(), jnp.asarray(False)

@@ -1,8 +1,11 @@
-"""A direct sparse solver in plain JAX: nested dissection with dense fronts.
+"""Sparse symmetric matrices, with a direct and an iterative solver in plain JAX.
 
-The unknowns are halved again and again by separators. Eliminating the smallest parts first and
-the separators last confines the fill to small dense blocks, and all blocks of one level of the
-tree are handled by one batched product. On a surface the factor has O(n log n) numbers.
+A fixed matrix is factorised by nested dissection. One that changes at every step, or whose factor
+would be too large, is solved by conjugate gradients.
+
+In nested dissection the unknowns are halved again and again by separators. Eliminating the smallest
+parts first and the separators last confines the fill to small dense blocks, and all blocks of one
+level of the tree are handled by one batched product. On a surface the factor grows as n log n.
 """
 
 import dataclasses
@@ -18,6 +21,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jebm.numerics.matrices import Matrix, Vector, conjugate_gradients, invert
+
+# The direct solver is used while its factor has at most this many numbers.
+_MOST_STORED = 2**24
 
 Neighbours = Int[np.ndarray, "width size"]
 
@@ -133,13 +139,6 @@ def factorize(
         return vector[:size]
 
     return solve
-
-
-# MERGED: Sparse symmetric matrices, with a direct and an iterative solver in plain JAX.
-
-
-# The direct solver is used while its factor has at most this many numbers.
-_MOST_STORED = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,6 +2,10 @@
 
 `jnp.where(T < -10, a, b)` has the slope zero at every quadrature point, although the place where
 it switches moves with T. A derivative then loses that feedback without a sign of trouble.
+
+A cheap look at the trace tells whether a term of the equation has a comparison that moves. If so,
+the term is swept over a wide range of states, zooming in where its change is least explained by its
+slope. What stays unexplained in a tiny interval is a jump, and not a kink.
 """
 
 import functools
@@ -9,7 +13,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -20,10 +23,16 @@ from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.state import State
 from jebm.spaces.base import Space
-from jebm.staging.capture import Captured, capture, compiled, holds_user_code, with_forward_mode
+from jebm.staging.capture import (
+    Captured,
+    capture,
+    compiled,
+    holds_user_code,
+    outside_transforms,
+    with_forward_mode,
+)
 from jebm.staging.keys import mark_as_own
-from jebm.staging.modes import derivatives_are_expected
-from jebm.staging.versions import jaxprs_in_params
+from jebm.staging.modes import DERIVATIVES, may_jump
 
 Terms = Float[Array, " terms"]
 
@@ -33,7 +42,7 @@ _MESSAGE = (
     "your own albedo or process a method jumps() that returns the temperatures of its jumps; or "
     "smooth the step, as with 0.5 + 0.5 * jnp.tanh((T - threshold) / width)."
 )
-_SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"}
+
 # The probe sweeps the state over ± this, which covers temperatures in °C and in kelvin.
 _RANGE = 400.0
 _PARTS = 16
@@ -49,23 +58,6 @@ def _terms(equation: Equation, space: Space, t: float, like: PyTree, u: Vector) 
     kernels = [*equation.kernels.values(), *filter(None, [equation.flux_memory])]
     densities = [kernel.density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
     return ravel_pytree((terms, densities, equation.field_loads(s)))[0]
-
-
-def _switches(eqn: JaxprEqn) -> bool:
-    if eqn.primitive.name.startswith("custom_"):
-        return False  # Its author has said what the derivative is.
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
-    return eqn.primitive.name in _SWITCHES or any(map(_switches, inner))
-
-
-def _may_jump(jaxpr: Jaxpr, moving: set[Var]) -> bool:
-    """Whether a comparison or a rounding depends on a moving variable. It may be a mere kink."""
-    for eqn in jaxpr.eqns:
-        if any(isinstance(atom, Var) and atom in moving for atom in eqn.invars):
-            if _switches(eqn):
-                return True
-            moving.update(eqn.outvars)
-    return False
 
 
 @compiled
@@ -109,7 +101,7 @@ def _jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> Bool[Arr
 
 
 def _warn_if_it_jumps(terms: Captured[Terms], moving: list[bool], space: Space) -> None:
-    with jax.core.eval_context():
+    with outside_transforms():
         if _jumps(terms, moving, space):
             warn(_MESSAGE)
 
@@ -121,9 +113,7 @@ def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTre
     probe = functools.partial(_terms, equation, space, t + 1.0, result)
     terms = capture(probe, np.zeros(space.size, jnp.result_type(float)))
     hidden = [is_traced(constant) for constant in terms.constants]
-    jaxpr = terms.program.jaxpr
-    # The inputs are the constants, and then the state.
-    if not _may_jump(jaxpr, {v for v, h in zip(jaxpr.invars, [*hidden, True], strict=True) if h}):
+    if not may_jump(terms, hidden):
         return result
 
     # Traced parameters have no values yet. A jump is there for almost any, so draw some.
@@ -132,7 +122,7 @@ def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTre
     drawn = [np.asarray(draw(0.5, 1.5, c.shape), c.dtype) if h else c for c, h in pairs]
     moving = [h and jnp.issubdtype(c.dtype, jnp.floating) for c, h in pairs]
     check = functools.partial(_warn_if_it_jumps, terms.with_constants(drawn), moving, space)
-    if derivatives_are_expected():
+    if DERIVATIVES.value:  # They will be taken of a finished trace, when no Python runs any more.
         check()
         return result
 

@@ -1,7 +1,11 @@
 """A plain call's run as legs of one compiled program, which a loop in Python drives.
 
 The program does not depend on the run's length, so no new length compiles anything. Between legs
-the loop can show its progress and be interrupted. Under a trace a run is one program instead.
+the loop can show its progress and be interrupted. Under a transform a run is one program instead.
+
+A leg is compiled for a fixed most number of steps, and is told how many of them to take. It hands
+the next leg its last state and the rows that the kernels still remember, so the steps are those of
+an unbroken run.
 """
 
 import dataclasses
@@ -42,7 +46,7 @@ _ALIGNMENT = 64
 
 
 class _Position(NamedTuple):
-    """Where a leg begins. The first makes its own state, and passes over this one."""
+    """Where a leg begins, after `taken` steps. The first leg ignores `state`, and makes its own."""
 
     taken: Int[Array, ""]
     steps: Int[Array, ""]
@@ -61,7 +65,7 @@ class _Leg(NamedTuple):
 
 
 def _lags(equation: Equation, step: float) -> float:
-    """Without a horizon, a kernel's weights grow with the run, and so does its program."""
+    """The most past steps that a kernel reads: without a horizon all, which no leg can hold."""
     convolved = (kernel for kernel in equation.kernels.values() if not kernel.is_recursive)
     return max(
         (math.inf if k.horizon is None else lags_needed(k, step, 0) for k in convolved), default=0
@@ -111,7 +115,9 @@ def _program(method: TwoStep, problem: Problem, like: _Position) -> Callable[[_P
 
 
 def _rounded_step(grid: TimeGrid, t0: float) -> float:
-    """The step without the rounding that comes of the run's length, which is no new program."""
+    """The step as a simple fraction. As a length over a count, its last digit would vary with the
+    length, and each variant would be compiled anew.
+    """
     simple = float(Fraction(grid.step).limit_denominator(10**6))
     is_same = abs(simple - grid.step) * grid.steps <= 4 * math.ulp(abs(t0) + grid.t1)
     return simple if is_same else grid.step
@@ -127,7 +133,7 @@ def _start(problem: Problem, lags: int) -> _Position:
     terms = [
         kernel.recursion_terms() for kernel in equation.kernels.values() if kernel.is_recursive
     ]
-    # The variables and their trends, and the averages.
+    # A state holds each variable and its trend, and an average for each exponential.
     vectors = 2 * (1 + len(equation.kernels) + len(fields)) + sum(len(t[0]) for t in terms if t)
     # The past is constant before its oldest row.
     rows = np.pad(rows, ((lags + 1 - len(rows), 0), (0, 0)), mode="edge")

@@ -3,12 +3,18 @@
 `jax.jit` finds a program by the identity of a function, which goes stale when the function reads
 a variable that has since changed. So no user's code reaches a `jit` as Python. It is traced at
 every call; the trace's operations find the program, and its constants are the program's inputs.
+
+- `capture` turns a function into a `Captured`: a pytree whose leaves are all that the function
+  read, and whose static part is the trace, which equals any other with the same operations.
+- `compiled` is `jit` for jebm's own functions. It captures the call if it holds a user's code.
+- `lift_closure` makes leaves of what the body of a loop closes over, for a custom derivative.
 """
 
 import contextlib
 import contextvars
 import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Generic, ParamSpec, TypeVar
@@ -31,7 +37,8 @@ from jebm.staging.versions import CACHES_ARE_REENTRANT, get_opaque_trace_state, 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Whether the present trace will be used to look up a program.
+# Whether the present trace will be used to look up a program. Its real numbers then become inputs,
+# so that a new value finds the same program. Elsewhere they stay in it, for XLA to fold.
 _CAPTURING = contextvars.ContextVar("capturing", default=False)
 
 
@@ -42,10 +49,6 @@ def _capturing(active: bool) -> Iterator[None]:
         yield
     finally:
         _CAPTURING.reset(token)
-
-
-def is_capturing() -> bool:
-    return _CAPTURING.get()
 
 
 class _Program:
@@ -112,6 +115,11 @@ class Captured(eqx.Module, Generic[Result]):
     def output_size(self) -> int:
         return sum(math.prod(getattr(var.aval, "shape", ())) for var in self.program.jaxpr.outvars)
 
+    def digest(self, *args: PyTree) -> bytes:
+        """A hash of the operations that another process can compare. All arrays may be shapes."""
+        program = jax.jit(lambda captured, args: captured(*args), keep_unused=True)
+        return hashlib.sha256(program.lower(self, args).as_text().encode()).digest()
+
     def with_constants(self, constants: list[Array | np.ndarray]) -> "Captured[Result]":
         return dataclasses.replace(self, constants=constants)
 
@@ -152,17 +160,23 @@ def _is_staging() -> bool:
     return isinstance(checkpoint_name(0.0, "staging"), jax.core.Tracer)
 
 
+# A context in which calls are plain ones, and so give values, whatever encloses it.
+outside_transforms = jax.core.eval_context
+
+
 def under_transform() -> bool:
     """Whether any of `jit`, `grad`, `vmap` and the like encloses this call.
 
     The arguments would not tell, since a traced value may also come in through a closure.
     """
     present = get_opaque_trace_state(convention=None)
-    with jax.core.eval_context():
+    with outside_transforms():
         return present != get_opaque_trace_state(convention=None)
 
 
 def _own_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jit` for a function without a user's code. Only a plain call gets compiler options."""
+
     @functools.wraps(function)
     def program(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         mark_as_own()
@@ -207,6 +221,7 @@ def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array | np.ndarray]]:
 def _trace(
     function: Callable[..., Result], args: tuple[PyTree, ...], axes: Sequence[tuple[str, int]] = ()
 ) -> Captured[Result]:
+    """`jax.make_jaxpr` for arguments and results whose leaves need not all be arrays."""
     leaves, structure = jax.tree.flatten(args)
     results = []
 
@@ -220,7 +235,7 @@ def _trace(
 
     with explaining_traces(), full_precision():
         closed = jax.make_jaxpr(flat, axis_env=axes)(*_arrays(leaves))
-    jaxpr, numbers = _without_literals(closed.jaxpr) if is_capturing() else (closed.jaxpr, [])
+    jaxpr, numbers = _without_literals(closed.jaxpr) if _CAPTURING.get() else (closed.jaxpr, [])
     # A trace wraps NumPy's arrays in a class of its own, which no file could give back.
     tables = [a if isinstance(a, jax.Array) else np.asarray(a) for a in closed.consts]
     # From JAX 0.11 a trace would otherwise keep the values of its constants, even traced ones.
@@ -235,7 +250,7 @@ def capture(
 
     JAX's own loops and solvers hash their functions, so give them `functools.partial(captured)`.
     `axes` are the names and sizes of the device axes under which it will be called.
-    A context that changes the trace, such as `FORWARD_ONLY`, must be set during this call.
+    A context that changes the trace, such as `DERIVATIVES`, must be set during this call.
     """
     with _capturing(True):
         captured = _trace(function, args, axes)
@@ -250,7 +265,7 @@ def lift_closure(function: Callable[..., Result], *args: PyTree) -> Captured[Res
     """
     captured = _trace(function, args)
     # JAX would write a concrete number into the loop again, but not one that an operation made.
-    return jax.tree.map(jax.device_put, captured) if is_capturing() else captured
+    return jax.tree.map(jax.device_put, captured) if _CAPTURING.get() else captured
 
 
 def with_forward_mode(function: Callable[[PyTree], Result], like: PyTree) -> Captured[Result]:
@@ -288,6 +303,7 @@ def keeping_rules(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 def is_ours(thing: object) -> bool:
+    """Whether a class or a function is jebm's or Python's, and so reads no variable of a user's."""
     package = str(getattr(thing, "__module__", "")).partition(".")[0]
     return package in ("jebm", "builtins") and thing is not Function
 

@@ -17,9 +17,13 @@ Options = dict[str, Any]
 # jebm's programs are hundreds of small kernels, which XLA's older emitters compile much sooner.
 _ALWAYS: Options = {"xla_cpu_use_fusion_emitters": False}
 # Without LLVM's optimiser a program compiles in under half the time, and runs at half the speed.
-_HASTY: Options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
+_UNOPTIMISED: Options = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # Handling so many numbers unoptimised loses about as much time as the optimiser would take.
 _LITTLE_WORK = 2e9
+# An operation counts as its numbers and so many more, and a while loop as so many iterations.
 _OVERHEAD, _ITERATIONS = 10, 10
 _LAPACK = {thing for thing in vars(jax.lax.linalg).values() if isinstance(thing, Primitive)}
 
@@ -34,14 +38,15 @@ def _is_known(name: str, value: bool | int) -> bool:
     return True
 
 
-def options(hasty: bool = False) -> Options:
+def options(unoptimised: bool = False) -> Options:
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _ALWAYS | (_HASTY if hasty else {})
+    wanted = _ALWAYS | (_UNOPTIMISED if unoptimised else {})
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 def _work(jaxpr: Jaxpr) -> float:
+    """About how many numbers one call computes."""
     total = 0.0
     for eqn in jaxpr.eqns:
         repeats = _ITERATIONS if eqn.primitive.name == "while" else eqn.params.get("length", 1)
@@ -52,7 +57,7 @@ def _work(jaxpr: Jaxpr) -> float:
     return total
 
 
-def deserves_haste(jaxpr: Jaxpr, calls: int) -> bool:
+def is_small_job(jaxpr: Jaxpr, calls: int) -> bool:
     """Whether so many calls would not repay the optimiser.
 
     No clock decides that, since the two kinds of program differ in their rounding.

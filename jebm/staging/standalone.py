@@ -1,15 +1,16 @@
-"""A function compiled once and for itself, which a loop in Python then calls on NumPy's arrays."""
+"""A function compiled as a program of its own, which a loop in Python calls on NumPy's arrays.
 
-import contextlib
+A plain fit is such a loop. Its model is called some tens of times, so the best program for it is
+often one that compiles quickly and runs at half speed. `jax.jit` cannot weigh that, since it takes
+its options before it has seen the trace. Here the function is traced first, or its trace is loaded
+from `disk`, and the options follow from the work that it holds.
+"""
+
 import functools
-import hashlib
 import os
-import pickle
 import sys
-import uuid
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,12 +18,12 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jebm.staging import disk
 from jebm.staging.capture import is_captured, under_transform
-from jebm.staging.compiler import deserves_haste, may_overlap, options
+from jebm.staging.compiler import is_small_job, may_overlap, options
 from jebm.staging.versions import enable_x64
 
 # Each thread holds a whole run in memory, so no more than eight work at once.
@@ -58,11 +59,14 @@ def _program(signature: _Signature, is_own: bool) -> _Program:
     jitted = jax.jit(program)
 
     def traits() -> bytes:
+        """The two facts that only the trace shows, as bytes that are stored in front of it."""
         jaxpr = jitted.trace(*like).jaxpr.jaxpr
-        return bytes([deserves_haste(jaxpr, signature.calls), may_overlap(jaxpr)])
+        return bytes([is_small_job(jaxpr, signature.calls), may_overlap(jaxpr)])
 
-    if is_own and traces_are_kept():
-        found = kept(signature, lambda: traits() + jax.export.export(jitted)(*like).serialize())
+    if is_own and disk.is_in_use():
+        found = disk.load_or_make(
+            signature, lambda: traits() + jax.export.export(jitted)(*like).serialize()
+        )
         jitted = jax.jit(jax.export.deserialize(bytearray(found[2:])).call)
     else:
         found = traits()
@@ -109,64 +113,3 @@ class Standalone:
         with ThreadPoolExecutor(CORES) as threads:
             results = list((threads.map if may_overlap else map)(call, rows))
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
-
-
-# MERGED: Traces that are kept on disk, so that a later command need not
-# trace jebm's own code again.
-#
-# A trace is found by a hash of all that went into it: the function's structure, every file of jebm,
-# and the versions of the libraries. A file whose checksum fails is made again.
-
-
-# Where traces are kept. Only the commands name a folder.
-_folder: Path | None = None
-_CHECKSUM = hashlib.sha256().digest_size
-
-
-def keep_traces_in(folder: Path | None) -> None:
-    global _folder
-    _folder = folder
-
-
-def traces_are_kept() -> bool:
-    return _folder is not None
-
-
-@functools.cache
-def _code() -> bytes:
-    digest = hashlib.sha256(repr([m.__version__ for m in (jax, eqx, np, scipy)]).encode())
-    for file in sorted(Path(__file__).parents[1].rglob("*")):
-        if file.is_file() and file.suffix != ".pyc":
-            digest.update(file.read_bytes())
-    return digest.digest()
-
-
-def _read(file: Path) -> bytes | None:
-    try:
-        content = file.read_bytes()
-    except OSError:
-        return None
-    # The name is in the checksum, so one trace cannot stand in for another.
-    checksum, rest = content[:_CHECKSUM], content[_CHECKSUM:]
-    return rest if hashlib.sha256(file.name.encode() + rest).digest() == checksum else None
-
-
-def _write(file: Path, content: bytes) -> None:
-    draft = file.with_name(f".{uuid.uuid4().hex}")
-    with contextlib.suppress(OSError):
-        try:
-            draft.write_bytes(hashlib.sha256(file.name.encode() + content).digest() + content)
-            os.replace(draft, file)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-def kept(key: Hashable, make: Callable[[], bytes]) -> bytes:
-    """What `make` gives, from the folder if an earlier process made it for an equal `key`."""
-    assert _folder is not None
-    settings = (jax.default_backend(), sorted(map(repr, jax.config.values.items())))
-    # The pickle is only hashed, and never loaded.
-    file = _folder / f"trace-{hashlib.sha256(_code() + pickle.dumps((key, settings))).hexdigest()}"
-    if (content := _read(file)) is None:
-        _write(file, content := make())
-    return content

@@ -27,7 +27,7 @@ from jebm.memory.base import check_kernel
 from jebm.memory.free_form import Perturbed
 from jebm.staging.capture import Captured, capture, compiled
 from jebm.staging.failures import watch
-from jebm.staging.modes import FORWARD_ONLY, expecting_derivatives
+from jebm.staging.modes import DERIVATIVES
 from jebm.studies.units import unit_of
 
 if TYPE_CHECKING:
@@ -176,13 +176,13 @@ def derivatives_of(
 ) -> tuple[ByPath, Array]:
     """The derivatives of the output in the parameters that have these values, and the output."""
     function = _of_values(model, output)
-    with expecting_derivatives():
+    with DERIVATIVES("reverse"):
         captured = capture(function, values)
     # Forward mode costs a pass for each parameter, and reverse mode one for each output.
     forward = captured.output_size > sum(v.size for v in values.values())
     forward &= not captured.is_reverse_only
     if forward:
-        with FORWARD_ONLY(True):
+        with DERIVATIVES("forward"):
             captured = capture(function, values)
     return _differentiated(captured, values, forward)
 
@@ -279,7 +279,7 @@ def second_derivatives(
     import xarray
 
     values = _values(model, paths)
-    with expecting_derivatives():
+    with DERIVATIVES("reverse"):
         captured = capture(_of_values(model, as_function("output", output)), values)
     if (shape := jax.eval_shape(lambda: captured(values)).shape) != ():
         raise ValueError(f"output must return one number, but has the shape {shape}.")

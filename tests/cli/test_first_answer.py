@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from jebm.staging import standalone as kept
+from jebm.staging import disk
 from jebm.staging.versions import enable_x64
 
 COUNTED = """
@@ -50,11 +50,11 @@ def test_a_fit_builds_few_programs_and_no_cache_changes_its_result(tmp_path):
 
 
 def test_a_kept_trace_serves_only_its_own_key_code_and_settings(tmp_path, monkeypatch):
-    monkeypatch.setattr(kept, "_folder", tmp_path)
+    monkeypatch.setattr(disk, "_folder", tmp_path)
     made = iter(np.arange(10, dtype=np.uint8))
 
     def trace(key):
-        return kept.kept(key, lambda: next(made).tobytes())[0]
+        return disk.load_or_make(key, lambda: next(made).tobytes())[0]
 
     assert [trace("a"), trace("b"), trace("a")] == [0, 1, 0]
     first, second = tmp_path.iterdir()
@@ -64,7 +64,7 @@ def test_a_kept_trace_serves_only_its_own_key_code_and_settings(tmp_path, monkey
     assert [trace("a"), trace("b"), trace("a")] == [2, 3, 2]
     with enable_x64(False):
         assert trace("a") == 4
-    monkeypatch.setattr(kept, "_code", lambda: b"another version")
+    monkeypatch.setattr(disk, "_code", lambda: b"another version")
     assert trace("a") == 5
-    monkeypatch.setattr(kept, "_folder", tmp_path / "absent")
+    monkeypatch.setattr(disk, "_folder", tmp_path / "absent")
     assert [trace("a"), trace("a")] == [6, 7]

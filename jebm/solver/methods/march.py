@@ -1,4 +1,12 @@
-"""The time loop that all stepping methods share: memory, saving and the first failure."""
+"""The time loop that all stepping methods share.
+
+A method supplies a step: a function from a stack of vectors, that step's inputs and the history
+sums to the next stack. The kernels remember the first vector. The loop supplies those sums, in the
+nested blocks of `memory.blocks`, saves the steps that were asked for, and notes the first failure.
+
+`march` is that loop, with the derivative rule of `linearized`. `march_partly` runs the same blocks
+but may stop early, for the legs of a plain run. `march_graded` serves a grid whose steps differ.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,7 +25,7 @@ from jebm.memory.convolution import Convolution, Rows, Sums
 from jebm.solver.methods.linearized import States, state_changes
 from jebm.solver.time_grid import saved_steps
 from jebm.staging.capture import Captured, compiled, keeping_rules, lift_closure
-from jebm.staging.modes import FORWARD_ONLY
+from jebm.staging.modes import DERIVATIVES
 
 
 class Plan(NamedTuple):
@@ -209,7 +217,7 @@ def _loop(
 ) -> Marched:
     # The rule stores every state, which only reverse mode needs. And it takes forward derivatives
     # of the step, so a step that has none is differentiated as it is written.
-    loop = _run if FORWARD_ONLY.value or step.is_reverse_only else _march
+    loop = _run if DERIVATIVES.value == "forward" or step.is_reverse_only else _march
     return loop(step, state, xs, convolution, plan=plan)
 
 

@@ -9,7 +9,7 @@ from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
 from jebm.solver.methods.march import Plan, march
 from jebm.solver.time_grid import saved_steps
-from jebm.staging.modes import FORWARD_ONLY
+from jebm.staging.modes import DERIVATIVES
 
 
 def random_problem(steps, lags, known, kernels=2, size=3):
@@ -102,7 +102,7 @@ def test_first_and_second_derivatives_equal_those_of_a_plain_loop(steps, lags, l
         return jnp.sum(states[saved_steps(steps, 3)[1:] - 1] ** 2) + rows.sum() + states[-1].sum()
 
     def ours(*problem):
-        with FORWARD_ONLY(forward_only):
+        with DERIVATIVES("forward" if forward_only else None):
             result = blocked(*problem, save_every=3, light=light)
         return jnp.sum(result.saved**2) + result.rows[-lags:].sum() + result.last.sum()
 
