@@ -33,7 +33,7 @@ def mark_as_own() -> None:
     checkpoint_name(0.0, _OWN)
 
 
-def _is_own(function: ClosedJaxpr) -> bool:
+def is_own(function: Jaxpr | ClosedJaxpr) -> bool:
     return bool(function.eqns) and function.eqns[0].params.get("name") is _OWN
 
 
@@ -101,12 +101,12 @@ def _of_rule(eqn: JaxprEqn, within: Jaxpr, enclosing: tuple[Hashable, ...]) -> H
 
 
 def _of_params(eqn: JaxprEqn, within: Jaxpr, enclosing: Enclosing) -> Hashable:
-    if eqn.primitive.name == "jit" and _is_own(eqn.params["jaxpr"]):
+    if eqn.primitive.name == "jit" and is_own(eqn.params["jaxpr"]):
         return eqn.params["jaxpr"]
     if not eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
         return _of_value(eqn.params, enclosing)
     function = eqn.params["call_jaxpr" if "call_jaxpr" in eqn.params else "call"]
-    rule = None if enclosing is None or _is_own(function) else _of_rule(eqn, within, enclosing)
+    rule = None if enclosing is None or is_own(function) else _of_rule(eqn, within, enclosing)
     return _of_value(function, enclosing), rule
 
 

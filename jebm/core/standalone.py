@@ -77,6 +77,8 @@ class Standalone:
     def _compiled(self, like: Sequence[ArrayLike]) -> tuple[Callable[..., PyTree], bool]:
         leaves, structure = jax.tree.flatten(self._function)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        # The program is for the default device, so what a user has placed elsewhere is fetched.
+        arrays = [jax.device_get(a) if getattr(a, "committed", False) else a for a in arrays]
         kinds = [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*arrays, *like])]
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         x64 = jax.config.values["jax_enable_x64"]
@@ -85,7 +87,9 @@ class Standalone:
 
         def call(arguments: Sequence[ArrayLike]) -> PyTree:
             with enable_x64(x64):  # A thread does not inherit JAX's contexts.
-                return jax.tree.map(np.asarray, program.compiled(*arrays, *arguments))
+                return jax.tree.map(
+                    np.asarray, program.compiled(*arrays, *jax.device_get(arguments))
+                )
 
         return call, program.may_overlap
 

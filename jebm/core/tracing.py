@@ -23,7 +23,7 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jebm.core.compiler import full_precision, options
-from jebm.core.fingerprint import fingerprint, mark_as_own
+from jebm.core.fingerprint import fingerprint, is_own, mark_as_own
 from jebm.core.parameters import Function, explaining_traces
 from jebm.core.versions import CACHES_ARE_REENTRANT, get_opaque_trace_state, jaxprs_in_params
 from jebm.core.watching import WATCHED
@@ -108,6 +108,10 @@ class Captured(eqx.Module, Generic[Result]):
         """Whether it calls a `custom_vjp` function, which JAX does not differentiate forwards."""
         return _has_custom_vjp(self.program.jaxpr)
 
+    def calls(self, *words: str) -> bool:
+        """Whether the name of any operation, outside jebm's programs, has one of these words."""
+        return _calls(self.program.jaxpr, words)
+
     @property
     def output_size(self) -> int:
         return sum(math.prod(getattr(var.aval, "shape", ())) for var in self.program.jaxpr.outvars)
@@ -119,6 +123,14 @@ class Captured(eqx.Module, Generic[Result]):
         arrays = iter(outputs)
         leaves = [next(arrays) if other is None else other for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _calls(jaxpr: Jaxpr, words: Sequence[str]) -> bool:
+    return not is_own(jaxpr) and any(
+        any(word in eqn.primitive.name for word in words)
+        or any(_calls(inner, words) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _has_custom_vjp(jaxpr: Jaxpr) -> bool:

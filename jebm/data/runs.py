@@ -35,6 +35,7 @@ from jebm.models.dataset import ANOMALY, CELSIUS
 from jebm.models.run import ClimateRun, Run
 from jebm.models.sphere_run import SphereRun
 from jebm.solver.solution import Restart, Solution
+from jebm.solver.start import with_edits
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid
@@ -98,10 +99,16 @@ def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
     }
 
 
-def _heatings(run: ClimateRun) -> dict[str, list[float]]:
-    """Each process's mean heating at some saved steps, which shows what a user's code computed."""
-    stride = -(-len(run.times) // _MOST_SAMPLES)
-    return {name: np.asarray(a)[::-stride].tolist() for name, a in run.budgets().heatings.items()}
+def _heatings(run: ClimateRun) -> dict[str, list[list[float]]]:
+    """What a user's code computed: each process's heating at some saved steps.
+
+    It is given as a global mean and at one point, since transport has no mean.
+    """
+    stride, point = -(-len(run.times) // _MOST_SAMPLES), (37.0, 23.0)[: run.model.space.x.ndim]
+    return {
+        name: np.array([run.heating(name), run.heating(name, *point)])[:, ::-stride].tolist()
+        for name in run.model.all_processes
+    }
 
 
 def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> None:
@@ -120,7 +127,7 @@ def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> N
         raise ValueError("save_run takes the whole run; annual means have to_xarray().")
     solution, grid, model = run.solution, run.solution.grid, encode(run.model)
     settings = {"t0": grid.t0, "t1": grid.t1, "steps": grid.steps, "grading": grid.grading}
-    dataset = run.to_xarray(diagnostics=diagnostics).assign(_state_variables(solution))
+    dataset = run.to_xarray(diagnostics=diagnostics).assign(_state_variables(with_edits(solution)))
     dataset.attrs |= {
         "jebm_content": "run",
         "format_version": 2 if needs_version_2(model) else 1,

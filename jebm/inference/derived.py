@@ -51,7 +51,10 @@ def of_point(
 def _first_order(
     function: OfPoint, coordinates: Coordinates, fit: Laplace
 ) -> tuple[Values, Values]:
-    value, jacobian = Differentiable.of(function, fit.z).value_and_jacobian(fit.z)
+    slopes = Differentiable.of(function, fit.z)
+    value, jacobian = slopes.value_and_jacobian(fit.z)
+    if slopes.is_misled(fit.z, value, jacobian):
+        value, jacobian = slopes.by_differences().value_and_jacobian(fit.z)
     xp, unknown = namespace(value, fit), is_undetermined(coordinates, fit, value, jacobian)
     rows = jacobian.reshape(-1, len(fit.z))
     stderr = abs((rows @ fit.covariance * rows).sum(axis=-1)).reshape(value.shape) ** 0.5

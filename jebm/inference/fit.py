@@ -1,6 +1,7 @@
 """`fit`: the parameters of any pytree that best explain some observations."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
@@ -169,6 +170,9 @@ def fit(
 
     with _explaining_a_bad_start(lambda: predict(model_at(model, coordinates, points[0]))):
         best = differentiable(search, forward, datasets, points)
+        if optimizer is None and forward.is_misled(best.z, best.at):
+            forward = dataclasses.replace(forward, values=forward.values.by_differences())
+            best = search(forward, datasets, points)
         if not is_traced(best) and not np.isfinite(best.cost):
             raise StartError("predict")
     recipe = Recipe(None if is_traced(best) else (predict, penalty))

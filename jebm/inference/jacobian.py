@@ -9,6 +9,7 @@ the blocks are a loop in the program. A plain call gives the same blocks to thre
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from jaxtyping import Array, Float, Int
 from jebm.core.arrays import namespace
 from jebm.core.jacobian import FORWARD_ONLY, expecting_derivatives
 from jebm.core.standalone import CORES, Standalone
-from jebm.core.tracing import capture, compiled, holds_user_code
+from jebm.core.tracing import Captured, capture, compiled, holds_user_code, under_transform
 from jebm.inference.coordinates import Point
 
 Values = Float[Array, "*shape"]
@@ -33,6 +34,11 @@ Mode = Literal["forward", "reverse", "differences"]
 
 # One column at a time compiles in half the time of a batch, and runs as fast for a few.
 _FEW, _WIDEST = 24, 16
+
+
+def _step(z: Point) -> Point:
+    """For central differences. It balances truncation against a long computation's rounding."""
+    return float(np.finfo(z.dtype).eps) ** 0.27 * namespace(z).maximum(abs(z), 1.0)
 
 
 @compiled
@@ -53,8 +59,7 @@ def _block(
         return jax.vmap(lambda seed: push((seed,)), out_axes=(None, 0))(seeds)
 
     def difference(seed: Point) -> Values:
-        # This step balances truncation against the rounding of a long computation.
-        step = jnp.finfo(z.dtype).eps ** 0.27 * jnp.maximum(jnp.abs(z @ seed), 1.0)
+        step = jnp.where(seed.any(), _step(z) @ seed, 1.0)
         return (function(z + step * seed) - function(z - step * seed)) / (2 * step)
 
     return function(z), jax.lax.map(difference, seeds)
@@ -114,3 +119,30 @@ class Differentiable(eqx.Module):
         if self.mode == "reverse":
             return value, joined[: value.size].reshape(*value.shape, len(z))
         return value, namespace(joined).moveaxis(joined[: len(z)], 0, -1)
+
+    def is_misled(self, z: Point, value: Values, jacobian: Slopes, rows: int | None = None) -> bool:
+        """Whether JAX gave this Jacobian without an error, and yet it is not the function's.
+
+        It is NaN at finite values, as for `sqrt(k * x)` at x = 0. Or a column is zero in the first
+        `rows` although the values move, as after a bisection, and no rule of a user's says so.
+        Under a transform the values are not known, so the answer is no.
+        """
+        function = self.function
+        if under_transform() or self.mode == "differences" or not isinstance(function, Captured):
+            return False
+        if (np.isfinite(value) & ~np.isfinite(jacobian).all(axis=-1)).any():
+            return True
+        flat = np.flatnonzero(~jacobian.reshape(-1, len(z))[:rows].any(axis=0))
+        if not len(flat) or function.calls("custom_", "stop_gradient"):
+            return False
+        # One step along all such columns shows whether any of them matters.
+        step, values = np.zeros_like(z), Standalone(function)
+        step[flat] = _step(z)[flat] * np.random.default_rng(0).uniform(0.5, 1, len(flat))
+        change = np.ravel(values(z + step) - values(z - step))[:rows]
+        return bool(
+            np.abs(change).max()
+            > np.finfo(z.dtype).eps ** 0.5 * np.abs(np.ravel(value)[:rows]).max()
+        )
+
+    def by_differences(self) -> "Differentiable":
+        return dataclasses.replace(self, mode="differences")

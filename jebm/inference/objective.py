@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.arrays import namespace
-from jebm.core.parameters import Scalar
+from jebm.core.parameters import Scalar, is_traced
 from jebm.core.paths import replace
 from jebm.core.watching import watch
 from jebm.inference.coordinates import Coordinates, Mask, Point
@@ -154,6 +154,12 @@ class Forward(eqx.Module):
     def evaluate(self, z: Point) -> Linearization:
         """The values alone, for any kind of derivative."""
         return self.split(self.values.function(z))
+
+    def is_misled(self, z: Point, at: Linearization) -> bool:
+        if is_traced(at):
+            return False
+        system, rows = np.concatenate([*at.predictions, at.priors]), sum(map(len, at.predictions))
+        return self.values.is_misled(z, system[:, 0], system[:, 1:], rows)
 
     def linearize(self, z: Point) -> Linearization:
         return self.split(*self.values.value_and_jacobian(z))

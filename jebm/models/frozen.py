@@ -44,7 +44,12 @@ CHANGED = (
 
 def _shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a, tree
+        lambda a: (
+            jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a))
+            if eqx.is_array(a) or isinstance(a, float)
+            else a
+        ),
+        tree,
     )
 
 
@@ -178,6 +183,10 @@ class Frozen(eqx.Module):
             # A quantity that the model lacks raises its error again if it is asked for.
             with contextlib.suppress(Exception):
                 found[call] = call.captured()
+        # A callback reads its variables whenever it runs, so a trace cannot keep them.
+        found = {
+            call: captured for call, captured in found.items() if not captured.calls("callback")
+        }
         quantities = tuple(call.quantity for call in found)
         traces = tuple(_Trace(call, captured) for call, captured in found.items())
         return cls(quantities, traces, [captured.constants for captured in found.values()])

@@ -24,6 +24,19 @@ FAILED_STEP = (
 )
 
 
+class Advice:
+    """What to say of a failure. All advice is equal, so that runs of different methods stack."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Advice)
+
+
 class Restart(eqx.Module):
     """The end of a run, in full.
 
@@ -71,7 +84,7 @@ class Solution(Record, Displayed):
     # The last saved row as it was computed, by which an edit of it is seen.
     unedited: Variables | None = eqx.field(default=None, repr=False)
     # The method's `failure`, which `message` fills in.
-    failure: str = eqx.field(default=FAILED_STEP, static=True, repr=False)
+    failure: Advice = eqx.field(default=Advice(FAILED_STEP), static=True, repr=False)
 
     @property
     def time(self) -> Float[Array, " saved"]:
@@ -111,7 +124,7 @@ class Solution(Record, Displayed):
         if is_traced((self.ok, self.reached)):
             return "traced: read `ok` once the values are known"
         return _describe_failure(
-            np.where(self.ok, np.nan, self.reached), self.grid.t0, self.failure
+            np.where(self.ok, np.nan, self.reached), self.grid.t0, self.failure.text
         )
 
     @property

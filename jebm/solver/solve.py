@@ -20,7 +20,7 @@ from jebm.solver.methods.alikhanov import Alikhanov
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.methods.two_step import Theta
-from jebm.solver.solution import Solution
+from jebm.solver.solution import Advice, Solution
 from jebm.solver.start import Initial, start_from
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -163,7 +163,7 @@ def solve(
         expansion=trajectory.expansion,
         restart=trajectory.restart,
         age=start.age + duration,
-        failure=method.failure(),
+        failure=Advice(method.failure()),
     )
     if not is_traced((trajectory, ok)) and not ok:
         _warn_of_failure(solution, equation, method)

@@ -1,5 +1,6 @@
 """The past of a run, from each of the things that `initial` may be."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -101,44 +102,47 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
     return Start(Past(rows, {}), age=lags * grid.step)
 
 
-def _last_steps(earlier: Solution) -> Rows:
-    """The last states of a run, one step apart, with any edit of its saved `coefficients`."""
-    assert earlier.unedited is not None
-    grid, (rows, saved, end) = (
-        earlier.grid,
-        plain((earlier.restart.rows, earlier.coefficients, earlier.unedited.u)),
+def with_edits(earlier: Solution) -> Solution:
+    """The run with any edit of its saved `coefficients` carried into the rows that continue it.
+
+    Memory follows from the past states, so a run whose memory was edited is refused, or under a
+    trace is not `ok`.
+    """
+    if earlier.unedited is None:
+        return earlier
+    rows, saved, end, ok = plain(
+        (earlier.restart.rows, earlier.variables, earlier.unedited, earlier.ok)
     )
-    xp, lag = namespace(rows, saved), grid.steps - saved_steps(grid.steps, earlier.save_every)
-    lag = lag[(lag > 0) & (lag < (len(rows) if grid.grading == 1 else 1))]
-    # The earlier rows that were saved are read from there. The last one may be edited in either.
+    xp, grid = namespace(rows, saved, end, ok), earlier.grid
+    for now, then in zip(*map(jax.tree.leaves, (saved.memory, end.memory)), strict=True):
+        # A mean over a batch may round the two differently.
+        is_edited = (abs(now[-1] - then) > np.finfo(now.dtype).eps ** 0.5 * abs(then).max()).any()
+        if xp is np and is_edited:
+            raise ValueError(
+                "The run's memory_coefficients were edited, but a run takes its memory from the "
+                "past states; edit its coefficients."
+            )
+        ok = ok & ~is_edited
+    # The last state may be edited in either place or in both. Adding the edit, in place of choosing
+    # one row, gives an edit of zero its derivative.
+    in_both = (rows[-1] != end.u) & (saved.u[-1] != end.u)
+    last = xp.where(in_both, saved.u[-1], rows[-1] + (saved.u[-1] - end.u))
+    # The earlier rows that were saved are read from there.
+    lag = grid.steps - saved_steps(grid.steps, earlier.save_every)
+    lag = lag[lag < (len(rows) if grid.grading == 1 else 1)]
     source = np.arange(len(rows))
     source[-1 - lag] = len(rows) + np.arange(len(lag))
-    source[-1] = len(rows) + len(lag)
-    found = xp.vstack([rows, saved[-1 - len(lag) : -1], rows[-1] + (saved[-1] - end)])[source]
+    rows = xp.vstack([rows, saved.u[-len(lag) : -1], last])[source]
     # NumPy compiles nothing. Its result goes back to the device that the run was placed on.
     placed = xp is np and getattr(earlier.coefficients, "committed", False)
-    return jax.device_put(found, earlier.coefficients.sharding if placed else None)
-
-
-def _memory_is_unedited(earlier: Solution) -> Bool[Array, ""]:
-    """Memory follows from the past states, so a run cannot start from other values of it."""
-    assert earlier.unedited is not None
-    now, then = map(jax.tree.leaves, plain((earlier.memory_coefficients, earlier.unedited.memory)))
-    xp = namespace(now, then)
-    is_edited = xp.any(
-        xp.array([(abs(a[-1] - b) > 0).any() for a, b in zip(now, then, strict=True)])
-    )
-    if xp is np and is_edited:
-        raise ValueError(
-            "The memory_coefficients of initial were edited, but a run takes its memory from the "
-            "past states; edit its coefficients."
-        )
-    return ~is_edited
+    rows = jax.device_put(rows, earlier.coefficients.sharding if placed else None)
+    restart = dataclasses.replace(earlier.restart, rows=rows)
+    return dataclasses.replace(earlier, restart=restart, ok=ok, unedited=None)
 
 
 def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
     """The earlier run at these lags: from its last steps, and before them from its saved ones."""
-    recent = _last_steps(earlier)
+    recent = earlier.restart.rows
     recent_lag = np.arange(len(recent) - 1, -1, -1) * earlier.grid.step
     saved_lag = earlier.grid.t1 - earlier.times
     older = int(np.sum(saved_lag > recent_lag[0] + earlier.grid.step / 2))
@@ -173,7 +177,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
         )
     if earlier.ok.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
-    h, end = grid.step, earlier.grid.t1
+    earlier, h, end = with_edits(earlier), grid.step, earlier.grid.t1
     if abs(grid.t0 - end) > 1e-6 * h:
         raise ValueError(f"initial ends at t = {end:.10g}, so the grid needs t0={end:.10g}.")
 
@@ -184,7 +188,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     lags = max((lags_needed(kernel, h, age) for kernel in readers), default=0)
     same_step = math.isclose(h, earlier.grid.step, rel_tol=1e-9)
     if (same_step or not lags) and lags < len(earlier.restart.rows):
-        rows = _last_steps(earlier)[-(lags + 1) :]
+        rows = earlier.restart.rows[-(lags + 1) :]
     else:
         rows = _resample(earlier, np.arange(lags, -1, -1) * h)
 
@@ -193,8 +197,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     past = Past(rows, averages, age, {n: v[-1] for n, v in earlier.field_coefficients.items()})
     correction = earlier.restart.correction
     fits = same_step and correction.memory.keys() == kernels.keys()
-    ok = plain(earlier.ok) & _memory_is_unedited(earlier)
-    return Start(past, earlier.age, correction if fits else None, ok)
+    return Start(past, earlier.age, correction if fits else None, earlier.ok)
 
 
 def _constant_past(initial: Profile, space: Space, name: str) -> Rows:

@@ -255,6 +255,8 @@ def test_the_providers_files_are_read_as_they_are(real_data):
     np.testing.assert_allclose(record[:, 0] + 1.96 * record.sigma[:, 0], table[:, 3], atol=1e-4)
     for file in real_data.glob("forcing/*.csv"):
         forcing = jebm.read_forcing(file)
-        np.testing.assert_allclose(forcing.values, pd.read_csv(file).total)
+        table = pd.read_csv(file)
+        np.testing.assert_allclose(forcing.values, table.total)
         assert forcing.time[0] == 1750.5
-        assert -1.2 < forcing.aerosol[269] < -1
+        aerosol = table.aerosol if "aerosol" in table else table.filter(like="aerosol-").sum(axis=1)
+        np.testing.assert_allclose(forcing.aerosol, aerosol, atol=1e-12)

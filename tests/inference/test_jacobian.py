@@ -68,6 +68,25 @@ def test_a_fit_is_the_same_under_jit_and_says_if_it_took_differences(mode):
     np.testing.assert_allclose(first.stderr, plain.stderr["size"], rtol=1e-7)
 
 
+def bisected_root(square):
+    def halved(_, ends):
+        middle = ends.mean()
+        return jnp.where(middle**2 > square, ends.at[1].set(middle), ends.at[0].set(middle))
+
+    return jax.lax.fori_loop(0, 55, halved, jnp.array([0.0, 9.0]))[0]
+
+
+@pytest.mark.parametrize(
+    "root", [lambda p: jnp.sqrt(p["size"] * X), lambda p: bisected_root(p["size"]) * X**0.5]
+)
+def test_a_derivative_that_is_nan_or_falsely_zero_gives_way_to_differences(root):
+    result = fit(lambda p: root(p) + p["time"], np.sqrt(2 * X) + 3)
+    np.testing.assert_allclose(list(result.values.values()), [2, 3], rtol=1e-6)
+    assert "finite differences" in result.summary()
+    slopes = np.sqrt(X / 8)
+    np.testing.assert_allclose(result.derived(root).stderr, slopes * result.stderr["size"], 1e-6)
+
+
 def test_a_fit_and_its_errors_follow_a_derivative_rule():
     steeper = jax.custom_jvp(lambda a: a)
     steeper.defjvp(lambda primals, tangents: (primals[0], 1.25 * tangents[0]))

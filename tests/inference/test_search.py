@@ -201,6 +201,20 @@ def test_as_many_problems_are_solved_as_by_scipy_and_none_falsely(real_data):
     assert false == 0
 
 
+PLACED = """
+import jax, numpy as np, jebm
+jax.config.update("jax_num_cpu_devices", 2)
+x, start = jax.device_put((np.arange(3.0), np.ones(())), jax.devices()[1])
+result = jebm.fit({"a": start}, lambda m: m["a"] * x, 2 * np.arange(3), ["a"], sigma=0.1)
+assert abs(result.derived(lambda m: m["a"] * x[1]).value - 2) < 1e-5
+"""
+
+
+@pytest.mark.slow
+def test_a_model_on_another_device_is_fitted():
+    subprocess.run([sys.executable, "-c", PLACED], check=True, timeout=600)
+
+
 BATCH = """
 import jax, jax.numpy as jnp, numpy as np, jebm
 jax.config.update("jax_enable_x64", True)

@@ -125,10 +125,39 @@ def test_a_branch_keeps_its_states_and_their_stability():
         np.testing.assert_allclose(one[-1].net_flux, 0, atol=1e-8)
 
 
+def test_an_edit_counts_once_wherever_it_is_made_and_is_saved(tmp_path):
+    model = jebm.GlobalEBM(forcing=4)
+    run = model.run(1, 0.5)
+    saved = {"solution.coefficients": run.solution.coefficients.at[-1].add(0.5)}
+    rows = {"solution.restart.rows": run.solution.restart.rows + 0.5}
+    edited = [jebm.replace(run, changes) for changes in (saved, rows, saved | rows)]
+    jebm.save_run(edited[0], tmp_path / "run.nc")
+    for initial in (*edited, jebm.load_run(tmp_path / "run.nc")):
+        start = model.run(1, 0.5, initial=initial).global_mean[0]
+        np.testing.assert_allclose(start, run.global_mean[-1] + 0.5)
+
+
+def test_runs_of_other_methods_and_of_plain_floats_have_one_structure():
+    model = jebm.GlobalEBM(processes={"own": Feedback()})
+    runs = [
+        jax.eval_shape(lambda: model.run(1, 0.5, method=jebm.ImplicitEuler())),
+        jax.eval_shape(lambda: model.changed(forcing=1.0).run(1, 0.5)),
+    ]
+    assert jax.tree.structure(runs[0]) == jax.tree.structure(runs[1])
+
+
+@slow
+def test_a_model_with_another_transport_is_not_the_stored_one(tmp_path):
+    zonal = lambda D: jebm.ZonalEBM(modes=3, albedo=0.3, D=jebm.Field(lambda x: D + 0 * x))
+    jebm.save_run(zonal(0.5).run(1, 0.5), tmp_path / "run.nc")
+    with pytest.raises(ValueError, match="is not that of the run"):
+        jebm.load_run(tmp_path / "run.nc", zonal(0.5001))
+
+
 def test_an_edited_memory_is_refused():
     model = jebm.GlobalEBM(ocean_memory=jebm.OceanMemory(jebm.Exponential(5), 1), forcing=1)
     edited = jebm.replace(model.run(1, 0.5), {"solution.memory_coefficients.ocean": 3.0})
-    with pytest.raises(ValueError, match="memory_coefficients of initial were edited"):
+    with pytest.raises(ValueError, match="memory_coefficients were edited"):
         model.run(1, 0.5, initial=edited)
     assert not jax.jit(lambda run: model.run(1, 0.5, initial=run).ok)(edited)
 
