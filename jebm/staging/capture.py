@@ -31,7 +31,7 @@ from jaxtyping import Array, PyTree
 from jebm.core.arrays import full_precision
 from jebm.core.parameters import WATCHED, Function, explaining_traces
 from jebm.staging.compiler import options
-from jebm.staging.keys import fingerprint, mark_as_own
+from jebm.staging.keys import fingerprint, is_own, mark_as_own
 from jebm.staging.versions import CACHES_ARE_REENTRANT, get_opaque_trace_state, jaxprs_in_params
 
 Arguments = ParamSpec("Arguments")
@@ -111,6 +111,10 @@ class Captured(eqx.Module, Generic[Result]):
         """Whether it calls a `custom_vjp` function, which JAX does not differentiate forwards."""
         return _has_custom_vjp(self.program.jaxpr)
 
+    def calls(self, *words: str) -> bool:
+        """Whether the name of any operation, outside jebm's programs, has one of these words."""
+        return _calls(self.program.jaxpr, words)
+
     @property
     def output_size(self) -> int:
         return sum(math.prod(getattr(var.aval, "shape", ())) for var in self.program.jaxpr.outvars)
@@ -127,6 +131,14 @@ class Captured(eqx.Module, Generic[Result]):
         arrays = iter(outputs)
         leaves = [next(arrays) if other is None else other for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _calls(jaxpr: Jaxpr, words: Sequence[str]) -> bool:
+    return not is_own(jaxpr) and any(
+        any(word in eqn.primitive.name for word in words)
+        or any(_calls(inner, words) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
