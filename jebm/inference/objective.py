@@ -158,7 +158,8 @@ class Forward(eqx.Module):
     def is_misled(self, z: Point, at: Linearization) -> bool:
         if is_traced(at):
             return False
-        system, rows = np.concatenate([*at.predictions, at.priors]), sum(map(len, at.predictions))
+        system: PyTree = np.concatenate([*at.predictions, at.priors])
+        rows = sum(map(len, at.predictions))
         return self.values.is_misled(z, system[:, 0], system[:, 1:], rows)
 
     def linearize(self, z: Point) -> Linearization:
