@@ -15,7 +15,7 @@ from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Problem, Target
 from jebm.calibration.setups import Penalty, in_balance
 from jebm.calibration.simulation import area_mean, log_responses, rmse
-from jebm.core.display import Figured
+from jebm.core.display import Figured, views
 from jebm.data.files import PathLike
 from jebm.data.tables.table import GLOBE
 from jebm.inference.coordinates import Free
@@ -250,9 +250,7 @@ class Calibration(Figured):
         save_fit(self, folder)
 
     def __repr__(self) -> str:
-        from jebm.views.calibration_tables import fit_table
-
-        return fit_table(self)
+        return views().calibration_text(self)
 
 
 def _density(memory: str, model: EnergyBalance) -> Array:

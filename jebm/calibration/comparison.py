@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import pandas as pd
-from pandas.plotting import PlotAccessor
 
 from jebm.calibration.calibrate import Calibration, calibrate
 from jebm.calibration.emulate import emulate
@@ -14,38 +13,19 @@ from jebm.calibration.observations import Source
 from jebm.calibration.record import fit_record, inputs
 from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
+from jebm.core.display import views
 from jebm.inference.coordinates import Free
 from jebm.inference.result import Reported
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import Forcing
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 DEFAULT_KERNELS = ("none", "exponential", "two-exponentials", "heavy-tail", "fractional")
-
-
-class _Plot(PlotAccessor):
-    """jebm's picture, unless it is given arguments that only pandas knows."""
-
-    def __init__(self, table: pd.DataFrame) -> None:
-        super().__init__(table)
-        self.table = table
-
-    def __call__(self, *args: Any, **options: Any) -> "Axes":
-        from matplotlib.axes import Axes
-
-        from jebm.views.calibration import comparison_picture
-
-        if options.keys() - {"ax", "panel"} or (args and not isinstance(args[0], Axes | None)):
-            return super().__call__(*args, **options)
-        return comparison_picture(self.table).draw(*args, **options)
 
 
 class Comparison(pd.DataFrame):
     """A table of kernels with a picture of its own. Tables derived from it are plain ones."""
 
-    plot = property(_Plot)
+    plot = property(lambda table: views().comparison_plot(table))
 
 
 def _calibrated(

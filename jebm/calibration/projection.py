@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jebm.core.display import Figured
+from jebm.core.display import Figured, views
 from jebm.core.messages import table
 from jebm.data.files import PathLike, replacing
 from jebm.data.netcdf.file import write_netcdf
@@ -213,11 +213,9 @@ class Projection(Figured):
 
     def save(self, folder: PathLike) -> None:
         """Write projection.nc and projection.png."""
-        from jebm.views.projection import projection_picture
-
         with replacing(Path(folder, "projection.nc"), Path(folder, "projection.png")) as drafts:
             write_netcdf(self.to_xarray(), drafts[0])
-            projection_picture(self).save(drafts[1])
+            views().save_picture(self, drafts[1])
 
     def contents(self) -> Contents:
         periods = self._periods()

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.calibrate import weather_of
 from jebm.calibration.simulation import default_step, is_global
+from jebm.core.display import views
 from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import (
@@ -300,13 +301,11 @@ def _dataset(fit: "Calibration", version: int) -> xr.Dataset:
 
 
 def save_fit(fit: "Calibration", folder: PathLike) -> None:
-    from jebm.views.calibration import calibration_picture
-
     posterior = posterior_of(fit)
     text = json.dumps(_jsonable(_document(fit, posterior)), indent=1, allow_nan=False)
     with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
         write_netcdf(_dataset(fit, _version(posterior)), drafts[0])
-        calibration_picture(fit).save(drafts[1])
+        views().save_picture(fit, drafts[1])
         drafts[2].write_text(text + "\n", encoding="utf-8")
 
 

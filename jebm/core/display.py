@@ -4,7 +4,6 @@ Drawing needs Matplotlib and tables need pandas, which the layers that make resu
 So these methods hand the result to `jebm.views`, which is loaded when one is first called.
 """
 
-import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,10 @@ if TYPE_CHECKING:
 
 
 def views() -> ModuleType:
-    return importlib.import_module("jebm.views")
+    """The one import that runs against the order of the layers."""
+    import jebm.views
+
+    return jebm.views
 
 
 class BatchError(ValueError):
@@ -52,7 +54,7 @@ class Displayed(Tabulated):
 
 
 class Figured(Tabulated):
-    """A result whose `plot()` gives its whole figure."""
+    """A result whose `plot()` returns the `Figure`, where that of `Displayed` returns axes."""
 
     __slots__ = ()
 

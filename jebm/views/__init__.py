@@ -1,73 +1,89 @@
-"""Which function draws each kind of result, and which one tabulates it.
+"""Every picture and every table, chosen by the type of the result.
 
-They are named and not imported, so that showing one kind loads nothing that only others need.
+A result has no code for showing itself. Its `plot()` and `to_dataframe()`, which it inherits from
+`jebm.core.display`, call the functions here, and these ask one of two `singledispatch` functions:
+
+- `pictures.picture_of(result)` gives a `Picture`, which is a set of named panels.
+- `tables.sheet_of(result)` gives a `Sheet`, which is a set of named tables.
+
+Both folders have a file for each kind of result: `climate`, `studies`, `fits` and `calibration`.
+To add a panel or a table to a result, add an entry in the function that is registered for it
+there. To give a new result a picture, derive it from `Displayed`, and write in one of those files:
+
+    @picture_of.register
+    def spectrum_picture(spectrum: Spectrum, label: str | None = None) -> Picture:
+        def draw(ax: Axes) -> None:
+            ax.plot(spectrum.frequency, spectrum.power, label=label)
+
+        return Picture({"power": Panel(draw)})
+
+The first annotation chooses the type, and the other arguments become the options of `plot()`.
+Tables are registered in the same way with `sheet_of`, and a notebook needs one to show the result.
+
+Importing a file registers its functions. The imports below are lazy, so that a table loads no
+Matplotlib, and a model or its run loads none of the code for fits and files.
 """
 
 import inspect
-import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jebm.core.display import BatchError
 from jebm.core.parameters import is_traced
+from jebm.models.base import EnergyBalance
+from jebm.models.climate import Climate
+from jebm.solver.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
+    from pandas.plotting import PlotAccessor
 
+    from jebm.calibration.calibrate import Calibration
     from jebm.data.files import PathLike
     from jebm.inference.result import FitResult
-
-# From a class or its base to the function that gives its `Picture`.
-_PICTURES = {
-    "Solution": "plot.solutions:solution_picture",
-    "ClimateRun": "plot.states:run_picture",
-    "AbstractEquilibrium": "plot.states:equilibrium_picture",
-    "FitResult": "plot.fits:fit_picture",
-    "FitReport": "plot.fits:fit_picture",
-    "Profile": "plot.fits:profile_picture",
-    "Branch": "plot.studies:branch_picture",
-    "Sensitivity": "plot.studies:sensitivity_picture",
-    "GlobalSensitivity": "plot.studies:sensitivity_picture",
-    "Ensemble": "plot.ensembles:ensemble_picture",
-    "Calibration": "views.calibration:calibration_picture",
-    "Projection": "views.projection:projection_picture",
-}
-# Likewise for its `Sheet` of tables.
-_SHEETS = {
-    "EnergyBalance": "display.climate:model_sheet",
-    "Solution": "display.climate:solution_sheet",
-    "ClimateRun": "display.climate:run_sheet",
-    "AbstractEquilibrium": "display.climate:equilibrium_sheet",
-    "FitResult": "display.fits:fit_sheet",
-    "FitReport": "display.fits:fit_sheet",
-    "Profile": "display.fits:profile_sheet",
-    "Branch": "display.studies:branch_sheet",
-    "Sensitivity": "display.studies:sensitivity_sheet",
-    "GlobalSensitivity": "display.studies:global_sensitivity_sheet",
-    "Ensemble": "display.studies:ensemble_sheet",
-    "Calibration": "views.calibration_tables:calibration_sheet",
-    "Projection": "views.projection:projection_sheet",
-}
+    from jebm.views.pictures import Picture
+    from jebm.views.tables import Sheet
 
 
-def _view(views: Mapping[str, str], result: object) -> Callable[..., Any]:
+def _picture_function(result: object) -> Callable[..., "Picture"]:
+    from jebm.views.pictures import climate, picture_of, solutions  # noqa: F401
+
+    if not isinstance(result, Climate | Solution):
+        from jebm.views.pictures import calibration, fits, studies  # noqa: F401
+    return picture_of.dispatch(type(result))
+
+
+def _sheet(result: object) -> "Sheet":
+    from jebm.views.tables import climate, sheet_of  # noqa: F401
+
+    if not isinstance(result, EnergyBalance | Climate | Solution):
+        from jebm.views.tables import calibration, fits, studies  # noqa: F401
+    return sheet_of(result)
+
+
+def _require_values(result: object) -> None:
     if is_traced(result):
         raise ValueError("A traced result has no values to show; return it from jit, vmap or grad.")
-    ours = (kind.__name__ for kind in type(result).__mro__ if kind.__module__.startswith("jebm."))
-    return pkgutil.resolve_name("jebm." + next(views[name] for name in ours if name in views))
 
 
 def plot(result: object, ax: "Axes | None", panel: str | None, options: dict[str, Any]) -> "Axes":
-    picture = _view(_PICTURES, result)
+    _require_values(result)
+    picture = _picture_function(result)
     known = list(inspect.signature(picture).parameters)[1:]
     for name in options.keys() - known:
         raise ValueError(f"This plot has no option {name!r}; it has {', '.join(known) or 'none'}.")
     return picture(result, **options).draw(ax, panel)
 
 
+def save_picture(result: object, file: Path) -> None:
+    _picture_function(result)(result).save(file)
+
+
 def dataframe(result: object, table: str | None) -> "DataFrame":
-    return _view(_SHEETS, result)(result).dataframe(table)
+    _require_values(result)
+    return _sheet(result).dataframe(table)
 
 
 def html(result: object) -> str | None:
@@ -75,16 +91,29 @@ def html(result: object) -> str | None:
     if is_traced(result):
         return None
     try:
-        return _view(_SHEETS, result)(result).html()
+        return _sheet(result).html()
     except BatchError:
         return None
 
 
+def calibration_text(fit: "Calibration") -> str:
+    from jebm.views.tables.calibration import fit_table
+
+    return fit_table(fit)
+
+
+def comparison_plot(table: "DataFrame") -> "PlotAccessor":
+    from jebm.views.pictures.calibration import ComparisonPlot
+
+    return ComparisonPlot(table)
+
+
 def save_result(result: "FitResult", folder: "PathLike") -> None:
+    """Write a fit's report and its picture. `inference` cannot, as it lies below `data`."""
     from jebm.data.reports import writing_report
     from jebm.inference.result import report_of
-    from jebm.plot.fits import fit_picture
     from jebm.studies.units import unit_of
+    from jebm.views.pictures.fits import fit_picture
 
     report = report_of(result, unit_of)
     with writing_report(report, folder) as png:

@@ -323,8 +323,9 @@ def test_careless_calls_are_told_what_there_is(fit, call, message):
 @pytest.mark.slow
 def test_a_table_needs_no_matplotlib_and_a_saved_figure_no_pyplot(tmp_path):
     script = (
-        "import sys, jebm; jebm.GlobalEBM()._repr_html_(); assert 'matplotlib' not in sys.modules;"
-        "jebm.fit({'a': 1.0}, lambda m: m['a'][None], [2.0], ['a'], 1.0).save(sys.argv[1]);"
-        "assert 'matplotlib.pyplot' not in sys.modules"
+        "import sys, jebm; jebm.GlobalEBM()._repr_html_(); assert 'xarray' not in sys.modules;"
+        "fit = jebm.fit({'a': 1.0}, lambda m: m['a'][None], [2.0], ['a'], 1.0);"
+        "fit._repr_html_(); assert 'matplotlib' not in sys.modules;"
+        "fit.save(sys.argv[1]); assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)

@@ -1,22 +1,24 @@
-"""A calibration as text and as tables."""
+"""A calibration as text and as tables, and the tables of a projection.
+
+A calibration's tables are those of its fit, with the ECS and the TCR, a heading that says what
+was fitted, and the errors of each series. Its printed text has the same parts.
+"""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jebm.calibration.calibrate import Calibration
 from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Target
+from jebm.calibration.projection import Projection
 from jebm.core.messages import table
-from jebm.display.fits import fit_sheet, for_reading
-from jebm.display.sheet import Sheet
 from jebm.inference.report import HEADER, NOT_CONVERGED, parameter_rows, range_rows, row
 from jebm.studies.units import in_ascii, unit_of
-
-if TYPE_CHECKING:
-    from jebm.calibration.calibrate import Calibration
+from jebm.views.tables import Sheet, sheet_of
+from jebm.views.tables.fits import fit_sheet, for_reading
 
 _BASELINES = {
     "unknown": "up to a constant",
@@ -32,7 +34,7 @@ def _years(target: Target, held_out: bool = False) -> str:
     return f"{first if target.series.since is None else target.series.since:.0f}-{last:.0f}"
 
 
-def _heading(fit: "Calibration") -> Iterator[str]:
+def _heading(fit: Calibration) -> Iterator[str]:
     subject = type(fit.model).__name__ if fit.kernel is None else f"Kernel {fit.kernel!r}"
     targets, bands = fit.problem.fitted, fit.observed.sizes["band"]
     if list(targets) == ["temperature"] and targets["temperature"].baseline == "unknown":
@@ -52,7 +54,7 @@ def _heading(fit: "Calibration") -> Iterator[str]:
         yield f"  {name}{where}, {_years(target)}, {how}"
 
 
-def _errors(fit: "Calibration") -> Iterator[str]:
+def _errors(fit: Calibration) -> Iterator[str]:
     for name, target in fit.problem.fitted.items():
         unit = UNITS[target.series.quantity]
         if target.series.since is not None:
@@ -75,7 +77,7 @@ def _errors(fit: "Calibration") -> Iterator[str]:
             yield f"Unexplained variability{'' if name == fit.main else f' of {name}'}: {named}"
 
 
-def fit_table(fit: "Calibration") -> str:
+def fit_table(fit: Calibration) -> str:
     lines = list(_heading(fit))
     if not fit.converged:
         advice = "Try more --starts or --max-steps, or a simpler --kernel."
@@ -95,7 +97,8 @@ def fit_table(fit: "Calibration") -> str:
     return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()
 
 
-def calibration_sheet(fit: "Calibration") -> Sheet:
+@sheet_of.register
+def calibration_sheet(fit: Calibration) -> Sheet:
     sheet = fit_sheet(fit.result)
 
     def parameters() -> pd.DataFrame:
@@ -117,4 +120,18 @@ def calibration_sheet(fit: "Calibration") -> Sheet:
         tables={**sheet.tables, "parameters": parameters, "data": series},
         notes=notes,
         brief=lambda: for_reading(parameters()),
+    )
+
+
+@sheet_of.register
+def projection_sheet(projection: Projection) -> Sheet:
+    shown = projection.contents()
+    columns = dict(zip(("warming", "low", "high"), shown.globe, strict=True))
+    columns |= {"observed": shown.observed, "forcing": shown.forcing}
+    under = projection.scenario and f" under {projection.scenario}"
+    return Sheet(
+        f"Warming in K from {shown.origin}{under}, with {shown.percentiles} ranges",
+        {"series": lambda: pd.DataFrame(columns, pd.Index(shown.years, name="year"))},
+        projection.notes,
+        lambda: pd.DataFrame(shown.periods),
     )

@@ -1,12 +1,15 @@
-"""The tables of fits."""
+"""The tables of fits: their parameters, correlations and data.
+
+They are made from the `FitReport`, so a stored fit has the same tables as a fresh one.
+"""
 
 import numpy as np
 import pandas as pd
 
-from jebm.display.sheet import Sheet
 from jebm.inference.report import LEVEL, NO_ERRORS, NOT_CONVERGED, FitReport, Match
 from jebm.inference.result import FitResult, Profile, report_of
 from jebm.studies.units import unit_of
+from jebm.views.tables import Sheet, sheet_of
 
 _MOST_CORRELATIONS = 12
 
@@ -38,6 +41,7 @@ def _data_table(matches: dict[str, Match]) -> pd.DataFrame:
     return pd.concat(frames, names=["data", "row", "column"])
 
 
+@sheet_of.register
 def fit_sheet(result: FitResult | FitReport) -> Sheet:
     report = report_of(result, unit_of) if isinstance(result, FitResult) else result
 
@@ -60,6 +64,7 @@ def fit_sheet(result: FitResult | FitReport) -> Sheet:
     )
 
 
+@sheet_of.register
 def profile_sheet(profile: Profile) -> Sheet:
     frame = pd.DataFrame({"value": profile.values, "deviance": profile.deviance})
     note = "The interval is {:.4g} to {:.4g}.".format(*profile.interval)

@@ -4,9 +4,8 @@ Each function draws on `ax`, or on a new figure, and returns the axes. A result'
 these and others.
 """
 
-from jebm.plot.fields import labelled, sensitivity_map
-from jebm.plot.states import profile, section, world
-from jebm.plot.studies import bifurcation, kernel, sensitivity
+from jebm.views.pictures.climate import kernel, profile, section, world
+from jebm.views.pictures.studies import bifurcation, labelled, sensitivity, sensitivity_map
 
 __all__ = [
     "bifurcation",

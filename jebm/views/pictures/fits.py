@@ -1,4 +1,9 @@
-"""Pictures of fits: data beside the model, residuals, and priors beside posteriors."""
+"""Pictures of fits: data beside the model, residuals, and priors beside posteriors.
+
+A fit is drawn from its `FitReport`, which holds only numbers, so a stored fit looks like a fresh
+one. The report has a `Match` for each data set, with the observed and fitted values and their
+errors, and a `Marginal` for each fitted number. The pictures of a calibration reuse these panels.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,22 +17,28 @@ from matplotlib.axes import Axes
 from jebm.core.paths import split_index
 from jebm.inference.report import LEVEL, REACH, FitReport, Marginal, Match
 from jebm.inference.result import FitResult, Profile, report_of
-from jebm.plot.common import (
+from jebm.studies.units import label_of, unit_of
+from jebm.views.pictures import PAGE, Panel, Picture, picture_of
+from jebm.views.pictures.drawing import (
     BLUE,
     GREY,
     PALE,
     add_legend,
     columns_for,
     draw_field,
+    escaped,
     next_colour,
-    plain,
+    positions,
     set_title,
+    shade_and_legend,
     small_multiples,
+    with_unit,
 )
-from jebm.plot.picture import PAGE, Panel, Picture
-from jebm.studies.units import label_of, unit_of
 
-MOST_BANDS, _MOST_NUMBERS, _FEW_POINTS = 20, 12, 30
+# The most small plots in one panel: of columns of data, and of fitted numbers.
+MOST_BANDS, _MOST_NUMBERS = 20, 12
+# Fewer points than this get larger dots.
+_FEW_POINTS = 30
 FAILED = "The fit did not converge"
 RANGE = f"{LEVEL:.0%} range"
 
@@ -40,19 +51,22 @@ class Abscissa(NamedTuple):
     held_out: float | None = None
 
 
+def column_of(match: Match, index: int) -> Match:
+    return Match(*(part[:, index] for part in match))
+
+
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
     size = 5 if len(x) < _FEW_POINTS else 2.5
     ax.plot(x, y, "k.", markersize=size, label=label, rasterized=len(x) > 5000)
 
 
-def _finish(ax: Axes, axis: Abscissa, ylabel: str) -> None:
-    """The shade of the years that were held out ends below the legend."""
-    ax.set(xlabel=plain(axis.label), ylabel=plain(ylabel))
+def _annotate(ax: Axes, axis: Abscissa, ylabel: str) -> None:
+    """Label the axes, shade the rows that were held out, and add the legend."""
+    ax.set(xlabel=escaped(axis.label), ylabel=escaped(ylabel))
     if axis.label == "Month" and len(axis.x) == 12:
         ax.set_xticks(axis.x, list("JFMAMJJASOND"))
     if axis.held_out is not None:
-        shade = ax.axvspan(axis.held_out, axis.x[-1], color=PALE, zorder=0, label="Held out")
-        shade.set_height(1 - add_legend(ax))
+        shade_and_legend(ax, axis.held_out, axis.x[-1], "Held out")
     else:
         add_legend(ax)
 
@@ -66,6 +80,7 @@ def _draw_band(ax: Axes, x: np.ndarray, middle: ArrayLike, std: np.ndarray, **st
 
 
 def draw_curves(ax: Axes, x: np.ndarray, match: Match, colour: str, label: str = "Model") -> None:
+    """The observations as dots, and the model as a line with its range."""
     order = np.argsort(x, kind="stable")
     x, (observed, fitted, stderr, _) = x[order], (part[order] for part in match)
     _dots(ax, x, observed, "Observed")
@@ -78,9 +93,9 @@ def draw_curves(ax: Axes, x: np.ndarray, match: Match, colour: str, label: str =
 def draw_series(
     axis: Abscissa, match: Match, ylabel: str, title: str, label: str | None, ax: Axes
 ) -> None:
-    draw_curves(ax, axis.x, match, next_colour(ax), plain(label or "Model"))
+    draw_curves(ax, axis.x, match, next_colour(ax), escaped(label or "Model"))
     set_title(ax, title)
-    _finish(ax, axis, ylabel)
+    _annotate(ax, axis, ylabel)
 
 
 def draw_residuals(axis: Abscissa, match: Match, unit: str, ax: Axes) -> None:
@@ -91,25 +106,24 @@ def draw_residuals(axis: Abscissa, match: Match, unit: str, ax: Axes) -> None:
     _draw_band(ax, axis.x[known], 0, match.error[known], color=BLUE, alpha=0.18, label=label)
     ax.axhline(0, color=BLUE, linewidth=0.6)
     set_title(ax, "Observed less model")
-    _finish(ax, axis, f"Residual{unit and f' ({unit})'}")
+    _annotate(ax, axis, with_unit("Residual", unit))
 
 
 def draw_residual_table(x: Abscissa, y: Abscissa, match: Match, unit: str, ax: Axes) -> None:
     residuals, across, up = match.observed - match.fitted, np.argsort(x.x), np.argsort(y.x)
-    label = f"Residual{unit and f' ({unit})'}"
+    label = with_unit("Residual", unit)
     draw_field(ax, x.x[across], y.x[up], residuals[across][:, up].T, label, centred=True)
-    ax.set(xlabel=plain(x.label), ylabel=y.label)
+    ax.set(xlabel=escaped(x.label), ylabel=y.label)
     set_title(ax, "Observed less model" + "; grey: no data" * bool(np.isnan(residuals).any()))
 
 
 def draw_agreement(match: Match, unit: str, title: str, ax: Axes) -> None:
-    """For data that lie along no one axis."""
+    """Observed against fitted values, for data that lie along no one axis."""
     observed, fitted = match.observed.ravel(), match.fitted.ravel()
     ends = [np.nanmin([observed, fitted]), np.nanmax([observed, fitted])]
     _dots(ax, fitted, observed, "Observed")
     ax.plot(ends, ends, color=BLUE, linewidth=1, label="Perfect agreement")
-    unit = unit and f" ({unit})"
-    ax.set(xlabel=f"Model{unit}", ylabel=f"Observed{unit}")
+    ax.set(xlabel=with_unit("Model", unit), ylabel=with_unit("Observed", unit))
     set_title(ax, title)
     add_legend(ax)
 
@@ -119,12 +133,14 @@ def _multiples_height(count: int, row: float) -> float:
 
 
 def _shared_legend(ax: Axes, entries: Mapping[str, Mapping[str, Any]]) -> float:
+    """One legend for the small plots within `ax`. Returns its share of the height."""
     for label, style in entries.items():
         ax.plot([], [], label=label, **style)
     return add_legend(ax, headroom=False)
 
 
 def _shade(colour: str, alpha: float) -> dict[str, Any]:
+    """The style of a line that stands for a shaded area in a legend."""
     return {"color": colour, "alpha": alpha, "linewidth": 7, "solid_capstyle": "butt"}
 
 
@@ -132,14 +148,17 @@ def bands_panel(axis: Abscissa, match: Match, names: list[str], title: str) -> P
     """Each column of a table of data on small axes of its own."""
 
     def draw(ax: Axes) -> None:
-        entries = {"Observed": {"color": "k", "marker": ".", "linestyle": ""}}
-        entries |= {"Model": {"color": BLUE}}
-        styles = entries | ({RANGE: _shade(BLUE, 0.3)} if np.isfinite(match.stderr).any() else {})
+        styles = {
+            "Observed": {"color": "k", "marker": ".", "linestyle": ""},
+            "Model": {"color": BLUE},
+        }
+        if np.isfinite(match.stderr).any():
+            styles[RANGE] = _shade(BLUE, 0.3)
         if axis.held_out is not None:
-            styles = styles | {"Held out": _shade(PALE, 1)}
+            styles["Held out"] = _shade(PALE, 1)
         cells = small_multiples(ax, len(names), _shared_legend(ax, styles), 2.6, 1)
         for column, (name, cell) in enumerate(zip(names, cells, strict=True)):
-            draw_curves(cell, axis.x, Match(*(part[:, column] for part in match)), BLUE)
+            draw_curves(cell, axis.x, column_of(match, column), BLUE)
             cell.lines[0].set_markersize(1.5 if len(axis.x) > _FEW_POINTS else 4)
             if axis.held_out is not None:
                 cell.axvspan(axis.held_out, axis.x[-1], color=PALE, zorder=0)
@@ -150,7 +169,10 @@ def bands_panel(axis: Abscissa, match: Match, names: list[str], title: str) -> P
 
 
 def _extent(marginal: Marginal, draws: np.ndarray | None) -> tuple[float, float]:
-    """Wide enough for the posterior, and for the bulk of the prior unless that would hide it."""
+    """The limits of a marginal's plot: the posterior, and the prior unless that would hide it.
+
+    The prior's bulk is shown up to 25 standard errors from the fitted value, and within the bounds.
+    """
     value, center, spread = marginal.value, marginal.prior_center, marginal.prior_spread
     prior = center + np.array([-2.5, 2.5]) * spread
     if marginal.prior_is_logarithmic:
@@ -201,6 +223,7 @@ def _draws(samples: PyTree, name: str) -> np.ndarray:
 def posterior_panel(
     marginals: Mapping[str, Marginal], units: Mapping[str, str], samples: PyTree
 ) -> Panel:
+    """A small plot for each fitted number, with its prior, its posterior and any samples."""
     if not isinstance(samples, Mapping | None):
         raise ValueError("samples must be what this fit's sample returns.")
     # Single numbers come before the elements of arrays, if not all can be shown.
@@ -223,6 +246,7 @@ def posterior_panel(
 
 
 def _for_data(option: PyTree, name: str) -> PyTree:
+    """An option is given once for all data sets, or in a mapping by their names."""
     return option.get(name) if isinstance(option, Mapping) else option
 
 
@@ -234,14 +258,12 @@ def _data_panels(
     title: str,
     label: str | None,
 ) -> dict[str, Panel]:
+    """The panels of one data set, which is read as a series or as a table with rows along `x`."""
     rows = len(np.atleast_1d(match.observed))
     table = Match(*(part.reshape(rows, -1) for part in match))
-    positions = np.arange(rows) if x is None else np.asarray(x)
-    if positions.shape != (rows,):
-        raise ValueError(f"x must have one entry for each of {rows} rows, not {positions.shape}.")
-    axis = Abscissa(positions, xlabel or ("Row of the data" if x is None else "x"))
+    axis = Abscissa(positions(x, rows, "rows"), xlabel or ("Row of the data" if x is None else "x"))
     if (count := table.observed.shape[1]) == 1:
-        series = Match(*(part[:, 0] for part in table))
+        series = column_of(table, 0)
         return {
             "data": Panel(partial(draw_series, axis, series, ylabel, title, label)),
             "residuals": Panel(partial(draw_residuals, axis, series, "")),
@@ -257,6 +279,7 @@ def _data_panels(
     return panels
 
 
+@picture_of.register
 def fit_picture(
     result: FitResult | FitReport,
     x: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -278,12 +301,12 @@ def fit_picture(
     return Picture(panels)
 
 
+@picture_of.register
 def profile_picture(profile: Profile, xlabel: str = "Value of the parameter") -> Picture:
     def draw(ax: Axes) -> None:
         ax.plot(profile.values, profile.deviance, ".-", color=next_colour(ax), label="Refitted")
-        inside = np.clip(profile.interval, profile.values.min(), profile.values.max())
-        shade = ax.axvspan(*inside, color=PALE, zorder=0, label="Interval")
-        ax.set(xlabel=plain(xlabel), ylabel="Deviance from the best fit")
-        shade.set_height(1 - add_legend(ax))
+        low, high = np.clip(profile.interval, profile.values.min(), profile.values.max())
+        ax.set(xlabel=escaped(xlabel), ylabel="Deviance from the best fit")
+        shade_and_legend(ax, low, high, "Interval")
 
     return Picture({"profile": Panel(draw)})

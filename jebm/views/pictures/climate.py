@@ -1,19 +1,28 @@
-"""Pictures of the temperature in a run or an equilibrium."""
+"""Pictures of a climate model: the temperature in a run or an equilibrium, and a memory kernel.
+
+`profile`, `section`, `world` and `kernel` each draw one panel, and are public as `jebm.plot`.
+The pictures of runs and equilibria are put together from them and from the global mean.
+"""
 
 import datetime
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from jebm.core.parameters import as_static
+from jebm.core.parameters import POSITIVE, as_static
+from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.models.climate import Climate
 from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import ClimateRun, Run
+from jebm.models.settled import AbstractEquilibrium
 from jebm.models.sphere_results import SphereEquilibrium, SphereRun
-from jebm.plot.common import (
+from jebm.physics.ocean import OceanMemory
+from jebm.physics.shortwave import IceMemory
+from jebm.views.pictures import Panel, Picture, axes_or_new, picture_of
+from jebm.views.pictures.drawing import (
     GREEN,
     LATITUDES,
     LONGITUDES,
@@ -21,40 +30,39 @@ from jebm.plot.common import (
     add_legend,
     draw_field,
     draw_map,
-    failure,
-    mark_latitudes,
+    draw_members,
+    escaped,
+    failure_title,
+    latitude_axis,
     next_colour,
-    plain,
     require_single,
     set_title,
     temperature_label,
 )
-from jebm.plot.ensembles import draw_members
-from jebm.plot.picture import Panel, Picture, axes_or_new
+from jebm.views.pictures.solutions import nearest_step
 
+# A section skips saved steps beyond so many, which no figure could resolve.
 _MOST_COLUMNS = 2000
 
 
-def nearest(times: Float[np.ndarray, " saved"], time: float | None) -> int:
-    """The saved step that is nearest to `time`, or else the last."""
-    if time is not None and not times[0] <= as_static("time", time) <= times[-1]:
-        raise ValueError(f"time must be in the run, from {times[0]:g} to {times[-1]:g}.")
-    return -1 if time is None else int(np.abs(times - time).argmin())
-
-
 def _date(time: float) -> tuple[str, int]:
+    """The day, such as "2 July", and the year of a time, in a calendar without leap years."""
     year, day = divmod(math.floor(365 * time + 1e-6), 365)
     date = datetime.date(2001, 1, 1) + datetime.timedelta(day)
     return f"{date.day} {date:%B}", year
 
 
 def _at(state: Climate, time: float | None) -> tuple[Climate, int | tuple[()], str]:
-    """The result that holds that time, the index of the time in it, and a title."""
-    cycle = getattr(state, "cycle", None)
+    """The result that holds `time`, the index of that time in it, and a title.
+
+    An equilibrium under seasons holds its times in its `cycle`. Otherwise it has no axis of time,
+    and the index is ().
+    """
+    cycle = state.cycle if isinstance(state, AbstractEquilibrium) else None
     run = cycle if cycle is not None and time is not None else state
     if not isinstance(run, ClimateRun):
         return state, (), "Equilibrium" if cycle is None else "Annual mean at equilibrium"
-    index = nearest(run.times, time)
+    index = nearest_step(run.times, time)
     found = run.times[index]
     if run.is_annual:
         return run, index, f"Mean of year {math.floor(found)}"
@@ -85,7 +93,7 @@ def profile(
     ax = axes_or_new(ax)
     temperature = _by_latitude(shown, np.asarray(shown.coefficients)[index])
     colour = next_colour(ax)
-    ax.plot(LATITUDES, temperature, color=colour, label=label and plain(label))
+    ax.plot(LATITUDES, temperature, color=colour, label=label and escaped(label))
     if not state.model.of_anomalies:
         # The shade stays under the curve, which leaves the legend clear.
         floor = temperature.min() - 0.05 * np.ptp(temperature)
@@ -94,8 +102,8 @@ def profile(
                 cap = np.linspace(edge, pole, len(LATITUDES))
                 x, y = [edge, *cap, pole], [floor, *np.interp(cap, LATITUDES, temperature), floor]
                 ax.fill(x, y, color=SKY, alpha=0.35, linewidth=0, label="Ice")
-    ax.set(ylabel=temperature_label(state.model), xlim=(-90, 90))
-    mark_latitudes(ax.xaxis)
+    ax.set_ylabel(temperature_label(state.model))
+    latitude_axis(ax, "x")
     set_title(ax, title)
     add_legend(ax)
     return ax
@@ -116,8 +124,8 @@ def section(run: Run, anomaly: bool = False, ax: Axes | None = None) -> Axes:
         if (np.abs(edges) < 90).any():
             ax.plot(time, np.where(np.abs(edges) < 90, edges, np.nan), "k", linewidth=1)
             set_title(ax, "Ice edges in black")
-    ax.set(xlabel="Year", ylim=(-90, 90))
-    mark_latitudes(ax.yaxis)
+    ax.set_xlabel("Year")
+    latitude_axis(ax, "y")
     return ax
 
 
@@ -146,6 +154,31 @@ def world(
     return ax
 
 
+def kernel(
+    kernel: AbstractKernel | IceMemory | OceanMemory,
+    until: float | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A kernel, or that of an `IceMemory` or `OceanMemory`, against the lags up to `until`."""
+    # A kernel alone is in whatever unit of time its equation has.
+    labels = {"xlabel": "Lag", "ylabel": "Weight per unit of lag"}
+    if isinstance(kernel, IceMemory | OceanMemory):
+        kernel, labels = kernel.kernel, {"xlabel": "Lag (years)", "ylabel": "Weight (per year)"}
+    check_kernel("kernel", kernel)
+    until = as_static("until", until or kernel.horizon or kernel.lags_to_show(), POSITIVE)
+    ax = axes_or_new(ax)
+    style: dict[str, Any] = {"color": next_colour(ax), "label": label and escaped(label)}
+    if (lag := kernel.point_mass_lag()) is not None:
+        ax.plot([lag] * 2, [0, float(kernel.mass)], marker="^", markevery=[1], **style)
+    else:
+        lags = np.linspace(0, until, 801)[1:]
+        ax.plot(lags, kernel(lags), **style)
+    ax.set(xlim=(0, until), **labels)
+    add_legend(ax)
+    return ax
+
+
 def _global_mean(run: ClimateRun, label: str | None, ax: Axes) -> None:
     means, ok = np.asarray(run.global_mean), np.asarray(run.ok)
     if ok.ndim:
@@ -153,18 +186,19 @@ def _global_mean(run: ClimateRun, label: str | None, ax: Axes) -> None:
     else:
         marker = "o" if len(means) == 1 else ""
         ax.plot(
-            run.times, means, marker=marker, color=next_colour(ax), label=label and plain(label)
+            run.times, means, marker=marker, color=next_colour(ax), label=label and escaped(label)
         )
-        set_title(ax, "Annual means" * run.is_annual if ok else failure(run.message))
+        set_title(ax, "Annual means" * run.is_annual if ok else failure_title(run.message))
     ax.set(xlabel="Year", ylabel=temperature_label(run.model, "Global mean"))
     ax.ticklabel_format(useOffset=False)
     add_legend(ax)
 
 
+@picture_of.register
 def run_picture(
     run: Run | SphereRun, time: float | None = None, label: str | None = None
 ) -> Picture:
-    nearest(run.times, time)
+    nearest_step(run.times, time)  # A bad time is refused before a figure opens.
     panels = {"global_mean": Panel(partial(_global_mean, run, label))}
     if np.ndim(run.ok):
         return Picture(panels)
@@ -179,6 +213,7 @@ def run_picture(
     return Picture(panels)
 
 
+@picture_of.register
 def equilibrium_picture(
     state: Equilibrium | SphereEquilibrium, time: float | None = None, label: str | None = None
 ) -> Picture:

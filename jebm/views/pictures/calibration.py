@@ -1,39 +1,53 @@
-"""Pictures of a calibration, and of a comparison of kernels."""
+"""Pictures of a calibration, of a comparison of kernels, and of a projection.
+
+A calibration is a fit whose data are known to be climate series, so its panels are those of
+`fits` with years, latitudes and units. Means over latitude or time are drawn as well. Their
+ranges need the correlations between the values, so each series is held as a `Linearized` table,
+whose Jacobian is averaged with the same weights as its values.
+"""
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PyTree
 from matplotlib.axes import Axes
+from pandas.plotting import PlotAccessor
 
+from jebm.calibration.calibrate import Calibration
 from jebm.calibration.problem import Target
+from jebm.calibration.projection import Contents, Projection
 from jebm.calibration.simulation import area_mean, area_weights
 from jebm.inference.report import LEVEL, REACH, Linearized, Match
 from jebm.inference.result import linearized_data, marginals_by_name
-from jebm.plot.common import (
+from jebm.models.sphere import SphereEBM
+from jebm.studies.units import unit_of
+from jebm.views.pictures import Panel, Picture, picture_of
+from jebm.views.pictures.drawing import (
     BLUE,
-    PALE,
+    GREY,
     RED,
     add_legend,
     bar_below,
+    colour_scale,
     draw_coasts,
+    escaped,
+    latitude_axis,
     log_scale,
-    mark_latitudes,
     next_colour,
-    plain,
-    scale_of,
     set_title,
+    shade_and_legend,
 )
-from jebm.plot.fits import (
+from jebm.views.pictures.fits import (
     FAILED,
     MOST_BANDS,
     RANGE,
     Abscissa,
     bands_panel,
+    column_of,
     draw_agreement,
     draw_curves,
     draw_residual_table,
@@ -41,11 +55,6 @@ from jebm.plot.fits import (
     draw_series,
     posterior_panel,
 )
-from jebm.plot.picture import Panel, Picture
-from jebm.studies.units import unit_of
-
-if TYPE_CHECKING:
-    from jebm.calibration.calibrate import Calibration
 
 _QUANTITIES = {
     "temperature": ("Temperature anomaly", "K"),
@@ -53,17 +62,18 @@ _QUANTITIES = {
     "heat_content": ("Heat content", "ZJ"),
     "ice_edge": ("Ice edge", "°N"),
 }
+# The height of a panel in inches, which is less than usual since a calibration has many.
 _ROW = 2.35
 
 
-def _whole(data: xr.Dataset, part: Linearized) -> Linearized:
-    """With the rows that were held out, and without those that only filled the program."""
+def _with_held_out(data: xr.Dataset, part: Linearized) -> Linearized:
+    """A series with the rows that were held out, and without those that only padded the fit."""
     rows = len(data.time)
     arrays = (data.observed.values, data.fitted.values, part.error[:rows], part.jacobian[:rows])
     return Linearized(*arrays, part.covariance)
 
 
-def _combined(table: Linearized, weights: Float[np.ndarray, "time bands"], axis: int) -> Match:
+def _weighted_sum(table: Linearized, weights: Float[np.ndarray, "time bands"], axis: int) -> Match:
     """Weighted sums along one axis, of which no error of the observations is known."""
 
     def total(values: np.ndarray) -> np.ndarray:
@@ -75,14 +85,16 @@ def _combined(table: Linearized, weights: Float[np.ndarray, "time bands"], axis:
 
 
 def _shares(weights: np.ndarray, axis: int) -> np.ndarray:
+    """Weights that add up to one along the axis, or NaN where there are none."""
     total = weights.sum(axis=axis, keepdims=True)
     return weights / np.where(total > 0, total, np.nan)
 
 
 def _draw_gain(target: Target, match: Match, label: str | None, ax: Axes) -> None:
+    """A gain of heat is a single number, so it is drawn as two error bars."""
     years = f"{target.series.since:.0f} to {math.floor(target.series.time[0])}"
     ax.errorbar(["Observed"], match.observed, REACH * match.error, fmt="o", color="k", capsize=3)
-    where, reach = [plain(label or "Model")], np.nan_to_num(REACH * match.stderr)
+    where, reach = [escaped(label or "Model")], np.nan_to_num(REACH * match.stderr)
     ax.errorbar(where, match.fitted, reach, fmt="s", color=next_colour(ax), capsize=3)
     ax.update_datalim([(0, 0)])
     ax.margins(x=0.5)
@@ -100,28 +112,29 @@ def _draw_latitudes(target: Target, table: Linearized, ylabel: str, ax: Axes) ->
         weights = _shares(present & late[:, None], 0) - _shares(present & early[:, None], 0)
         spans = ("{:.0f}–{:.0f}".format(*np.floor(time[part][[0, -1]])) for part in (late, early))
         ylabel, title = "Warming (K)", " less ".join(spans)
-    draw_curves(ax, target.series.bounds.mean(axis=1), _combined(table, weights, 0), BLUE)
-    ax.set(ylabel=ylabel, xlim=(-90, 90))
-    mark_latitudes(ax.xaxis)
+    draw_curves(ax, target.series.bounds.mean(axis=1), _weighted_sum(table, weights, 0), BLUE)
+    ax.set_ylabel(ylabel)
+    latitude_axis(ax, "x")
     set_title(ax, title)
     add_legend(ax)
 
 
-def _draw_points(fit: "Calibration", target: Target, table: Linearized, ax: Axes) -> None:
+def _draw_points(fit: Calibration, target: Target, table: Linearized, ax: Axes) -> None:
+    """A map of the mean residual at each point."""
     data = target.series.data
     residuals = np.ma.masked_invalid(table.observed - table.fitted).mean(axis=0).filled(np.nan)
-    size, scale = np.clip(9000 / len(residuals), 1, 40), scale_of(residuals, centred=True)
+    size, scale = np.clip(9000 / len(residuals), 1, 40), colour_scale(residuals, centred=True)
     longitudes = (data.lon.values + 180) % 360 - 180
     dots = ax.scatter(longitudes, data.lat.values, size, residuals, linewidths=0, **scale)
     bar_below(ax, dots, "Residual (K)")
-    draw_coasts(ax, getattr(fit.model, "land", None))
+    draw_coasts(ax, fit.model.land if isinstance(fit.model, SphereEBM) else None)
     set_title(ax, "Observed less model, annual mean")
 
 
-def _panels(
-    fit: "Calibration", name: str, table: Linearized, title: str, label: str | None
+def _series_panels(
+    fit: Calibration, name: str, table: Linearized, title: str, label: str | None
 ) -> dict[str, Panel]:
-    """Those of one series."""
+    """The panels of one series, which depend on its shape. The first is always named "data"."""
     target = fit.problem.fitted[name]
     series, match = target.series, table.match()
     words, unit = _QUANTITIES[series.quantity]
@@ -134,7 +147,7 @@ def _panels(
     if target.periodic:
         axis = Abscissa(12 * series.time + 0.5, "Month")
     if series.since is not None:
-        gain = Match(*(part[:, 0] for part in match))
+        gain = column_of(match, 0)
         return {"data": Panel(partial(_draw_gain, target, gain, label), height=_ROW)}
     if series.is_map:
         return {
@@ -143,15 +156,16 @@ def _panels(
             "latitudes": Panel(partial(_draw_latitudes, target, table, ylabel)),
         }
     if len(series.bounds) == 1:
-        one = Match(*(part[:, 0] for part in match))
+        one = column_of(match, 0)
         return {
             "data": Panel(partial(draw_series, axis, one, ylabel, title, label), height=_ROW),
             "residuals": Panel(partial(draw_residuals, axis, one, unit), height=_ROW),
         }
+    # What remains is a series in several bands of latitude.
     names, panels = [str(band) for band in series.data.band.values], {}
     if is_field and len(axis.x) > 1:
         weights = _shares(np.isfinite(table.observed) * area_weights(series.bounds), 1)
-        mean = _combined(table, weights, 1)
+        mean = _weighted_sum(table, weights, 1)
         # Where no band has a value, the model is still drawn.
         whole = area_mean(table.fitted, series.bounds)
         mean = mean._replace(fitted=np.where(np.isnan(mean.fitted), whole, mean.fitted))
@@ -171,14 +185,14 @@ def _panels(
     return panels | {"residuals": residuals}
 
 
-def _draw_kernel(fit: "Calibration", label: str | None, ax: Axes) -> None:
+def _draw_kernel(fit: Calibration, label: str | None, ax: Axes) -> None:
     if (curve := fit.kernel_curve) is None:
         return
     lag, kernel, colour = curve.lag.values, curve.kernel.values, next_colour(ax)
     # A thousandth of the peak is as far down as a kernel matters.
     floor = kernel.max() / 1000
     low, high = np.clip([curve.kernel_low, curve.kernel_high], floor, 1e4 * floor)
-    name = plain(label or (fit.kernel or "best fit").replace("-", " ").capitalize())
+    name = escaped(label or (fit.kernel or "best fit").replace("-", " ").capitalize())
     ax.plot(lag, np.where(kernel < floor, np.nan, kernel), color=colour, label=name)
     if not np.allclose(low, high):
         ax.fill_between(lag, low, high, color=colour, alpha=0.3, linewidth=0, label=RANGE)
@@ -188,10 +202,11 @@ def _draw_kernel(fit: "Calibration", label: str | None, ax: Axes) -> None:
     add_legend(ax)
 
 
+@picture_of.register
 def calibration_picture(
-    fit: "Calibration", label: str | None = None, samples: PyTree = None
+    fit: Calibration, label: str | None = None, samples: PyTree = None
 ) -> Picture:
-    """The main series has the plain names of panels, and any other has its own name before them."""
+    """The main series has panels such as "data", and any other such as "net_flux.data"."""
     panels: dict[str, Panel] = {}
     parts = linearized_data(fit.result)
     parts = fit.problem.unpacked(parts.get("", parts))
@@ -201,10 +216,10 @@ def calibration_picture(
             title = FAILED
         elif name == fit.main:
             title = f"{title and f'{title}: '}ECS {fit.ecs.value:.1f} K, TCR {fit.tcr.value:.1f} K"
-        table = _whole(fit.series[name], parts[name])
+        table = _with_held_out(fit.series[name], parts[name])
         prefix = "" if name == fit.main else f"{name}."
         panels |= {
-            prefix + k: panel for k, panel in _panels(fit, name, table, title, label).items()
+            prefix + k: panel for k, panel in _series_panels(fit, name, table, title, label).items()
         }
     if fit.converged and fit.kernel_curve is not None:
         panels["kernel"] = Panel(partial(_draw_kernel, fit, label), height=_ROW)
@@ -219,16 +234,15 @@ def calibration_picture(
 
 def _name_rows(ax: Axes, table: pd.DataFrame) -> None:
     names = (f"{name}{'' if ok else ' (failed)'}" for name, ok in table.converged.items())
-    ax.set_yticks(-np.arange(len(table)), map(plain, names), fontsize="small")
+    ax.set_yticks(-np.arange(len(table)), map(escaped, names), fontsize="small")
     ax.update_datalim([(0, 0.4), (0, 0.6 - len(table))])
 
 
 def _draw_aic(table: pd.DataFrame, ax: Axes) -> None:
     ax.bar_label(ax.barh(-np.arange(len(table)), table.delta_aic, 0.6, color=BLUE), fmt=" %.1f")
-    shade = ax.axvspan(0, 2, color=PALE, zorder=0, label="As good as the best")
     ax.set(xlabel="AIC above the best", xmargin=0.25)
     _name_rows(ax, table)
-    shade.set_height(1 - add_legend(ax))
+    shade_and_legend(ax, 0, 2, "As good as the best")
 
 
 def _draw_errors(table: pd.DataFrame, key: str, ax: Axes) -> None:
@@ -248,3 +262,56 @@ def comparison_picture(table: pd.DataFrame) -> Picture:
     keys = (column.removeprefix("rmse_") for column in table if column.startswith("rmse_"))
     errors = {key: Panel(partial(_draw_errors, table, key)) for key in keys}
     return Picture({"aic": Panel(partial(_draw_aic, table)), **errors})
+
+
+class ComparisonPlot(PlotAccessor):
+    """The `plot` of a comparison: its picture, unless given arguments that only pandas knows."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        super().__init__(table)
+        self.table = table
+
+    def __call__(self, *args: Any, **options: Any) -> Axes:
+        if options.keys() - {"ax", "panel"} or (args and not isinstance(args[0], Axes | None)):
+            return super().__call__(*args, **options)
+        return comparison_picture(self.table).draw(*args, **options)
+
+
+def _draw_warming(
+    ax: Axes, x: np.ndarray, band: Float[np.ndarray, "3 n"], name: str, shown: Contents
+) -> None:
+    colour = next_colour(ax)
+    ax.fill_between(x, *band[1:], color=colour, alpha=0.25, linewidth=0)
+    ax.plot(x, band[0], color=colour, linewidth=1.2, label=escaped(name))
+    # Where several scenarios share the axes, one grey entry stands for all their bands.
+    swatch = colour if colour == BLUE else GREY
+    ax.fill_between([], [], color=swatch, alpha=0.25, linewidth=0, label=shown.percentiles)
+    origin = "" if shown.origin[0].isalpha() else f" from {shown.origin}"
+    ax.set_ylabel(f"Warming{origin} (K)")
+    add_legend(ax)
+
+
+def _draw_global_warming(shown: Contents, first: float, name: str, ax: Axes) -> None:
+    kept = shown.years > first
+    years, observed = shown.years[kept], shown.observed[kept]
+    if np.isfinite(observed).any():
+        ax.plot(years, observed, "k.", markersize=2, label="Observed", zorder=3)
+    ax.set_xlabel("Year of the experiment" if shown.is_counted else "Year")
+    set_title(ax, "Global mean")
+    _draw_warming(ax, years, shown.globe[:, kept], name, shown)
+
+
+def _draw_zonal_warming(shown: Contents, zonal: np.ndarray, name: str, ax: Axes) -> None:
+    latitude_axis(ax, "x")
+    set_title(ax, f"Mean of {list(shown.periods)[-1]}")
+    _draw_warming(ax, shown.latitudes, zonal, name, shown)
+
+
+@picture_of.register
+def projection_picture(projection: Projection, label: str | None = None) -> Picture:
+    shown, name = projection.contents(), label or projection.scenario or "Projection"
+    first = (projection.baseline or (-np.inf,))[0]
+    panels = {"global_mean": Panel(partial(_draw_global_warming, shown, first, name), height=3)}
+    if shown.zonal is not None:
+        panels["latitudes"] = Panel(partial(_draw_zonal_warming, shown, shown.zonal, name))
+    return Picture(panels, " ".join(projection.notes))

@@ -1,4 +1,8 @@
-"""The tables of models, solutions, runs and equilibria."""
+"""The tables of models, solutions, runs and equilibria.
+
+A model's table lists its parts and numbers by their paths, which are those that `replace` takes.
+A solution or a run has a row for each saved time, and a notebook shows a few facts in its place.
+"""
 
 import dataclasses
 import warnings
@@ -11,16 +15,17 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jebm.core.parameters import Function, is_number
-from jebm.display.sheet import Sheet, facts, require_single
 from jebm.models.base import EnergyBalance
 from jebm.models.climate import Climate
-from jebm.models.run import ClimateRun
+from jebm.models.equilibrium import Equilibrium
+from jebm.models.run import ClimateRun, Run
 from jebm.models.settled import AbstractEquilibrium
 from jebm.solver.solution import Solution
 from jebm.studies.units import unit_of
+from jebm.views.tables import Sheet, facts, refuse_batch, sheet_of
 
 _LONGEST_TEXT = 60
-# These settings only matter where they are not the default.
+# A notebook leaves these settings out while they have these default values.
 _QUIET = {"amplitude": 1, "is_normalized": False}
 
 
@@ -67,6 +72,7 @@ def _settings(owner: eqx.Module | dict, prefix: str = "") -> Iterator[tuple[str,
             yield from _settings(part, f"{prefix}{name}.")
 
 
+@sheet_of.register
 def model_sheet(model: EnergyBalance) -> Sheet:
     def settings() -> pd.DataFrame:
         frame = facts(dict(_settings(model))).rename_axis("parameter")
@@ -83,7 +89,7 @@ def model_sheet(model: EnergyBalance) -> Sheet:
 
 
 def _by_time(columns: dict[str, PyTree], times: np.ndarray, name: str) -> pd.DataFrame:
-    """A batch has a row for each member and time."""
+    """A table with a row for each time, or in a batch for each member and time."""
     members = np.size(next(iter(columns.values()))) // len(times)
     index = pd.Index(times, name=name)
     if np.ndim(next(iter(columns.values()))) > 1:
@@ -91,6 +97,7 @@ def _by_time(columns: dict[str, PyTree], times: np.ndarray, name: str) -> pd.Dat
     return pd.DataFrame({key: np.ravel(values) for key, values in columns.items()}, index)
 
 
+@sheet_of.register
 def solution_sheet(solution: Solution) -> Sheet:
     space, grid, rows = solution.space, solution.grid, solution.coefficients
 
@@ -117,8 +124,8 @@ def _ice(climate: Climate) -> dict[str, np.ndarray]:
     if climate.model.of_anomalies:
         return {}
     found = {"ice_fraction": np.asarray(climate.ice_fraction)}
-    if (edges := getattr(climate, "ice_edge", None)) is not None:
-        south, north = np.moveaxis(np.asarray(edges), -1, 0)
+    if isinstance(climate, Run | Equilibrium):
+        south, north = np.moveaxis(np.asarray(climate.ice_edge), -1, 0)
         found |= {"ice_edge_south": south, "ice_edge_north": north}
     return found
 
@@ -127,13 +134,14 @@ def _unit(climate: Climate) -> str:
     return "K" if climate.model.of_anomalies else "°C"
 
 
+@sheet_of.register
 def run_sheet(run: ClimateRun) -> Sheet:
     def series() -> pd.DataFrame:
         columns = {"global_mean": run.global_mean, "net_flux": run.net_flux, **_ice(run)}
         return _by_time(columns, run.times, "year")
 
     def brief() -> pd.DataFrame:
-        require_single(run.ok, "runs")
+        refuse_batch(run.ok, "runs")
         grid, means = run.solution.grid, np.asarray(run.global_mean)
         saved = f"{len(run.times)} {'annual means' if run.is_annual else 'states saved'}"
         described = {
@@ -148,8 +156,9 @@ def run_sheet(run: ClimateRun) -> Sheet:
     return Sheet(f"Run of a {type(run.model).__name__}", {"series": series}, brief=brief)
 
 
+@sheet_of.register
 def equilibrium_sheet(state: AbstractEquilibrium) -> Sheet:
-    require_single(state.ok, "equilibria")
+    refuse_batch(state.ok, "equilibria")
 
     def quantities() -> pd.DataFrame:
         # An edge that a belt of ice leaves undefined shows as an empty cell.

@@ -1,20 +1,20 @@
-"""The tables of branches, sensitivities and ensembles."""
+"""The tables of branches, sensitivities and ensembles.
 
-from typing import TYPE_CHECKING
+The main table of each holds numbers for further work, and the brief one words for reading.
+"""
 
 import numpy as np
 import pandas as pd
 
 from jebm.core.paths import element_path
-from jebm.display.sheet import Sheet, facts, require_single
 from jebm.studies.continuation import Branch
 from jebm.studies.ensembles import Ensemble, outputs_of
 from jebm.studies.sensitivity import Sensitivity
+from jebm.studies.variance import GlobalSensitivity
+from jebm.views.tables import Sheet, facts, refuse_batch, sheet_of
 
-if TYPE_CHECKING:
-    from jebm.studies.variance import GlobalSensitivity
 
-
+@sheet_of.register
 def branch_sheet(branch: Branch) -> Sheet:
     def points() -> pd.DataFrame:
         columns = {branch.path: branch.values, "global_mean": branch.global_mean}
@@ -55,7 +55,7 @@ def _derivatives(result: Sensitivity) -> pd.DataFrame:
 
 
 def _ranking(result: Sensitivity) -> pd.DataFrame:
-    """An array has a rank, but no single value or derivative."""
+    """A row for each parameter, the leading one first. An array has NaN as its value."""
     sizes = pd.Series(dict(result.ranked())).rename_axis("parameter")
     columns = {"value": result.parameters, "derivative": result}
     if result.std is not None:
@@ -73,6 +73,7 @@ def _ranking(result: Sensitivity) -> pd.DataFrame:
     return frame.assign(elasticity=100 * sizes / float(result.output), change=sizes)
 
 
+@sheet_of.register
 def sensitivity_sheet(result: Sensitivity) -> Sheet:
     tables = {"derivatives": lambda: _derivatives(result)}
     if result.output.ndim:
@@ -91,7 +92,8 @@ def sensitivity_sheet(result: Sensitivity) -> Sheet:
     return Sheet("Sensitivity", {"ranking": lambda: _ranking(result), **tables}, notes, brief)
 
 
-def global_sensitivity_sheet(result: "GlobalSensitivity") -> Sheet:
+@sheet_of.register
+def global_sensitivity_sheet(result: GlobalSensitivity) -> Sheet:
     index = pd.Index([path for path, _ in result.ranked()], name="parameter")
     numbers: dict[str, dict[str, float]] = {}
     texts = {}
@@ -106,9 +108,10 @@ def global_sensitivity_sheet(result: "GlobalSensitivity") -> Sheet:
     )
 
 
+@sheet_of.register
 def ensemble_sheet(ensemble: Ensemble) -> Sheet:
     ok = np.asarray(ensemble.ok)
-    require_single(ok[0], "ensembles")
+    refuse_batch(ok[0], "ensembles")
     outputs = outputs_of(ensemble)
 
     def members() -> pd.DataFrame:

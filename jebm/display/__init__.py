@@ -1,1 +1,0 @@
-"""Results as tables, for pandas and for notebooks."""
