@@ -1,22 +1,23 @@
 """Speed beside peers. It needs the `bench` extra, Linux, a C compiler and the CMIP6 runs.
 
-    python experiments/benchmark.py [case ...]
+    python -m experiments.benchmark [case ...]
 
-Each case runs in a process of its own, and its results are kept in experiments/output. Once every
-case has some, the table and the figure in docs/benchmarks.md are rewritten.
+Each case runs in a process of its own, and then replaces its own rows in docs/benchmarks.md. With
+no name, all cases run. The figure needs the curves of both `jitcdde` and `diffrax`, so those are
+kept in experiments/output.
 """
 
 import json
-import re
 import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from report import OUTPUT, begin, table
-from speed import growth, precision, spaces, start, zonal
-from speed.rows import Curve, Row
-from speed.timing import in_new_process
+
+from experiments.report import OUTPUT, begin, markdown, table
+from experiments.speed import growth, precision, spaces, start, zonal
+from experiments.speed.rows import Curve, Row
+from experiments.speed.timing import in_new_process
 
 DOCS = Path(__file__).parents[1] / "docs"
 CASES = {
@@ -29,6 +30,8 @@ CASES = {
         *(growth.fair, growth.ensemble, growth.records),
     )
 }
+HEADER = ["Name", "Case", "jebm", "Compiling", "Beside", "Ratio"]
+CURVES = {name: OUTPUT / f"curves-{name}.json" for name in ("jitcdde", "diffrax")}
 
 
 def print_results(name: str) -> None:
@@ -51,24 +54,48 @@ def work_precision(curves: list[Curve]) -> Figure:
     return figure
 
 
+def with_rows(page: str, name: str, rows: list[Row]) -> str:
+    """The page with new rows for one case. In its table, a case's first row holds its name."""
+    start = page.index(f"| {' | '.join(HEADER)} |")
+    old = page[start:].partition("\n\n")[0].rstrip()
+    by_case: dict[str, list[list[str]]] = {}
+    for line in old.splitlines()[2:]:
+        label, *cells = (cell.strip() for cell in line.split("|")[1:-1])
+        if label:
+            case = by_case[label.strip("`")] = []
+        case.append(cells)
+    by_case[name] = [list(row) for row in rows]
+    labelled = [
+        ["" if index else f"`{case}`", *cells]
+        for case in CASES
+        for index, cells in enumerate(by_case.get(case, []))
+    ]
+    return page.replace(old, markdown(HEADER, labelled))
+
+
+def redraw() -> None:
+    if missing := [name for name, file in CURVES.items() if not file.exists()]:
+        print(f"The figure stays as it is until {missing[0]} has run too.", file=sys.stderr)
+        return
+    curves = [Curve(*curve) for file in CURVES.values() for curve in json.loads(file.read_bytes())]
+    work_precision(curves).savefig(DOCS / "figures" / "work-precision.png", dpi=90)
+
+
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(CASES):
         raise SystemExit(f"There is no case {unknown.pop()!r}; they are {', '.join(CASES)}.")
-    OUTPUT.mkdir(exist_ok=True)
-    files = {name: OUTPUT / f"speed-{name}.json" for name in CASES}
+    page = DOCS / "benchmarks.md"
     for name in names or CASES:
         print(f"Running {name}", file=sys.stderr)
-        found = in_new_process(f"import benchmark; benchmark.print_results({name!r})")
-        files[name].write_text(found, "utf-8")
-    done = [json.loads(file.read_bytes()) for file in files.values() if file.exists()]
-    rows = [Row(*result) for case in done for is_row, result in case if is_row]
-    curves = [Curve(*result) for case in done for is_row, result in case if not is_row]
-    text = table([name if name == "jebm" else name.capitalize() for name in Row._fields], rows)
-    if len(done) == len(CASES):
-        page = DOCS / "benchmarks.md"
-        old = page.read_text(encoding="utf-8")
-        page.write_text(re.sub(r"(?m)(^\|.*\n)+", lambda _: f"{text}\n", old, count=1), "utf-8")
-        work_precision(curves).savefig(DOCS / "figures" / "work-precision.png", dpi=90)
+        code = f"from experiments import benchmark; benchmark.print_results({name!r})"
+        results = json.loads(in_new_process(code))
+        rows = [Row(*result) for is_row, result in results if is_row]
+        table(HEADER[1:], rows)
+        page.write_text(with_rows(page.read_text("utf-8"), name, rows), "utf-8")
+        if name in CURVES:
+            OUTPUT.mkdir(exist_ok=True)
+            CURVES[name].write_text(json.dumps([curve for is_row, curve in results if not is_row]))
+            redraw()
 
 
 if __name__ == "__main__":

@@ -14,12 +14,13 @@ def begin() -> None:
     jax.config.update("jax_enable_x64", True)
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Print a Markdown table, and return it."""
+def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    text = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-    print(text, end="\n\n", flush=True)
-    return text
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    print(markdown(header, rows), end="\n\n", flush=True)
 
 
 def save_figure(figure: Figure, name: str) -> None:

@@ -12,7 +12,7 @@ import pytest
 import jebm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 BAD_OUTPUT = re.compile(r"\b(nan|inf)\b|NOT CONVERGE")
 
@@ -65,9 +65,8 @@ def test_the_python_blocks_run_and_print_only_finite_numbers(page, tmp_path):
 @each_page([page for page in PAGES[1:] if script(page, "sh")])
 def test_the_shell_blocks_run(page, tmp_path):
     """Those of the README install and test jebm, so `.ci/run` runs them."""
-    shutil.copytree(
-        ROOT / "experiments", tmp_path / "experiments", ignore=shutil.ignore_patterns("output")
-    )
+    for folder in ("experiments", "docs"):  # the benchmark rewrites its page
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("output"))
     assert not BAD_OUTPUT.search(output_of(["bash", "-ec", script(page, "sh")], tmp_path))
 
 
@@ -95,6 +94,16 @@ def test_links_lead_somewhere_and_no_block_escapes_the_tests(page):
     for target in re.findall(r"\]\((?!http)([\w./-]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
     assert {kind for kind, _ in blocks(page)} <= {"python", "sh", "math"}
+
+
+def test_a_benchmark_rewrites_its_own_rows_and_no_others():
+    from experiments.benchmark import CASES, Row, with_rows
+
+    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    assert re.findall(r"(?m)^\| `(\w+)` \|", page) == list(CASES)
+    before, after = page[: page.index("| `fit` |")], page[page.index("| `jitcdde` |") :]
+    new = "| `fit` | One | 1 s |  |  |  |\n|  | Two | 2 s |  |  |  |\n"
+    assert with_rows(page, "fit", [Row("One", "1 s"), Row("Two", "2 s")]) == before + new + after
 
 
 def test_the_reference_has_every_public_name():

@@ -10,7 +10,7 @@ import numpy as np
 import optimistix
 from jaxtyping import Array
 
-from peers.modal import System
+from experiments.peers.modal import System
 
 SOLVERS = ("Tsit5", "Kvaerno5", "KenCarp4", "KenCarp5")
 

@@ -7,7 +7,7 @@ import numpy as np
 import symengine
 from jitcdde import jitcdde, t, y
 
-from peers.modal import Matrix, System
+from experiments.peers.modal import Matrix, System
 
 
 def yearly(lag: float, modes: int, years: int) -> Callable[[float], Matrix]:

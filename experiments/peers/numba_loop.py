@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from numpy.polynomial import legendre
 
-from peers.modal import Numbers, Tables, Vector
+from experiments.peers.modal import Numbers, Tables, Vector
 
 _TABLES = Tables.of(32)
 _dposv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)(

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from report import begin
 
 import jebm
-from speed.rows import Rows, cost, speed
-from speed.timing import in_new_process, once, race
-from speed.zonal import final_mean
+from experiments.report import begin
+from experiments.speed.rows import Rows, cost, speed
+from experiments.speed.timing import in_new_process, once, race
+from experiments.speed.zonal import final_mean
 
 
 def print_ensemble_times(devices: int) -> None:
@@ -27,7 +27,7 @@ def print_ensemble_times(devices: int) -> None:
 
 
 def ensemble() -> Rows:
-    code = "from speed import growth; growth.print_ensemble_times({})"
+    code = "from experiments.speed import growth; growth.print_ensemble_times({})"
     (one, alone), (two, _) = (map(float, in_new_process(code.format(n), n).split()) for n in (1, 2))
     yield speed("A member of 1,000, 20 years, one core", one, None, "one run alone", alone)
     yield speed("The same on two devices and cores", two, None, "one", one)
@@ -35,7 +35,7 @@ def ensemble() -> Rows:
 
 def fair() -> Rows:
     """Three layers under the forcing of 1750 to 2100, with a feedback and a coupling for each."""
-    from peers import fair_layers
+    from experiments.peers import fair_layers
 
     forcing, rng = jebm.embedded_forcing(), np.random.default_rng(0)
     ocean = jebm.OceanMemory(jebm.Exponential([15.0, 250.0], [0.4, 0.6]), 0.7)
@@ -57,7 +57,7 @@ def fair() -> Rows:
     assert errors[0] < errors[1] < 0.1
     mine, theirs = race(ours, peer, rounds=3)
     case = f"1,000 members of a global emulator, 350 years, error {errors[0]:.1g} K"
-    yield speed(case, mine, first - mine, f"FaIR, error {errors[1]:.1g} K", theirs, 5)
+    yield speed(case, mine, first - mine, f"FaIR, error {errors[1]:.1g} K", theirs)
 
 
 def _peak_megabytes(function: Callable[[], object]) -> float:

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Array, Float
-from peers.modal import System
 from scipy.integrate import solve_ivp
 
 import jebm
-from speed.rows import Curve, Rows, speed
-from speed.timing import Compiled, race
-from speed.zonal import smooth
+from experiments.peers.modal import System
+from experiments.speed.rows import Curve, Rows, speed
+from experiments.speed.timing import Compiled, race
+from experiments.speed.zonal import smooth
 
 Yearly = Float[np.ndarray, "years modes"]
 Runs = dict[str, list[Callable[[], Yearly]]]
@@ -49,7 +49,7 @@ def _time_for(curve: Curve, error: float) -> float:
     return float(np.exp(min(times, default=np.inf)))
 
 
-def _compared(panel: str, runs: Runs, exact: Yearly, errors: Iterable[float], least: float) -> Rows:
+def _compared(panel: str, runs: Runs, exact: Yearly, errors: Iterable[float]) -> Rows:
     times = iter(race(*(run for ladder in runs.values() for run in ladder), rounds=8))
     curves = []
     for name, ladder in runs.items():
@@ -63,11 +63,11 @@ def _compared(panel: str, runs: Runs, exact: Yearly, errors: Iterable[float], le
         )
         compiling = np.median([run.seconds for run in runs[method]])
         case = f"{panel}, error {_POWERS[error]} K, by `{method.split()[1]}`"
-        yield speed(case, mine, compiling, peer, theirs, least)
+        yield speed(case, mine, compiling, peer, theirs)
 
 
 def diffrax() -> Rows:
-    from peers import diffrax_modes
+    from experiments.peers import diffrax_modes
 
     system = System.of(32)
 
@@ -76,22 +76,22 @@ def diffrax() -> Rows:
         return system.constant - system.decay * y + system.response @ ice
 
     # Over a century the state all but stands still, and an adaptive solver takes long steps.
-    for years, errors, least in ((10, (1e-4, 1e-6), 1), (100, (1e-4,), 0)):
+    for years, errors in ((10, (1e-4, 1e-6)), (100, (1e-4,))):
         times, tight = np.arange(1.0, years + 1), {"rtol": 1e-13, "atol": 1e-13}
         exact = solve_ivp(rates, (0, years), system.start, "DOP853", times, **tight).y.T
         runs = _ours(smooth(), years)
         for name in diffrax_modes.SOLVERS:
             solve = diffrax_modes.yearly(name, 32, years)
             runs[f"diffrax {name}"] = [partial(solve, 10.0**-k) for k in range(3, 9)]
-        yield from _compared(f"No memory, {years} years", runs, exact, errors, least)
+        yield from _compared(f"No memory, {years} years", runs, exact, errors)
 
 
 def jitcdde() -> Rows:
-    from peers import jitcdde_modes
+    from experiments.peers import jitcdde_modes
 
     # The second delay is no whole number of any of the steps.
-    for lag, name, least in ((1.0, "a year", 1), (0.777, "0.777 years", 0)):
+    for lag, name in ((1.0, "a year"), (0.777, "0.777 years")):
         solve = jitcdde_modes.yearly(lag, 16, 20)
         runs = _ours(smooth(16, ice_memory=jebm.IceMemory(jebm.Delay(lag, horizon=1))), 20)
         runs["jitcdde"] = [partial(solve, 10.0**-k) for k in range(3, 9)]
-        yield from _compared(f"A delay of {name}", runs, solve(1e-11), [1e-5], least)
+        yield from _compared(f"A delay of {name}", runs, solve(1e-11), [1e-5])

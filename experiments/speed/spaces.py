@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 import jebm
+from experiments.speed.rows import Row, Rows, cost, duration, speed
+from experiments.speed.timing import Compiled, race
 from jebm.solver.start import start_from
-from speed.rows import Row, Rows, cost, duration, speed
-from speed.timing import Compiled, race
 
 
 def sphere() -> Rows:
-    from peers import scipy_sphere
+    from experiments.peers import scipy_sphere
 
     def last(model: jebm.SphereEBM, years: int = 10) -> Array:
         return model.run(years, save_every=100).solution.coefficients[-1]
@@ -25,9 +25,9 @@ def sphere() -> Rows:
     gradient = Compiled(jax.grad(lambda m: last(m).mean()), model)
     ours, theirs, backward = race(run, peer, gradient, rounds=2)
     case = "The sphere, five refinements, ten years"
-    yield speed(case, ours, run.seconds, "SciPy's `splu`", theirs, 2)
+    yield speed(case, ours, run.seconds, "SciPy's `splu`", theirs)
     case = f"Its gradient, in {gradient.megabytes:.0f} MB"
-    yield cost(case, backward, gradient.seconds, "its run", ours, 4)
+    yield cost(case, backward, gradient.seconds, "its run", ours)
     for refinements in (4, 6):
         run = Compiled(partial(last, years=1), jebm.SphereEBM(refinements))
         case = f"One year at {refinements} refinements, in {run.megabytes:.0f} MB"
@@ -35,8 +35,8 @@ def sphere() -> Rows:
 
 
 def fractional() -> Rows:
-    from mittag_leffler import relaxation
-    from peers import pycaputo_system
+    from experiments.papers.mittag_leffler import relaxation
+    from experiments.peers import pycaputo_system
 
     order, rates = 0.6, 1 + 0.01 * np.arange(32) * np.arange(1, 33)
     exact, space = np.array([relaxation(order, rate, 1.0) for rate in rates]), jebm.Legendre(32)
@@ -60,8 +60,8 @@ def fractional() -> Rows:
 
 
 def adi() -> Rows:
-    from fairweather import bump
-    from peers import scipy_splines
+    from experiments.papers.fairweather import bump
+    from experiments.peers import scipy_splines
 
     def compiled(cells: int) -> Compiled:
         space, grid = jebm.Splines(cells), jebm.TimeGrid(1, 200)

@@ -4,11 +4,11 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from report import begin, data_folder
 
 import jebm
-from speed.rows import Row, Rows, cost, duration, verdict
-from speed.timing import in_new_process, once
+from experiments.report import begin, data_folder
+from experiments.speed.rows import Row, Rows, cost, duration
+from experiments.speed.timing import in_new_process, once
 
 UNIT = "import jax, equinox"
 LINE = """
@@ -40,16 +40,16 @@ def start() -> Rows:
         for _ in range(_ROUNDS)
     ]
     unit, *times = np.min(rounds, axis=0)
-    cases = {
-        "`import jebm`": 0,
-        "A first fit of a line with AR(1) errors": 2.2,
-        "`jebm fit`, empty cache": 6,
-        "`jebm fit`, second time": 3,
-        f"`jebm emulate` of {len(runs)} models, empty cache": 6,
-        "The same, second time": 0,
-    }
-    for (case, most), seconds in zip(cases.items(), times, strict=True):
-        yield cost(case, seconds, None, "importing JAX and Equinox", unit, most)
+    cases = (
+        "`import jebm`",
+        "A first fit of a line with AR(1) errors",
+        "`jebm fit`, empty cache",
+        "`jebm fit`, second time",
+        f"`jebm emulate` of {len(runs)} models, empty cache",
+        "The same, second time",
+    )
+    for case, seconds in zip(cases, times, strict=True):
+        yield cost(case, seconds, None, "importing JAX and Equinox", unit)
 
 
 def print_first_calls() -> None:
@@ -63,18 +63,17 @@ def print_first_calls() -> None:
 
 
 def notebook() -> Rows:
-    code = "from speed import start; start.print_first_calls()"
+    code = "from experiments.speed import start; start.print_first_calls()"
     rounds = [list(map(float, in_new_process(code).split())) for _ in range(_ROUNDS)]
     first, shorter, first_lambda, retyped = np.min(rounds, axis=0)
-    met = verdict("2 s", first <= 2)
-    yield Row("The first run of `ZonalEBM()`", duration(first), "included", target=met)
-    yield cost("A run of a new length", shorter, None, "the first", first, 0.15)
-    yield cost("A run with a retyped lambda", retyped, None, "the first", first_lambda, 0.15)
+    yield Row("The first run of `ZonalEBM()`", duration(first), "included")
+    yield cost("A run of a new length", shorter, None, "the first", first)
+    yield cost("A run with a retyped lambda", retyped, None, "the first", first_lambda)
 
     code = (
-        "import jax, jebm, report; from speed import timing, zonal; report.begin()\n"
+        "import jax, jebm; from experiments import report; report.begin()\n"
+        "from experiments.speed import timing, zonal\n"
         "print(timing.once(lambda: jax.jit(jax.grad(zonal.final_mean))(jebm.ZonalEBM())))"
     )
     seconds = min(float(in_new_process(code)) for _ in range(_ROUNDS))
-    met = verdict("5 s", seconds <= 5)
-    yield Row("The first gradient of `ZonalEBM()`", duration(seconds), "included", target=met)
+    yield Row("The first gradient of `ZonalEBM()`", duration(seconds), "included")

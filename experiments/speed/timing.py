@@ -50,7 +50,7 @@ def in_new_process(code: str, cores: int | None = None, **environment: str) -> s
     )
     done = subprocess.run(
         [sys.executable, "-c", f"import os; os.sched_setaffinity(0, {allowed})\n{code}"],
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         env={name: value for name, value in os.environ.items() if name not in dropped}
         | environment,
         stdout=subprocess.PIPE,

@@ -9,8 +9,11 @@ from jaxtyping import Array
 from scipy.optimize import least_squares
 
 import jebm
-from speed.rows import Row, Rows, cost, speed, verdict
-from speed.timing import Compiled, once, race
+from experiments.speed.rows import Row, Rows, cost, speed
+from experiments.speed.timing import Compiled, once, race
+
+# The horizons, in years, that give so many lags at 100 steps a year.
+HORIZONS = {"10³": 10.0, "10⁴": 100.0}
 
 
 def smooth(modes: int = 32, **parts: object) -> jebm.ZonalEBM:
@@ -49,16 +52,16 @@ def climlab() -> Rows:
         run, lambda: model.run(100), gradient, lambda: peer.integrate_years(1, verbose=False)
     )
     case, name = f"`ZonalEBM()`, a year of 100, error {errors[0]:.1g} K", "climlab"
-    yield speed(case, ours / 100, run.seconds, f"{name}, error {errors[1]:.1g} K", theirs, 300)
-    yield speed("The same without `jax.jit` around it", plain / 100, None, name, theirs, 300)
-    yield cost("The 100 years' gradient", backward, gradient.seconds, "their run", ours, 4)
+    yield speed(case, ours / 100, run.seconds, f"{name}, error {errors[1]:.1g} K", theirs)
+    yield speed("The same without `jax.jit` around it", plain / 100, None, name, theirs)
+    yield cost("The 100 years' gradient", backward, gradient.seconds, "their run", ours)
 
 
 def memory() -> Rows:
-    from peers import numba_loop
+    from experiments.peers import numba_loop
 
     plain = Compiled(means, smooth())
-    for label, horizon, target in (("10³", 10.0, 3), ("10⁴", 100.0, 15)):
+    for label, horizon in HORIZONS.items():
         model = remembering(horizon)
         run, gradient = Compiled(means, model), Compiled(jax.grad(final_mean), model)
         lags = round(100 * horizon)
@@ -66,16 +69,10 @@ def memory() -> Rows:
         np.testing.assert_allclose(run(), peer(), atol=1e-10)
         ours, theirs, backward, without = race(run, peer, gradient, plain)
         case = f"Ice memory of {label} lags, 10⁴ steps"
-        yield speed(case, ours, run.seconds, "Numba with BLAS", theirs, target)
-        yield cost(
-            f"Its gradient, in {gradient.megabytes:.0f} MB",
-            backward,
-            gradient.seconds,
-            "its run",
-            ours,
-            4,
-        )
-    yield cost("The run with 10⁴ lags", ours, None, "no memory", without, 3)
+        yield speed(case, ours, run.seconds, "Numba with BLAS", theirs)
+        case = f"Its gradient, in {gradient.megabytes:.0f} MB"
+        yield cost(case, backward, gradient.seconds, "its run", ours)
+    yield cost("The run with 10⁴ lags", ours, None, "no memory", without)
 
     model = remembering(1000.0)
     long = Compiled(partial(means, years=1000), model)
@@ -83,12 +80,11 @@ def memory() -> Rows:
     yield cost("10⁵ lags and steps", longer, long.seconds, "10⁴ of both", shorter)
     gradient = Compiled(jax.grad(partial(final_mean, years=1000)), model)
     assert np.isfinite(gradient().S0)
-    used, target = f"{gradient.megabytes:.0f} MB", verdict("1 GB", gradient.megabytes < 1000)
-    yield Row("Its gradient's memory", used, f"{gradient.seconds:.1f} s", target=target)
+    yield Row("Its gradient's memory", f"{gradient.megabytes:.0f} MB", f"{gradient.seconds:.1f} s")
 
 
 def diffusivity() -> Rows:
-    from peers import numba_loop
+    from experiments.peers import numba_loop
 
     model, peer = smooth(D=jebm.ExponentialDiffusivity(rate=0.01)), numba_loop.with_diffusivity
     converged = model.run(100, 0.0005, save_every=2000, progress=False).global_mean
@@ -108,18 +104,18 @@ def diffusivity() -> Rows:
     quick, same, theirs = race(bounded, exact, partial(peer, 0.01, 10_000))
     name = f"Numba with LAPACK, error {error(exact()):.2g} K"
     case = f"Nonlinear diffusivity by `DouglasDupont`, error {error(bounded()):.2g} K"
-    yield speed(case, quick, bounded.seconds, name, theirs, 2)
+    yield speed(case, quick, bounded.seconds, name, theirs)
     yield speed("The same by `BDF2`, with the peer's steps", same, exact.seconds, name, theirs)
 
 
 def fit() -> Rows:
-    for label, horizon, target in (("10³", 10.0, 3), ("10⁴", 100.0, 5)):
-        yield _fit(f"A fit of six parameters, {label} lags", horizon, target)
+    for label, horizon in HORIZONS.items():
+        yield _fit(f"A fit of six parameters, {label} lags", horizon)
 
 
-def _fit(case: str, horizon: float, target: float) -> Row:
+def _fit(case: str, horizon: float) -> Row:
     """A synthetic record of 100 years, from a start that is a fifth or less off."""
-    from peers import numba_loop
+    from experiments.peers import numba_loop
 
     kernel, others = ("center", "width"), ("heat_capacity", "B", "ai", "a0")
     paths = [f"ice_memory.kernel.{name}" for name in kernel] + [
@@ -154,4 +150,4 @@ def _fit(case: str, horizon: float, target: float) -> Row:
     assert result.converged
     assert np.abs((values - found) / errors).max() < 0.05
     mine, theirs = np.min([[once(ours), once(peer)] for _ in range(2)], axis=0)
-    return speed(case, mine, first - mine, "SciPy around Numba", theirs, target)
+    return speed(case, mine, first - mine, "SciPy around Numba", theirs)

@@ -78,7 +78,7 @@ def _clear_sky() -> dict[str, PyTree]:
 
 
 def _reanalysis() -> dict[str, PyTree]:
-    """What experiments/reanalysis.py finds."""
+    """What experiments/fits/reanalysis.py finds."""
     radiation = BySurface(197.2, 211.3, 205.0)
     mixing = LatitudeDiffusivity(1.456, k2=0.2541, tilt=-0.06156, land=1.116, ice=0.5233)
     return {
@@ -91,7 +91,7 @@ def _reanalysis() -> dict[str, PyTree]:
 
 
 def _mountains() -> dict[str, PyTree]:
-    """What experiments/elevation.py finds."""
+    """What experiments/fits/elevation.py finds."""
     return {
         "A": BySurface(208.2, 223.2, 241.9),
         "D": LatitudeDiffusivity(1.455, -1.501, 0.908, 0.0715, land=0.9486, ice=0.3401),
@@ -105,7 +105,7 @@ def _mountains() -> dict[str, PyTree]:
 
 
 def _currents() -> dict[str, PyTree]:
-    """What experiments/elevation.py finds with a q-flux.
+    """What experiments/fits/elevation.py finds with a q-flux.
 
     That flux also stands for all else that keeps the polar seas mild, so it carries several times
     as much heat polewards as the real ocean does at 45°.

@@ -152,7 +152,7 @@ def test_the_true_family_ranks_first_and_predicts_the_later_years():
 
 @pytest.mark.slow
 def test_abrupt_runs_predict_the_ramps_of_eight_models(real_data):
-    import cmip6
+    from experiments.fits import cmip6
 
     fits = cmip6.emulators(real_data, "two-exponentials")
     assert [fit.converged for fit in fits.values()] == [True] * 8
@@ -163,7 +163,7 @@ def test_abrupt_runs_predict_the_ramps_of_eight_models(real_data):
 
 @pytest.mark.slow
 def test_millennial_runs_fix_the_slow_timescale(real_data):
-    import longrunmip
+    from experiments.fits import longrunmip
 
     fits = jebm.emulate(longrunmip.files(real_data), progress=False)
     assert [fit.converged for fit in fits] == [True] * 6

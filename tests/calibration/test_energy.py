@@ -1,14 +1,13 @@
 """What the heat content adds to a fit, and what the notes say of its residuals."""
 
-import heat
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import records
-import twins
 import xarray as xr
 
 import jebm
+from experiments.fits import heat, records
+from experiments.intervals import twins
 from jebm.calibration.calibrate import recent_misfits
 from jebm.calibration.problem import Problem
 from jebm.inference.errors import Dataset, PersistentErrors

@@ -5,7 +5,7 @@ import pytest
 
 @pytest.mark.slow
 def test_memory_lets_the_model_follow_the_edge_and_keep_its_seasons(real_data):
-    import ice_edge
+    from experiments.fits import ice_edge
 
     fit = ice_edge.calibrated(real_data, "exponential")
     assert fit.converged

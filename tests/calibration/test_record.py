@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-import records
 
 import jebm
+from experiments.fits import records
 from jebm.calibration.project import joined
 from jebm.calibration.setups import preindustrial, record_setup
 from jebm.calibration.simulation import Simulation, rmse

@@ -1,10 +1,10 @@
-import calibration
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jebm
+from experiments.intervals import calibration
 from jebm.inference.errors import Dataset
 
 LEVELS, DECAYS, NEIGHBOURS = (

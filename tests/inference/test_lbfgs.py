@@ -62,7 +62,7 @@ def test_the_roughness_converges_to_the_mean_square_gradient():
 
 @pytest.mark.slow
 def test_a_twin_recovers_a_field_through_the_equilibrium():
-    import inversion
+    from experiments.fits import inversion
 
     found, truth = inversion.twin(1)
     assert found.converged

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 
-import against_scipy
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from scipy import optimize
 from scipy.special import factorial
 
 import jebm
+from experiments.comparisons import against_scipy
 from jebm.staging.versions import enable_x64
 
 X = np.linspace(0, 1, 30)

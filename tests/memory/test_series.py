@@ -97,7 +97,7 @@ def test_bad_input_is_refused(arguments, message):
 )
 def test_the_observed_ice_edge_determines_a_kernel(real_data, name, threshold, rmse):
     """The expected values are from a separate regression on the same files."""
-    import ice_kernel
+    from experiments.fits import ice_kernel
 
     temperature, edge = ice_kernel.observations(real_data)
     result = ice_kernel.fitted(name, temperature, edge)

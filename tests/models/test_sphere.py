@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from checks import assert_gradients_agree, assert_order
-from peers import scipy_sphere
 
 import jebm
+from experiments.peers import scipy_sphere
 
 LAT, LON = np.arange(-85.0, 90, 10), np.arange(5.0, 360, 10)
 
@@ -163,7 +163,7 @@ def test_a_gradient_through_ten_years_at_five_refinements_fits_in_two_gigabytes(
 
 @pytest.mark.slow
 def test_the_fitted_preset_matches_both_reanalyses(real_data):
-    import reanalysis
+    from experiments.fits import reanalysis
 
     model = jebm.SphereEBM.preset("reanalysis")
     months = reanalysis.climatology(model)

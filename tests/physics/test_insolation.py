@@ -58,7 +58,7 @@ def test_gradients_in_the_orbit_survive_the_polar_night(insolation):
 @pytest.mark.slow
 def test_daily_insolation_and_the_seasonal_cycle_agree_with_climlab():
     pytest.importorskip("climlab", reason="climlab is in the bench extra")
-    import against_climlab
+    from experiments.comparisons import against_climlab
 
     assert against_climlab.insolation_error() < 1e-6
     assert against_climlab.seasonal_cycle_errors()[-1] < 0.05

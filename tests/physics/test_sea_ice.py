@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from peers.ghost_layer import last_year
 
 import jebm
+from experiments.peers.ghost_layer import last_year
 
 
 def small(**parts):

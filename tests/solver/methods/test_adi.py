@@ -1,14 +1,14 @@
 import math
 
-import fairweather as paper
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_gradients_agree, assert_order, orders
-from peers import scipy_splines
 
 import jebm
+from experiments.papers import fairweather as paper
+from experiments.peers import scipy_splines
 
 
 @pytest.mark.parametrize("name", paper.METHODS)

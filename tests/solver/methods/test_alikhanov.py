@@ -1,13 +1,13 @@
 import math
 
 import jax.numpy as jnp
-import kumar
 import numpy as np
 import pytest
 from checks import assert_gradients_agree, assert_order
-from mittag_leffler import relaxation
 
 import jebm
+from experiments.papers import kumar
+from experiments.papers.mittag_leffler import relaxation
 from jebm.memory.caputo import ExponentialSum
 
 POINT = jebm.Legendre(1)
@@ -101,7 +101,7 @@ def test_kernels_in_the_source_agree_with_theta_when_the_order_is_one(grading):
 )
 @pytest.mark.slow(optimised=False)
 def test_flux_memory_starts_at_the_start(kernel, grading):
-    import fairweather
+    from experiments.papers import fairweather
 
     space, grid = jebm.FourierLike(10, ((0, 1), (0, 1))), jebm.TimeGrid(0.5, 200, grading=grading)
     solution = jebm.solve(jebm.Equation(flux_memory=kernel), space, fairweather.bump, grid)

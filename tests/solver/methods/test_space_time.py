@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import sheng_shen as paper
 from checks import assert_gradients_agree, orders
-from mittag_leffler import relaxation
 
 import jebm
+from experiments.papers import sheng_shen as paper
+from experiments.papers.mittag_leffler import relaxation
 
 
 @pytest.mark.parametrize("number", [1, 4])

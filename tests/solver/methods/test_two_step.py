@@ -2,11 +2,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-import plociniczak as paper
 import pytest
 from checks import assert_order
 
 import jebm
+from experiments.papers import plociniczak as paper
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 npm pack vega-datasets@3.3.1
 pip download --no-deps fair==1.6.4 global-land-mask==1.0.0
 apt-get download ferret-datasets=7.6.0-5 && dpkg-deb -x ferret-datasets_*.deb ferret
-python experiments/derive_records.py vega-datasets-*.tgz fair-*.whl global_land_mask-*.whl ferret
+python -m experiments.embedded.derive_records vega-*.tgz fair-*.whl global_land_mask-*.whl ferret
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-RECORDS = Path(__file__).parents[1] / "jebm" / "data" / "records"
+RECORDS = Path(__file__).parents[2] / "jebm" / "data" / "records"
 RCMIP = "fair/SSPs/data/rcmip-radiative-forcing-annual-means-5-1-0-ssp-only.csv"
 PARTS = {
     "Effective Radiative Forcing": "total",

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
-from report import begin, data_folder, table
 
 import jebm
+from experiments.report import begin, data_folder, table
 from jebm.models.sphere import HEAT_PATCHES, MIXING_PATCHES
 
 FILES = ("grids/air.mon.ltm.nc", "grids/air.2m.mon.ltm.1991-2020.nc")

@@ -3,9 +3,8 @@
 import sys
 from pathlib import Path
 
-from report import begin, data_folder, table
-
 import jebm
+from experiments.report import begin, data_folder, table
 
 MEMORY = {"ice_memory.kernel.timescale": None, "ice_memory.weight": None}
 # What is free besides the numbers of the model without memory.

@@ -5,9 +5,9 @@ import warnings
 
 import jax
 import numpy as np
-from report import begin, table
 
 import jebm
+from experiments.report import begin, table
 
 with warnings.catch_warnings(action="ignore"):
     import climlab

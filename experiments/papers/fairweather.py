@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from mittag_leffler import relaxation
-from report import begin, table
 
 import jebm
+from experiments.papers.mittag_leffler import relaxation
+from experiments.report import begin, table
 
 RATE = 2 * np.pi**2
 POINTS = np.random.default_rng(0).uniform(size=(2, 4000))

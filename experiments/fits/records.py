@@ -1,8 +1,7 @@
 """Fits to the observed records: their errors, their sensitivities, and the choice of kernel."""
 
-from report import begin, data_folder, table
-
 import jebm
+from experiments.report import begin, data_folder, table
 
 ZONAL = "temperature/ZonAnn.Ts+dSST.csv"
 HADCRUT = "temperature/HadCRUT.5.1.0.0.analysis.summary_series.global.annual.csv"

@@ -7,10 +7,10 @@ jebm's default ice and the December field of the NCEP reanalysis stand in for th
 
 import matplotlib.pyplot as plt
 import numpy as np
-from reanalysis import FILES
-from report import begin, data_folder, save_figure, table
 
 import jebm
+from experiments.fits.reanalysis import FILES
+from experiments.report import begin, data_folder, save_figure, table
 
 MADRID = (40.4, -3.7)
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from report import begin, table
 from scipy.signal import lfilter
 
 import jebm
+from experiments.report import begin, table
 
 FREE = ["B", "heat_capacity", "forcing.aerosol_scale"]
 LEVEL, PERSISTENCE, YEARS = 0.11, 0.52, 144

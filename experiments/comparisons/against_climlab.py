@@ -6,9 +6,9 @@ import warnings
 
 import jax
 import numpy as np
-from report import begin, data_folder, table
 
 import jebm
+from experiments.report import begin, data_folder, table
 
 with warnings.catch_warnings(action="ignore"):
     import climlab

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import report
 import xarray as xr
 from numpy.polynomial import legendre
 
 import jebm
+from experiments import report
 from jebm.spaces.icosphere import unit_vectors
 
 CENTRE = unit_vectors(40, 40)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from report import begin, data_folder, table
 
 import jebm
+from experiments.report import begin, data_folder, table
 
 KERNELS = ("exponential", "two-exponentials", "three-exponentials")
 # CO₂ that rises by 1% a year has quadrupled after 140 years, and some models then hold it.

@@ -10,9 +10,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from report import begin, table
 
 import jebm
+from experiments.report import begin, table
 
 ACCURACY, YEARS, STEPS = 1e-6, 60, 100
 

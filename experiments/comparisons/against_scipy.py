@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
-from report import begin, data_folder, table
 from scipy.optimize import least_squares
 
 import jebm
+from experiments.report import begin, data_folder, table
 from jebm.core.paths import parameter
 from jebm.inference.jacobian import Differentiable
 

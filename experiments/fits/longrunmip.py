@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from cmip6 import KERNELS
-from report import begin, data_folder, table
 
 import jebm
+from experiments.fits.cmip6 import KERNELS
+from experiments.report import begin, data_folder, table
 
 EARLY = 150
 TIMESCALE = "ocean_memory.kernel.timescale"

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from report import begin, data_folder, table
 
 import jebm
+from experiments.report import begin, data_folder, table
 
 Months = Float[np.ndarray, " 12"]
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from report import begin, table
 from scipy.signal import lfilter
 
 import jebm
+from experiments.report import begin, table
 from jebm.calibration.problem import Problem
 
 YEARS, HEAT_YEARS = np.arange(1880, 2024), np.arange(1971, 2021)

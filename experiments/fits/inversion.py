@@ -10,10 +10,10 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from reanalysis import FILES, monthly_means, rmse
-from report import begin, data_folder, table
 
 import jebm
+from experiments.fits.reanalysis import FILES, monthly_means, rmse
+from experiments.report import begin, data_folder, table
 
 
 def twin(refinements: int = 4) -> tuple[jebm.FitResult, Float[np.ndarray, " vertices"]]:

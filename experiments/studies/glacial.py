@@ -5,10 +5,10 @@ import time
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from report import begin, data_folder, save_figure, table
 from scipy import signal
 
 import jebm
+from experiments.report import begin, data_folder, save_figure, table
 
 START, STEP, SAVED = -800_000, 20, 500
 MEMORY, LAST_GLACIAL = 5000.0, -21_000

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array
-from report import begin, save_figure, table
 
 import jebm
+from experiments.report import begin, save_figure, table
 
 ALPHA, X = 0.7, np.linspace(-1, 1, 81)
 TIMES = jebm.TimeGrid(1, 50)

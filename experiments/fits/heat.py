@@ -1,10 +1,10 @@
 """What the Earth's heat adds to the record, and what moisture and a feedback by latitude add."""
 
 import numpy as np
-from records import FORCING, ZONAL
-from report import begin, data_folder, table
 
 import jebm
+from experiments.fits.records import FORCING, ZONAL
+from experiments.report import begin, data_folder, table
 
 HEAT = "heat/earth_energy_imbalance.csv"
 # The standard deviations of the logarithms in the priors of `fit_record`.

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Mapping
 
 import xarray as xr
-from reanalysis import FILES, monthly_means, rmse
-from report import begin, data_folder, table
 
 import jebm
+from experiments.fits.reanalysis import FILES, monthly_means, rmse
+from experiments.report import begin, data_folder, table
 from jebm.models.sphere import CURRENT_TERMS
 
 # Each preset's own fitted numbers, with their priors.

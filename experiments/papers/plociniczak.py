@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array, Float
-from report import begin, save_figure, table
 
 import jebm
+from experiments.report import begin, save_figure, table
 
 CASES = ("nonlinear", "Gaussian", "power law")
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gamma
 from jaxtyping import Array, Float
-from report import begin, table
 
 import jebm
+from experiments.report import begin, table
 
 NODES = (3, 5, 9, 17)
 PAPER = {

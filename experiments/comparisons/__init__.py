@@ -1,0 +1,1 @@
+"""jebm's results beside those of climlab and SciPy."""

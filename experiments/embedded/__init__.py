@@ -1,0 +1,1 @@
+"""The making of the records that come with jebm."""

@@ -1,0 +1,1 @@
+"""Fits to observations and to the runs of coupled models."""

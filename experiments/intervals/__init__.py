@@ -1,0 +1,1 @@
+"""How often the intervals of a fit to synthetic data hold the truth."""

@@ -1,0 +1,1 @@
+"""The examples of the five papers whose methods jebm uses."""

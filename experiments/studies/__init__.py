@@ -1,0 +1,1 @@
+"""Longer studies with a model: its sensitivities, and the glacial cycles."""
