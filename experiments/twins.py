@@ -14,7 +14,7 @@ from report import begin, table
 from scipy.signal import lfilter
 
 import jebm
-from jebm.calibration.problem import Problem
+from jebm.calibration.problem import Design
 
 YEARS, HEAT_YEARS = np.arange(1880, 2024), np.arange(1971, 2021)
 # In ZJ. The stated errors fall as the floats take over from the ships.
@@ -43,7 +43,7 @@ def coverage(count: int = 200, seed: int = 0) -> dict[str, float]:
     heat = np.where(np.isin(YEARS, HEAT_YEARS), 0.0, np.nan)
     sigma = {"heat_content": np.interp(YEARS, HEAT_YEARS, HEAT_SIGMA)}
     history = jebm.Experiment("ssp245", 0 * YEARS, heat_content=heat, time=YEARS, sigma=sigma)
-    problem = Problem.of(model, history, priors)
+    problem = Design.of(model, history, priors)
 
     truths = {
         p: generator.lognormal(np.log(m), s, count) for p, (m, s) in MEDIANS_AND_SPREADS.items()

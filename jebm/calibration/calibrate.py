@@ -1,4 +1,9 @@
-"""`calibrate`: the parameters of a climate model that explain its experiments."""
+"""`calibrate`: the parameters of a climate model that explain its experiments.
+
+`Design` plans the runs and calls `fit`. The `Calibration` here reads that result as climate: the
+fitted series and their errors, the climate sensitivity, and what the residuals say. Their mean over
+the last years shows where a projection will be off, and their scatter is the weather.
+"""
 
 import dataclasses
 import functools
@@ -12,26 +17,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import UNITS
-from jebm.calibration.problem import Problem, Target
-from jebm.calibration.setups import Penalty, in_balance
+from jebm.calibration.problem import Design, Target
+from jebm.calibration.setups import Penalty, memories_of
 from jebm.calibration.simulation import area_mean, log_responses, rmse
 from jebm.core.display import Figured
 from jebm.data.files import PathLike
 from jebm.data.tables.table import GLOBE
 from jebm.inference.coordinates import Free
-from jebm.inference.fit import Starts, fit
-from jebm.inference.result import Estimate, FitResult, completed
+from jebm.inference.errors import PersistentErrors
+from jebm.inference.fit import Starts
+from jebm.inference.result import Estimate, FitResult
+from jebm.memory.kernels import Delay
 from jebm.models.base import EnergyBalance
-
-# MERGED: What the residuals of a fit say: where the model is off, and how large the weather is.
-
 
 # The span in years over which a residual is recent, and the standard errors that it may reach.
 _RECENT, _ALLOWED = 10, 1.96
 _FEWEST_YEARS = 10
+# In years: where each memory's kernel is tabulated.
+_LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
 
 
-def variance_of_mean(persistence: ArrayLike, rows: np.ndarray) -> Float[np.ndarray, "..."]:
+def _variance_of_mean(persistence: ArrayLike, rows: np.ndarray) -> Float[np.ndarray, "..."]:
     """Of the mean over these rows of an AR(1) process whose variance is one."""
     lags = np.abs(np.subtract.outer(rows, rows))
     return (np.asarray(persistence)[..., None, None] ** lags).mean(axis=(-2, -1))
@@ -40,6 +46,7 @@ def variance_of_mean(persistence: ArrayLike, rows: np.ndarray) -> Float[np.ndarr
 def recent_misfits(
     name: str, target: Target, data: xr.Dataset, noise: Mapping[str, ArrayLike]
 ) -> Iterator[str]:
+    """A sentence for each band whose mean residual of the last years is beyond its errors."""
     series, sigma = target.series, target.sigma
     if target.periodic or np.ptp(series.time) < 2 * _RECENT:
         return
@@ -47,14 +54,15 @@ def recent_misfits(
     level, persistence = (
         np.broadcast_to(noise.get(key, 0.0), bands) for key in ("level", "autocorrelation")
     )
+    errors = target.errors
+    lasting = errors.persistence if isinstance(errors, PersistentErrors) else 0.0
     recent = series.time > series.time[-1] - _RECENT + 1e-6
     for band, label in enumerate(data.band.values):
         if not len(rows := np.flatnonzero(recent & np.isfinite(residuals[:, band]))):
             continue
-        variance = level[band] ** 2 * variance_of_mean(persistence[band], rows)
+        variance = level[band] ** 2 * _variance_of_mean(persistence[band], rows)
         if sigma is not None:
-            lasting = variance_of_mean(getattr(target.errors, "persistence", 0.0), rows)
-            variance += np.mean(sigma[rows, band] ** 2) * lasting
+            variance += np.mean(sigma[rows, band] ** 2) * _variance_of_mean(lasting, rows)
         gap, allowed = residuals[rows, band].mean(), _ALLOWED * math.sqrt(variance)
         if abs(gap) > allowed:
             first, last = np.floor(series.time[rows[[0, -1]]])
@@ -88,22 +96,20 @@ def weather_of(target: Target, data: xr.Dataset) -> list[list[float]]:
     return found
 
 
-_LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
-
-
 @dataclasses.dataclass(frozen=True, repr=False)
 class Calibration(Figured):
     """A model fitted to its experiments. Printing it gives a table, with the `notes`.
 
     Attributes:
         result: The `FitResult`, with intervals, profiles and sampling.
+        problem: The runs that were made, and the series that they were compared with.
         kernel: The name of the kernel's family, if it was chosen by name.
+        remarks: What the maker of the fit adds to its `notes`.
     """
 
     result: FitResult
-    problem: Problem
+    problem: Design
     kernel: str | None = None
-    # What the maker of the fit has to add to its notes.
     remarks: tuple[str, ...] = ()
 
     @property
@@ -185,8 +191,8 @@ class Calibration(Figured):
 
     @functools.cached_property
     def _responses(self) -> np.ndarray:
-        run = self.problem.runs[0][0]
-        responses = Partial(log_responses, balanced=run.balanced)
+        """The fields of an `Estimate`, with a column each for the ECS and the TCR."""
+        responses = Partial(log_responses, balanced=self.problem.balanced)
         value, stderr, low, high = map(np.asarray, self.result.derived(responses))
         with np.errstate(over="ignore"):
             return np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
@@ -204,10 +210,10 @@ class Calibration(Figured):
     @functools.cached_property
     def kernel_curve(self) -> xr.Dataset | None:
         """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval."""
-        parts = {"ocean": self.model.ocean_memory, "ice": getattr(self.model, "ice_memory", None)}
-        memory = next((name for name, part in parts.items() if part is not None), None)
+        memories = memories_of(self.model)
+        memory = next(iter(memories), None)
         # A delay has no density to draw.
-        if memory is None or hasattr(parts[memory].kernel, "lag"):  # type: ignore[union-attr]
+        if memory is None or isinstance(memories[memory].kernel, Delay):
             return None
         value, _, low, high = self.result.derived(Partial(_density, memory), draws=1023)
         named = {"kernel": value, "kernel_low": low, "kernel_high": high}
@@ -256,30 +262,7 @@ class Calibration(Figured):
 
 
 def _density(memory: str, model: EnergyBalance) -> Array:
-    return getattr(model, f"{memory}_memory").kernel(_LAGS[memory])
-
-
-def solved(
-    problem: Problem,
-    free: Free,
-    penalty: Penalty | None,
-    starts: Starts,
-    max_steps: int | None,
-    progress: bool,
-) -> FitResult:
-    result = fit(
-        problem.model,
-        problem.predict,
-        problem.each("training"),
-        free,
-        problem.each("sigma"),
-        errors=problem.each("errors"),
-        penalty=penalty,
-        starts=starts,
-        max_steps=max_steps,
-        progress=progress,
-    )
-    return completed(result, in_balance) if problem.runs[0][0].balanced else result
+    return memories_of(model)[memory].kernel(_LAGS[memory])
 
 
 def calibrate(
@@ -307,5 +290,6 @@ def calibrate(
         max_steps: As in `fit`.
         progress: As in `fit`.
     """
-    problem = Problem.of(model, experiments, free)
-    return Calibration(solved(problem, free, penalty, starts, max_steps, progress), problem)
+    design = Design.of(model, experiments, free)
+    result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
+    return Calibration(result, design)

@@ -1,4 +1,8 @@
-"""`compare_kernels`: which kind of memory the data support."""
+"""`compare_kernels`: which kind of memory the data support.
+
+Each family of kernels is fitted to the same data, by `fit_record`, `emulate` or `calibrate`. The
+fits are ranked by Akaike's criterion, and tested on the years that they did not see.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,10 +14,10 @@ from pandas.plotting import PlotAccessor
 from jebm.calibration.calibrate import Calibration, calibrate
 from jebm.calibration.emulate import emulate
 from jebm.calibration.experiment import Experiment
-from jebm.calibration.observations import Source
-from jebm.calibration.record import fit_record, inputs
-from jebm.calibration.setups import require_family, with_family
+from jebm.calibration.record import fit_record, record_and_forcing
+from jebm.calibration.setups import memories_of, require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
+from jebm.data.tables.sources import Source, parsed_once
 from jebm.inference.coordinates import Free
 from jebm.inference.result import Reported
 from jebm.models.base import EnergyBalance
@@ -67,9 +71,7 @@ def _calibrated(
     for path in (path for path in given if "_memory.kernel" in path):
         raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
     # A family without a kernel has no memory whose coupling could be free.
-    absent = tuple(
-        f"{n}." for n in ("ocean_memory", "ice_memory") if getattr(model, n, None) is None
-    )
+    absent = tuple(f"{n}_memory." for n in ("ocean", "ice") if n not in memories_of(model))
     kept = {path: prior for path, prior in given.items() if not path.startswith(absent)}
     # A fractional order changes the capacity's unit, so the family's prior must hold.
     own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}
@@ -122,6 +124,9 @@ def compare_kernels(
     kernels = [
         require_family(kernel) for kernel in ([kernels] if isinstance(kernels, str) else kernels)
     ]
+    for name in options.keys() & {"net_flux", "heat_content"}:
+        if not (isinstance(options[name], str) and options[name] == "assessed"):
+            options[name] = parsed_once(options[name])
     if isinstance(temperature, Experiment | list | tuple):
         if forcing is not None:
             raise ValueError("An experiment has its own forcing; leave forcing out.")
@@ -133,12 +138,12 @@ def compare_kernels(
     elif isinstance(forcing, str) and forcing in CO2_EXPERIMENTS:
         if temperature is None:
             raise ValueError(f"To compare kernels on {forcing}, pass the run's temperature.")
-        given = {"experiment": forcing, "until": until, **options}
+        run, given = parsed_once(temperature), {"experiment": forcing, "until": until, **options}
         table = ranking(
-            kernels, lambda kernel: cast(Calibration, emulate(temperature, kernel=kernel, **given))
+            kernels, lambda kernel: cast(Calibration, emulate(run, kernel=kernel, **given))
         )
     else:
-        record = inputs(temperature, forcing)
+        record = record_and_forcing(temperature, forcing)
         if until is None:
             first, last = record[0].time.values[[0, -1]]
             until = math.floor(last - (last - first) / 6)

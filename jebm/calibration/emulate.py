@@ -1,4 +1,11 @@
-"""`emulate`: a global model that stands in for a coupled one."""
+"""`emulate`: a global model that stands in for a coupled one.
+
+Coupled models are run under standard experiments, such as an abrupt quadrupling of CO₂. Their
+global warming and net flux are read as a `CoupledRun`, whose years count from the first, and a
+`GlobalEBM` is fitted to both in two passes. Least squares gives residuals, whose size and
+persistence set the errors of the second pass. Short runs are filled up with missing values, so that
+a whole ensemble is fitted by one compiled program.
+"""
 
 import functools
 import math
@@ -6,32 +13,29 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self, TypeGuard
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.calibration.calibrate import Calibration, solved
+from jebm.calibration.calibrate import Calibration
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Observed, Series, series_of
-from jebm.calibration.problem import Problem
+from jebm.calibration.problem import Design
 from jebm.calibration.setups import Setup, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS, area_mean
 from jebm.core.parameters import as_array, as_count, is_number
 from jebm.data.tables.flux import has_flux
-from jebm.data.tables.series import timeline
-from jebm.data.tables.sources import open_table
+from jebm.data.tables.sources import DataFile, open_table, parsed_once
 from jebm.data.tables.temperature import AbsoluteError
+from jebm.data.tables.timeline import timeline_of
 from jebm.inference.coordinates import LogNormal, Prior
 from jebm.inference.fit import Starts, fit
 from jebm.inference.result import FitResult, with_likelihood
 from jebm.models.zonal import GlobalEBM
 from jebm.physics.series import CO2Forcing
-
-# MERGED: A coupled model's run under CO₂, from its files, with its years counted from the first.
-
 
 ByYear = Float[np.ndarray, " years"]
 
@@ -48,6 +52,18 @@ _FIRST_WARMING = 6
 _ABSOLUTE = (
     "An emulator needs the warming against the control run, but {} is no such change; "
     "subtract the control run's temperature."
+)
+# With this, a quadrupling has 2.09 times the forcing of a doubling, as in the line-by-line
+# calculations of Etminan et al., "Radiative forcing of carbon dioxide, methane, and nitrous oxide".
+CURVATURE = 0.046
+_FEWEST_FITTED = 10
+# Running so many years in vain costs as much as compiling another program.
+_MOST_FILLED = 500
+# In K or W m⁻². Data without noise still differ from a run by the error of its steps.
+_LEAST_SCATTER = 1e-3
+_NO_FLUX = (
+    "No net flux was fitted, so the efficacy is held at 1, and only the prior tells the forcing "
+    "from the feedback."
 )
 
 
@@ -70,10 +86,6 @@ class CoupledRun(NamedTuple):
         return Experiment(
             name, temperature, net_flux, errors=errors, sigma=sigma, time=time, until=until
         )
-
-
-def as_file(source: object) -> Path | None:
-    return Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
 
 
 def _require_experiment(file: Path, experiment: str) -> None:
@@ -110,15 +122,18 @@ def _annual(quantity: str, source: Observed) -> tuple[Series, int | None]:
         return series, int(np.floor(series.time[0]))
     if _is_table(source) or isinstance(source, pd.Series | xr.DataArray):
         # The readers drop the empty rows at the start.
-        line = timeline(open_table(source, None, "")[0], None)
-        return series, int(np.floor(line.time[0]))
+        return series, int(np.floor(timeline_of(open_table(source)[0], None).time[0]))
     return series, None
 
 
 def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: str) -> CoupledRun:
-    file = as_file(temperature)
-    for named in filter(None, (file, as_file(net_flux))):
+    """Without `net_flux`, the flux is sought in the temperature's source, and then beside it."""
+    temperature, net_flux = parsed_once(temperature), parsed_once(net_flux)
+    file, flux_file = (s.path if isinstance(s, DataFile) else None for s in (temperature, net_flux))
+    for named in filter(None, (file, flux_file)):
         _require_experiment(named, experiment)
+    if file is not None and flux_file == file:
+        net_flux = temperature
     subject = str(file or "temperature")
     try:
         found = [_annual("temperature", temperature)]
@@ -127,7 +142,7 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
     if net_flux is None and _is_table(temperature) and has_flux(temperature):
         net_flux = temperature
     elif net_flux is None and file is not None:
-        net_flux = flux_beside(file)
+        net_flux = parsed_once(flux_beside(file))
     if net_flux is not None:
         found.append(_annual("net_flux", net_flux))
 
@@ -152,20 +167,6 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
     if np.abs(known).min() > _FIRST_WARMING:
         raise ValueError(_ABSOLUTE.format(subject))
     return CoupledRun(warming, flux[0] if flux else None)
-
-
-# With this, a quadrupling has 2.09 times the forcing of a doubling, as in the line-by-line
-# calculations of Etminan et al., "Radiative forcing of carbon dioxide, methane, and nitrous oxide".
-CURVATURE = 0.046
-_FEWEST_FITTED = 10
-# Running so many years in vain costs as much as compiling another program.
-_MOST_FILLED = 500
-# In K or W m⁻². Data without noise still differ from a run by the error of its steps.
-_LEAST_SCATTER = 1e-3
-_NO_FLUX = (
-    "No net flux was fitted, so the efficacy is held at 1, and only the prior tells the forcing "
-    "from the feedback."
-)
 
 
 def _setup(kernel: str, with_flux: bool, given: Mapping[str, Prior]) -> Setup:
@@ -220,10 +221,10 @@ class _Scatter(NamedTuple):
     years: int
 
     @classmethod
-    def of_each(cls, problem: Problem, result: FitResult) -> dict[str, Self]:
+    def of_each(cls, design: Design, result: FitResult) -> dict[str, Self]:
         found = {}
-        for name, predicted in problem.unpacked(result.predicted).items():
-            residuals = np.ravel(problem.fitted[name].training - np.asarray(predicted))
+        for name, predicted in design.unpacked(result.predicted).items():
+            residuals = np.ravel(design.fitted[name].training - np.asarray(predicted))
             variance = max(float(np.nanmean(residuals**2)), _LEAST_SCATTER**2)
             count = int(np.isfinite(residuals).sum())
             lagged = np.nansum(residuals[1:] * residuals[:-1]) / (count * variance)
@@ -256,31 +257,24 @@ def _fitted(
     describe: Callable[[int, dict[str, float] | None], Experiment],
     years: int,
     starts: Starts,
-    max_steps: int | None,
-    progress: bool,
+    **options: Any,
 ) -> tuple[FitResult, dict[str, _Scatter]]:
     """Least squares, and again with errors that are widened for the residuals' persistence.
 
     AR(1) errors that are estimated with the fit can take up half a kelvin of lasting misfit in
     exchange for the first years' shape, and an emulator is there to follow the run itself.
+    `describe` makes the experiment from its number of years and its errors.
     """
     model, free, penalty = setup
-    problem = Problem.of(model, describe(years, None), free)
-    rough = fit(
-        problem.model,
-        problem.predict,
-        problem.each("training"),
-        free,
-        penalty=penalty,
-        starts=starts,
-        max_steps=max_steps,
-        progress=progress,
-    )
-    scatter = _Scatter.of_each(problem, rough)
-    problem = Problem.of(rough.model, describe(years, _sigma(scatter)), free)
-    result = solved(problem, free, penalty, 1, max_steps, progress)
+    design = Design.of(model, describe(years, None), free)
+    options["penalty"] = penalty
+    observed = design.each("training")
+    rough = fit(design.model, design.predict, observed, free, starts=starts, **options)
+    scatter = _Scatter.of_each(design, rough)
+    design = Design.of(rough.model, describe(years, _sigma(scatter)), free)
+    result = design.fit(**options)
     # Widened errors are no model of the data, so families are compared by the AR(1) likelihood.
-    likelihood = sum(part.log_likelihood for part in _Scatter.of_each(problem, result).values())
+    likelihood = sum(part.log_likelihood for part in _Scatter.of_each(design, result).values())
     return with_likelihood(result, likelihood), scatter
 
 
@@ -329,9 +323,11 @@ def emulate(
     for run, years, filled in zip(runs, lengths, _shared_lengths(lengths), strict=True):
         setup = _setup(kernel, run.net_flux is not None, priors or {})
         describe = functools.partial(run.experiment, experiment, until)
-        result, scatter = _fitted(setup, describe, filled, starts, max_steps, progress)
-        problem = Problem.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
+        result, scatter = _fitted(
+            setup, describe, filled, starts, max_steps=max_steps, progress=progress
+        )
+        design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
         remarks = [part.remark(name) for name, part in scatter.items()]
         remarks += [_NO_FLUX] * (run.net_flux is None)
-        fits.append(Calibration(result, problem, kernel, tuple(remarks)))
+        fits.append(Calibration(result, design, kernel, tuple(remarks)))
     return fits if _are_runs(temperature) else fits[0]

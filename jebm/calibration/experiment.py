@@ -1,4 +1,8 @@
-"""`Experiment`: a forcing, and what was observed under it."""
+"""`Experiment`: a forcing, and what was observed under it.
+
+An experiment reads and checks its data when it is made, and knows no model. What depends on the
+model, such as the default baseline and the years of a plain array, is settled by a `Design`.
+"""
 
 import copy
 import dataclasses
@@ -16,7 +20,6 @@ from jebm.calibration.observations import (
     HeatGain,
     Observed,
     Series,
-    Source,
     gain_series,
     map_series,
     series_of,
@@ -25,6 +28,7 @@ from jebm.calibration.simulation import CO2_EXPERIMENTS, Changes
 from jebm.core.parameters import POSITIVE, Domain, as_static, require
 from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.sources import Source
 from jebm.physics.forcing import as_forcing
 
 ForcingSource: TypeAlias = Source | float | Callable[..., ArrayLike]

@@ -1,4 +1,9 @@
-"""`to_fair`: a global model as the parameters of FaIR's chain of ocean layers."""
+"""`to_fair`: a global model as the parameters of FaIR's chain of ocean layers.
+
+A kernel of n exponentials is n reservoirs that each exchange heat with the surface. FaIR, the
+simple climate model, stacks its layers, each under the last. Both are linear systems with the same
+response at the surface, so a change of basis turns one into the other.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,11 @@
-"""Observations of one quantity, from any of the forms in which users have them."""
+"""Observations of one quantity, from any of the forms in which users have them.
+
+All become a `Series`: means over evenly spaced periods and over bands of latitude. Files and tables
+go through the quantity's reader, and plain arrays and grids are labelled here. A gain of heat is a
+series of one period that counts from an earlier year. A map is sampled at Fibonacci's lattice,
+which has one point in each of many bands of equal area, so it is a series like any other, in which
+each band also has a longitude.
+"""
 
 import dataclasses
 import os
@@ -10,19 +17,17 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike, Bool, Float
 
-from jebm.calibration.simulation import Bounds, Periods, Table, area_weights, band_bounds
+from jebm.calibration.simulation import Banded, Bounds, Periods, area_weights, band_bounds
 from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
-from jebm.data.files import PathLike
 from jebm.data.tables.flux import read_flux
 from jebm.data.tables.heat import read_heat_content
 from jebm.data.tables.ice import read_ice_edge
+from jebm.data.tables.sources import Source
 from jebm.data.tables.table import GLOBE, band_name
 from jebm.data.tables.temperature import read_temperature
 from jebm.physics.series import is_dated, mid_periods, years_of_dates
 from jebm.spaces.icosphere import Gridded, unit_vectors
 
-# What the readers take.
-Source: TypeAlias = PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame
 Observed: TypeAlias = Source | ArrayLike | Sequence[float]
 
 UNITS = {"temperature": "K", "net_flux": "W m-2", "heat_content": "ZJ", "ice_edge": "degree"}
@@ -32,7 +37,9 @@ _READERS: dict[str, Callable[[Source], xr.DataArray]] = {
     "heat_content": read_heat_content,
     "ice_edge": read_ice_edge,
 }
+# Absolute temperatures above this are in kelvin.
 _KELVIN = 150
+_GOLDEN_ANGLE = 180 * (3 - 5**0.5)
 # A grid is averaged into bands of ten degrees, since finer ones add unknown errors and no news.
 _GRID_EDGES = np.arange(90.0, -91.0, -10.0)
 
@@ -96,7 +103,7 @@ class Series:
         return float(first if self.since is None else self.since), float(last)
 
     @property
-    def sigma(self) -> Table | None:
+    def sigma(self) -> Banded | None:
         if "sigma" not in self.data.coords:
             return None
         return self.data.sigma.broadcast_like(self.data).transpose(*self.data.dims).values
@@ -106,14 +113,16 @@ class Series:
         return self.periods[:, 1] <= (np.inf if until is None else np.floor(until) + 1.01)
 
     def _grouped(self, group: np.ndarray, time: np.ndarray, step: float, whole: bool) -> Self:
-        def means(table: Table) -> Table:
+        """The mean of each group of rows. With `whole`, a group needs a year of values."""
+
+        def means(table: Banded) -> Banded:
             frame = pd.DataFrame(table).groupby(group)
             enough = frame.count() >= (round(1 / self.step) if whole else 1)
             return frame.mean().where(enough).reindex(range(len(time))).to_numpy()
 
         # Errors of neighbouring months are far from independent, so they do not average out.
         sigma = None if self.sigma is None else means(self.sigma)
-        data = labelled(self.quantity, time, means(self.data.values), self.bounds, sigma)
+        data = _as_record(self.quantity, time, means(self.data.values), self.bounds, sigma)
         return dataclasses.replace(self, data=data.assign_attrs(self.data.attrs), step=step)
 
     def annual(self) -> Self:
@@ -130,8 +139,8 @@ class Series:
         return self._grouped(season, (np.arange(count) + 0.5) / count, 1 / count, False)
 
 
-def labelled(
-    quantity: str, time: np.ndarray, values: Table, bounds: Bounds, sigma: Table | None = None
+def _as_record(
+    quantity: str, time: np.ndarray, values: Banded, bounds: Bounds, sigma: Banded | None = None
 ) -> xr.DataArray:
     coordinates = {
         "time": time,
@@ -149,9 +158,8 @@ def gain_series(gain: HeatGain) -> Series:
     sigma = as_static("HeatGain's sigma", gain.sigma, POSITIVE)
     if last <= first:
         raise ValueError(f"A HeatGain must end after it starts, not go from {first:g} to {last:g}.")
-    value_and_sigma = np.array([[[value]], [[sigma]]])
     time, globe = np.array([last + 0.5]), np.array([GLOBE])
-    data = labelled("heat_content", time, value_and_sigma[0], globe, value_and_sigma[1])
+    data = _as_record("heat_content", time, np.array([[value]]), globe, np.array([[sigma]]))
     return Series("heat_content", data, 1.0, first)
 
 
@@ -207,11 +215,12 @@ def _evenly_spaced(quantity: str, stamps: np.ndarray, rows: int) -> tuple[np.nda
     return np.linspace(time[0], time[-1], index[-1] + 1), index
 
 
-def _from_table(
+def _from_array(
     quantity: str, given: Observed, stamps: ArrayLike | None, bands: ArrayLike | None, cycle: bool
 ) -> xr.DataArray:
+    """Plain numbers, checked and labelled. With `cycle` they may be the months of no one year."""
     try:
-        values: Table = np.ma.filled(np.ma.asarray(given, float), np.nan)
+        values: Banded = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError):
         raise ValueError(
             f"{quantity} must be numbers, a file, or a pandas or xarray object."
@@ -229,14 +238,14 @@ def _from_table(
             f"in bands=; only temperature may have bands."
         )
     if cycle and len(values) in (1, 12) and (stamps is None or not is_dated(stamps)):
-        return labelled(quantity, (np.arange(len(values)) + 0.5) / len(values), values, bounds)
+        return _as_record(quantity, (np.arange(len(values)) + 0.5) / len(values), values, bounds)
     if cycle and stamps is None:
         raise ValueError(f"A climatology has 12 months, but {quantity} has {len(values)} rows.")
     stamps = np.arange(len(values)) if stamps is None else np.asarray(stamps)
     time, index = _evenly_spaced(quantity, stamps, len(values))
     even = np.full((len(time), values.shape[1]), np.nan)
     even[index] = values
-    return labelled(quantity, time, even, bounds)
+    return _as_record(quantity, time, even, bounds)
 
 
 def _is_read(data: object) -> bool:
@@ -276,10 +285,10 @@ def series_of(
     elif isinstance(given, xr.DataArray) and (unread or given.ndim > 1 or not given.coords):
         stamps, values, bounds = _from_labelled(quantity, given)
         time, bands = time if stamps is None else stamps, bands if bounds is None else bounds
-        data = _from_table(quantity, values, time, bands, climatology)
+        data = _from_array(quantity, values, time, bands, climatology)
         if "sigma" in given.coords:
             known = given.copy(data=given.sigma.broadcast_like(given).transpose(*given.dims))
-            sigma = _from_table(
+            sigma = _from_array(
                 quantity, _from_labelled(quantity, known)[1], time, bands, climatology
             )
             data = data.assign_coords(sigma=sigma.variable)
@@ -287,7 +296,7 @@ def series_of(
     elif is_source or isinstance(given, xr.DataArray):
         data = _READERS[quantity](given)
     else:
-        data = _from_table(quantity, given, time, bands, climatology)
+        data = _from_array(quantity, given, time, bands, climatology)
     if data.isnull().all():
         raise ValueError(f"{quantity} has no values: all of them are missing.")
     if quantity == "temperature" and absolute and data.min() > _KELVIN:
@@ -298,16 +307,8 @@ def series_of(
     return series.climatology() if climatology else series
 
 
-# MERGED: A climatology on a grid, as values at evenly spread points, for a model with longitudes.
-#
-# The points are Fibonacci's lattice, which has one in each of as many bands of equal area. So a map
-# is a series over bands like any other, in which each band also has a longitude.
-
-
-_GOLDEN_ANGLE = 180 * (3 - 5**0.5)
-
-
 def map_series(field: Observed | None, points: int, climatology: bool) -> Series:
+    """A gridded climatology of temperature at so many evenly spread points."""
     count = as_count("points", points, 12, 100_000)
     if not climatology or not isinstance(field, xr.DataArray):
         raise ValueError("points needs climatology=True, and a temperature from jebm.read_field.")

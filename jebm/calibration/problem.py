@@ -1,9 +1,19 @@
-"""A model and its experiments, turned into what `fit` takes."""
+"""A model and its experiments, turned into what `fit` takes.
+
+A `Design` has one `Simulation` for each experiment, and one `Target` for each observed series.
+Making it settles what the user left open (when a run starts, its step, and what each series is
+measured from), and refuses data that the model cannot predict. Calling it on a model makes the
+runs, and measures each target in its run.
+
+JAX compiles a program for each static structure. `Design.predict` is therefore the design without
+its data: it knows where each series lies, but no observed value. The values reach `fit` as arrays,
+so all fits to series of the same extent share one program.
+"""
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import equinox as eqx
 import numpy as np
@@ -11,12 +21,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Series
+from jebm.calibration.setups import in_balance
 from jebm.calibration.simulation import (
+    Banded,
     Outcome,
     Simulation,
-    Table,
     co2_law,
     default_step,
+    has_dates,
     is_global,
     period_means,
     yearly,
@@ -26,64 +38,16 @@ from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.tables.table import GLOBE
 from jebm.inference.coordinates import Free
 from jebm.inference.errors import AR1Errors, Errors, PersistentErrors, Pooled, WhiteErrors
+from jebm.inference.fit import fit
+from jebm.inference.result import FitResult, completed
 from jebm.models.base import EnergyBalance
 from jebm.models.plausibility import warn_of_units
+from jebm.models.sphere import SphereEBM
+from jebm.models.zonal import ZonalEBM
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.spaces.icosphere import Icosphere, unit_vectors
 
-# MERGED: What a model predicts for its experiments' series. It knows where they lie, but no value.
-#
-# So all fits to series of the same extent share one program, and nothing is traced again.
-
-
 Pairs = tuple[tuple[float, ...], ...]
-
-
-def as_pairs(table: Float[np.ndarray, "rows 2"]) -> Pairs:
-    return tuple(map(tuple, table.tolist()))
-
-
-class Probe(eqx.Module):
-    """How one series is measured in a run.
-
-    Attributes:
-        periods: On the run's clock, or for a periodic state within a year.
-        places: The edges of each band, or for a map the latitude and longitude of each point.
-        is_gain: Whether the first period is only that from which the others are counted.
-        scale: The observed quantity over the model's, in each band.
-    """
-
-    quantity: str = eqx.field(static=True)
-    periods: Pairs = eqx.field(static=True)
-    places: Pairs = eqx.field(static=True)
-    is_map: bool = eqx.field(static=True)
-    is_gain: bool = eqx.field(static=True)
-    periodic: bool = eqx.field(static=True)
-    absolute: bool = eqx.field(static=True)
-    scale: Float[np.ndarray, " bands"]
-
-    def __call__(self, outcome: Outcome) -> Float[Array, "time bands"]:
-        run, places = outcome.run, np.array(self.places)
-        # A periodic state is one year, which may be any.
-        periods = np.array(self.periods) + self.periodic * run.solution.grid.t0
-        if self.is_map:
-            means = period_means(run.solution.grid, run.coefficients, periods)
-            return run.model.space.evaluate(means, unit_vectors(*places.T), False)
-        means = outcome.means(self.quantity, periods, places, self.absolute)
-        return (means[1:] - means[:1] if self.is_gain else means) * self.scale[None]
-
-
-class Prediction(eqx.Module):
-    """The `predict` of a calibration: each series by name, or bare if there is one."""
-
-    runs: tuple[tuple[Simulation, dict[str, Probe]], ...]
-
-    def __call__(self, model: EnergyBalance) -> PyTree:
-        found: dict[str, Array] = {}
-        for simulation, probes in self.runs:
-            outcome = simulation(model)
-            found |= {name: probe(outcome) for name, probe in probes.items()}
-        return found if len(found) > 1 else found.popitem()[1]
 
 
 # The errors of a heat content come from the instruments and their coverage, which last a decade.
@@ -95,35 +59,93 @@ _ABSOLUTE = 5
 _SUBJECTS = {"net_flux": "net flux", "heat_content": "heat content", "ice_edge": "ice edge"}
 
 
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """One series, and how a run is compared with it.
+def _as_pairs(table: Float[np.ndarray, "rows 2"]) -> Pairs:
+    """Static fields must be hashable."""
+    return tuple(map(tuple, table.tolist()))
+
+
+class Target(eqx.Module):
+    """One observed series, and how it is measured in a run.
+
+    Calling it needs only `scale` and the static fields, which say where the series lies.
 
     Attributes:
+        baseline: As in `Experiment`.
+        error_model: "ar1", "white" or "known".
         until: The last year that is fitted.
-        origin: The time of the series at which the run's clock shows zero.
         scale: The observed quantity over the model's, in each band.
+        periods: On the run's clock, or for a `periodic` state within a year.
+        places: The edges of each band, or for a map the latitude and longitude of each point.
+        is_gain: Whether the first period is only that from which the others are counted.
     """
 
     series: Series
     baseline: str
     error_model: str
     until: float | None
-    origin: float
     scale: Float[np.ndarray, " bands"]
-    periodic: bool
+    quantity: str = eqx.field(static=True)
+    periods: Pairs = eqx.field(static=True)
+    places: Pairs = eqx.field(static=True)
+    is_map: bool = eqx.field(static=True)
+    is_gain: bool = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+    absolute: bool = eqx.field(static=True)
+
+    def __init__(
+        self, series: Series, experiment: Experiment, baseline: str, origin: float
+    ) -> None:
+        """`origin` is the time of the series at which the run's clock shows zero."""
+        self.series, self.quantity, self.baseline = series, series.quantity, baseline
+        self.until, self.periodic = experiment.until, experiment.climatology
+        self.absolute = self.periodic or baseline == "absolute"
+        self.error_model = experiment.errors.get(self.quantity, "ar1")
+        if self.error_model == "known" and series.sigma is None:
+            raise ValueError(
+                f"errors='known' needs the errors of {self.quantity}; pass them in sigma=."
+            )
+        periods, places = series.periods, series.bounds
+        self.is_gain, self.is_map = series.since is not None, series.is_map
+        if series.since is not None:
+            periods = np.vstack([yearly(series.since, 1), periods])
+        if series.is_map:
+            places = np.column_stack([series.data.lat.values, series.data.lon.values])
+        self.periods, self.places = _as_pairs(periods - origin), _as_pairs(places)
+        self.scale = np.ones(len(places))
+        if self.quantity == "heat_content":
+            self.scale *= experiment.heat_share or series.data.attrs.get("share", 1.0)
+        if self.quantity == "ice_edge":
+            # The model's southern edge is negative, and the data's need not be.
+            hemisphere = np.sign(series.bounds.sum(axis=1) + 0.5)
+            self.scale = hemisphere * np.sign(series.data.mean("time").values)
+
+    def __call__(self, outcome: Outcome) -> Float[Array, "time bands"]:
+        run, places = outcome.run, np.array(self.places)
+        # A periodic state is one year, which may be any.
+        periods = np.array(self.periods) + self.periodic * run.solution.grid.t0
+        if self.is_map:
+            means = period_means(run.solution.grid, run.coefficients, periods)
+            return run.model.space.evaluate(means, unit_vectors(*places.T), False)
+        means = outcome.means(self.quantity, periods, places, self.absolute)
+        return (means[1:] - means[:1] if self.is_gain else means) * self.scale[None]
+
+    def without_data(self) -> Self:
+        """Only what a call needs. The series is no array, so it is dropped with the options."""
+        return eqx.filter(self, eqx.is_array)
 
     @property
     def rows(self) -> Bool[np.ndarray, " time"]:
+        """Those that are fitted. The others are held out."""
         return self.series.rows_until(self.until)
 
     @property
-    def training(self) -> Table:
+    def training(self) -> Banded:
+        """The observed values, with NaN for those that are held out."""
         return np.where(self.rows[:, None], self.series.data.values, np.nan)
 
     @property
-    def sigma(self) -> Table | None:
-        """Where one is missing, the largest of those that are fitted."""
+    def sigma(self) -> Banded | None:
+        """The known errors. A missing one is taken as the largest of those that are fitted."""
         if (sigma := self.series.sigma) is None or not (sigma[self.rows] > 0).any():
             return None
         return np.where(sigma > 0, sigma, np.nanmax(sigma[self.rows]))
@@ -139,36 +161,16 @@ class Target:
             return PersistentErrors(_HEAT_PERSISTENCE**self.series.step, offset)
         return AR1Errors(offset=offset)
 
-    @property
-    def probe(self) -> Probe:
-        series, periods, places = self.series, self.series.periods, self.series.bounds
-        if series.since is not None:
-            periods = np.vstack([yearly(series.since, 1), periods])
-        if series.is_map:
-            places = np.column_stack([series.data.lat.values, series.data.lon.values])
-        return Probe(
-            series.quantity,
-            as_pairs(periods - self.origin),
-            as_pairs(places),
-            is_map=series.is_map,
-            is_gain=series.since is not None,
-            periodic=self.periodic,
-            absolute=self.periodic or self.baseline == "absolute",
-            scale=self.scale,
-        )
 
-
-def _is_dated(forcing: PyTree) -> bool:
-    return bool(getattr(forcing, "time", ()))
-
-
-def _series_parts(model: EnergyBalance) -> list[PyTree]:
-    return [part for part in (model.forcing, getattr(model, "co2", None)) if _is_dated(part)]
+def _dated_forcings(model: EnergyBalance) -> list[PyTree]:
+    parts = [model.forcing, model.co2] if isinstance(model, SphereEBM) else [model.forcing]
+    return list(filter(has_dates, parts))
 
 
 def _require_observable(model: EnergyBalance, series: Series, baseline: str, cycle: bool) -> None:
+    """Refuse a series that this model cannot predict. `cycle` says that it is a climatology."""
     kind, quantity = type(model).__name__, series.quantity
-    if quantity == "ice_edge" and (is_global(model) or not hasattr(model, "modes")):
+    if quantity == "ice_edge" and (is_global(model) or not isinstance(model, ZonalEBM)):
         kind = "global model" if is_global(model) else kind
         raise ValueError(f"A {kind} has no ice edge; use a jebm.ZonalEBM, or leave ice_edge out.")
     if quantity == "ice_edge" and np.nanmax(np.abs(series.data.values)) > 90:
@@ -191,7 +193,7 @@ def _require_observable(model: EnergyBalance, series: Series, baseline: str, cyc
         raise ValueError("The baseline of a climatology must be 'absolute' or 'unknown'.")
     if quantity != "temperature":
         return
-    if baseline == "absolute" and getattr(model, "of_anomalies", False):
+    if baseline == "absolute" and model.of_anomalies:
         raise ValueError(f"A {kind} has only anomalies; use baseline='unknown', or a ZonalEBM.")
     if baseline == "unforced" and np.nanmin(np.abs(series.data.values)) > _ABSOLUTE:
         raise ValueError(
@@ -231,9 +233,9 @@ def _placed(experiment: Experiment, forcings: list[PyTree]) -> dict[str, Series]
 def _planned(
     model: EnergyBalance, experiment: Experiment, draft: Simulation
 ) -> tuple[Simulation, dict[str, Target]]:
-    """`draft` lacks only its times."""
+    """The `draft` with a start, an end and a step that suit the series, and their targets."""
     named = isinstance(draft.forcing, str)
-    forcings = [] if named else _series_parts(draft.forced(model))
+    forcings = [] if named else _dated_forcings(draft.forced(model))
     found, cycle, origin = _placed(experiment, forcings), experiment.climatology, 0.0
     start, end = experiment.start, max(series.span[1] for series in found.values())
     if cycle:
@@ -257,7 +259,7 @@ def _planned(
                     f"cut it, or pass an earlier start=."
                 )
         end = min([end, *(forcing.span[1] for forcing in forcings)])
-        # Runs that differ only in how their years are numbered then share one program.
+        # A CO₂ experiment counts from zero, so that it is one program whatever its years' labels.
         origin = float(math.floor(start + 1e-6)) if named else 0.0
 
     targets = {}
@@ -269,23 +271,13 @@ def _planned(
         if seasonal and not cycle and not (model.has_seasons and baseline == "absolute"):
             # The data have seasons, which what they are compared with lacks.
             series = _whole_years(series)
-        scale = np.ones(len(series.bounds))
-        if name == "heat_content":
-            scale *= experiment.heat_share or series.data.attrs.get("share", 1.0)
-        if name == "ice_edge":
-            scale = np.sign(series.bounds.sum(axis=1) + 0.5) * np.sign(
-                series.data.mean("time").values
-            )
-        errors = experiment.errors.get(name, "ar1")
-        if errors == "known" and series.sigma is None:
-            raise ValueError(f"errors='known' needs the errors of {name}; pass them in sigma=.")
-        targets[name] = Target(series, baseline, errors, experiment.until, origin, scale, cycle)
+        targets[name] = Target(series, experiment, baseline, origin)
     if experiment.until is not None and all(target.rows.all() for target in targets.values()):
         until, last = experiment.until, math.ceil(end - 0.01) - 1
         raise ValueError(f"until={until:g} holds nothing out: the record ends in {last}.")
     dt = experiment.dt or default_step(model, min(t.series.step for t in targets.values()))
     simulation = dataclasses.replace(draft, start=start - origin, end=end - origin, dt=dt)
-    # In the fit all the model's numbers are traced, and nothing can be said of them.
+    # These checks need concrete numbers, and in the fit all of the model's are traced.
     forced = simulation.forced(model)
     forced.require_step(dt)
     warn_of_units(forced)
@@ -305,9 +297,11 @@ def _whole_years(series: Series) -> Series:
 def _with_forcing(
     model: EnergyBalance, forcings: list[PyTree], free: list[str]
 ) -> tuple[EnergyBalance, list[PyTree]]:
-    """The model with an experiment's forcing if none uses its own, and what each must then swap in.
+    """The model to fit, and the forcing that each experiment swaps in, or `None` for the model's.
 
-    That gives the forcing's numbers their paths, and a projection its history.
+    A path such as "forcing.aerosol_scale" must exist in the model, and a projection goes on from
+    the model's forcing. So unless an experiment needs the model's own, the model takes over that
+    of an experiment: the one that has most of the `free` paths.
     """
     own = model.forcing
     unforced = is_number(own) and not np.any(own) and "forcing" not in free
@@ -327,14 +321,18 @@ def _with_forcing(
     return model.changed(forcing=chosen), swapped
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The runs that a calibration makes, each with its series by name.
+class Design(eqx.Module):
+    """The runs that a calibration makes, each with its targets by name.
 
-    A series is named by its quantity, after its experiment's name if there are several.
+    A target is named by its quantity, after its experiment's name if there are several.
+
+    Attributes:
+        model: Where the fit starts.
+        free: As in `fit`.
     """
 
     model: EnergyBalance
+    free: Free
     runs: tuple[tuple[Simulation, dict[str, Target]], ...]
 
     @classmethod
@@ -353,7 +351,9 @@ class Problem:
         listed = list(experiments) if isinstance(experiments, Sequence) else [experiments]
         if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
             raise ValueError("experiments must be a list of one jebm.Experiment or more.")
-        paths = [free] if isinstance(free, str) else list(free)
+        # The runs need to know only what is free in the forcing. The rest is for `fit` alone.
+        named = [free] if isinstance(free, str) else free
+        paths = [path for path in named if str(path).partition(".")[0] == "forcing"]
         model, forcings = _with_forcing(model, [e.forcing for e in listed], paths)
         fitted = tuple(number for path in paths for number in numbers_under(model, path))
         names = [e.name or (e.forcing if isinstance(e.forcing, str) else "") for e in listed]
@@ -365,10 +365,23 @@ class Problem:
             name = names[index] if names.count(names[index]) == 1 else ""
             prefix = f"{name or index + 1}." if len(listed) > 1 else ""
             runs.append((simulation, {prefix + key: value for key, value in targets.items()}))
-        problem = cls(model, tuple(runs))
-        if not problem.fitted:
+        design = cls(model, free, tuple(runs))
+        if not design.fitted:
             raise ValueError("until leaves nothing to fit; choose a later year.")
-        return problem
+        return design
+
+    def __call__(self, model: EnergyBalance) -> PyTree:
+        """What the model predicts for each target by name, or bare if there is one."""
+        found: dict[str, Array] = {}
+        for simulation, targets in self.runs:
+            outcome = simulation(model)
+            found |= {name: target(outcome) for name, target in targets.items()}
+        return found if len(found) > 1 else found.popitem()[1]
+
+    @property
+    def balanced(self) -> bool:
+        """As in `Simulation`."""
+        return self.runs[0][0].balanced
 
     @property
     def targets(self) -> dict[str, Target]:
@@ -376,24 +389,30 @@ class Problem:
 
     @property
     def fitted(self) -> dict[str, Target]:
-        """Without those that are held out altogether."""
+        """The targets, without those that are held out altogether."""
         return {n: t for n, t in self.targets.items() if np.isfinite(t.training).any()}
 
-    def packed(self, values: Mapping[str, PyTree]) -> PyTree:
-        """As `fit` takes them: by name, or bare if there is one series."""
-        return dict(values) if len(self.fitted) > 1 else next(iter(values.values()))
+    def each(self, attribute: str) -> PyTree:
+        """An attribute of the fitted targets as `fit` takes it: by name, or bare for one."""
+        found = {name: getattr(target, attribute) for name, target in self.fitted.items()}
+        return found if len(found) > 1 else found.popitem()[1]
 
     def unpacked(self, values: PyTree) -> dict[str, PyTree]:
+        """What `fit` gives for each target, always by name."""
         return values if len(self.fitted) > 1 else dict.fromkeys(self.fitted, values)
 
-    def each(self, attribute: str) -> PyTree:
-        return self.packed({name: getattr(t, attribute) for name, t in self.fitted.items()})
-
     @property
-    def predict(self) -> Prediction:
+    def predict(self) -> Callable[[EnergyBalance], PyTree]:
+        """The design of the fitted targets, with nothing in it that a call does not need."""
         fitted = self.fitted
         runs = (
-            (simulation, {name: fitted[name].probe for name in targets if name in fitted})
+            (simulation, {name: fitted[name].without_data() for name in targets if name in fitted})
             for simulation, targets in self.runs
         )
-        return Prediction(tuple(run for run in runs if run[1]))
+        return Design(cast(EnergyBalance, None), (), tuple(run for run in runs if run[1]))
+
+    def fit(self, **options: Any) -> FitResult:
+        """Fit the model to the targets, each with its own errors. The options are `fit`'s."""
+        observed, sigma, errors = map(self.each, ("training", "sigma", "errors"))
+        result = fit(self.model, self.predict, observed, self.free, sigma, errors=errors, **options)
+        return completed(result, in_balance) if self.balanced else result

@@ -1,4 +1,10 @@
-"""`project`: the warming that a fit implies under a scenario or in an experiment."""
+"""`project`: the warming that a fit implies under a scenario or in an experiment.
+
+A model with memory cannot start from today's temperature alone. So a scenario is joined to the
+fitted history of forcing, without a step, and the model is run through both. The uncertainty of the
+parameters becomes that of the warming either to first order, by the Jacobian of that run, or by a
+run for each of many draws. The weather, an AR(1) process like the fit's residuals, can be added.
+"""
 
 import functools
 import math
@@ -26,6 +32,7 @@ from jebm.calibration.simulation import (
     area_mean,
     band_bounds,
     default_step,
+    has_dates,
     is_global,
     yearly,
 )
@@ -47,20 +54,26 @@ from jebm.inference.jacobian import Differentiable
 from jebm.inference.posterior import quantile
 from jebm.inference.result import require_convergence
 from jebm.physics.forcing import forcing_at
-from jebm.physics.series import Forcing
+from jebm.physics.series import CO2Forcing, Forcing
 from jebm.staging.capture import capture
 from jebm.staging.failures import watch
 
-# MERGED: A scenario joined to the forcing of the past, without a step.
+ByTime = Float[np.ndarray, " time"]
+Yearly = Float[np.ndarray, " years"]
+Residuals = tuple[ByTime, ByTime]
+Baseline = tuple[int, int] | str | None
+Warming = Callable[[Array], Float[Array, "years bands"]]
 
-
-Series = Float[np.ndarray, " time"]
-
+_EXPERIMENT_YEARS = 150
+# Series whose years lie further apart than this count them from different origins.
+_OTHER_CALENDAR = 1000
+# Bands that span fewer degrees than this do not stand for the globe.
+_GLOBAL = 170
 # The two sources are compared over a solar cycle, and their passing differences fade as fast.
 _CYCLE = 11.0
 
 
-def _parts(forcing: Forcing, names: list[str], time: Series) -> dict[str, Series]:
+def _parts(forcing: Forcing, names: list[str], time: ByTime) -> dict[str, ByTime]:
     """The named parts at these times, and under "values" all the rest."""
     parts = {name: np.interp(time, forcing.time, getattr(forcing, name)) for name in names}
     return parts | {"values": np.interp(time, forcing.time, forcing.values) - sum(parts.values())}
@@ -99,16 +112,6 @@ def joined(history: Forcing, scenario: Forcing, end: float) -> Forcing:
         n: jnp.asarray(np.append(getattr(history, n)[: len(past)], v)) for n, v in later.items()
     }
     return history.changed(time=tuple(np.append(past, future).tolist()), **series)
-
-
-# MERGED: The observed record on the baseline of a projection, for its figure.
-
-
-Yearly = Float[np.ndarray, " years"]
-Residuals = tuple[Float[np.ndarray, " time"], Float[np.ndarray, " time"]]
-
-# Bands that span fewer degrees than this do not stand for the globe.
-_GLOBAL = 170
 
 
 def _residuals(fit: Calibration | PathLike) -> Residuals | None:
@@ -157,24 +160,19 @@ def observed_warming(
     return warming + sums / np.where(counts >= max(1, round(1 / step)), counts, np.nan)
 
 
-Baseline = tuple[int, int] | str | None
-Warming = Callable[[Array], Float[Array, "years bands"]]
-
-_EXPERIMENT_YEARS = 150
-# Series whose years lie further apart than this count them from different origins.
-_OTHER_CALENDAR = 1000
-
-
 @eqx.filter_jit
 def _at_each(warming: Warming, points: DrawnValues) -> Array:
     return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
 
 
 def _plan(fit: Posterior, scenario: PyTree, until: int | None) -> tuple[Posterior, Simulation]:
-    """The fit with the scenario joined to its history, or else without `end`; and the run."""
+    """The fit with the scenario joined to its history, and the run to make.
+
+    If there is no history that the scenario could continue, the fit comes back without an `end`.
+    """
     model, dt = fit.model, default_step(fit.model)
     simulation = functools.partial(Simulation, free=tuple(fit.paths), balanced=fit.balanced)
-    if not getattr(scenario, "time", ()):
+    if not has_dates(scenario):
         years = max(_EXPERIMENT_YEARS, round(fit.years)) if until is None else until
         run = simulation(0.0, as_count("until", years), dt, scenario)
         return fit._replace(end=None), run
@@ -283,7 +281,7 @@ def project(
     model, first = posterior.model, math.ceil(run.start)
     periods = yearly(first, round(run.end) - first)
     years, bounds = periods.mean(axis=1), BOUNDS[:1] if is_global(model) else BOUNDS
-    counted = not getattr(scenario, "time", ())
+    counted = not has_dates(scenario)
     labels = np.floor(years).astype(int) + counted
     baseline = _baseline(baseline, int(labels[0]), int(labels[-1]), posterior.end)
     noise = _weather(posterior, bounds) if weather else np.zeros((2, len(bounds)))
@@ -340,7 +338,7 @@ def project(
 
 
 def _mean_forcing(model: PyTree, years: Float[np.ndarray, " years"]) -> Float[np.ndarray, " years"]:
-    if hasattr(model.forcing, "mean_and_tilt"):
+    if isinstance(model.forcing, Forcing | CO2Forcing):
         return np.asarray(model.forcing(years))
     space = model.space
     x, uniform = jnp.asarray(space.x), space.project(1.0)

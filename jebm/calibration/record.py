@@ -1,18 +1,23 @@
-"""`fit_record`: the memory, feedback and forcing scales that explain the observed record."""
+"""`fit_record`: the memory, feedback and forcing scales that explain the observed record.
+
+It is a calibration with one experiment, the Earth's history, and with the model and the priors of
+`setups.record_setup`. The model is balanced: its unforced state stays at the pre-industrial mean.
+"""
 
 import dataclasses
 
 import numpy as np
 import xarray as xr
 
-from jebm.calibration.calibrate import Calibration, solved
+from jebm.calibration.calibrate import Calibration
 from jebm.calibration.experiment import Experiment
-from jebm.calibration.observations import HeatGain, Source
-from jebm.calibration.problem import Problem
+from jebm.calibration.observations import HeatGain
+from jebm.calibration.problem import Design
 from jebm.calibration.setups import record_setup
 from jebm.core.paths import numbers_under, parameter, replace
 from jebm.data.embedded import embedded_forcing, embedded_temperature
 from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.sources import Source
 from jebm.data.tables.temperature import read_temperature
 from jebm.inference.coordinates import Prior, PriorLike, Uniform
 from jebm.inference.fit import Starts
@@ -26,7 +31,7 @@ class RecordFit(Calibration):
     """The `Calibration` of the zonal model to a record. Unforced, its `model` is at 13.8 °C."""
 
 
-def inputs(
+def record_and_forcing(
     temperature: Source | None, forcing: Forcing | Source | None
 ) -> tuple[xr.DataArray, Forcing]:
     """The record and the forcing from whatever was given, or else the embedded ones."""
@@ -86,10 +91,11 @@ def fit_record(
         feedback: "latitude" lets the feedback differ by latitude, for a record with bands.
         moist: Diffuse moist static energy, for a record with bands.
     """
-    observed, forcing = inputs(temperature, forcing)
+    observed, forcing = record_and_forcing(temperature, forcing)
     if errors not in ("ar1", "white"):
         raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
-    if "A" in (priors or {}):
+    priors = priors or {}
+    if "A" in priors:
         raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
     history = Experiment(
         None,
@@ -102,13 +108,13 @@ def fit_record(
     )
     banded = observed.sizes["band"] > 1
     model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback, moist)
-    free = defaults | (priors or {})
-    problem = Problem.of(_within(model, priors or {}), history, free, balanced=True)
-    record = problem.targets["temperature"]
+    design = Design.of(_within(model, priors), history, defaults | priors, balanced=True)
+    record = design.targets["temperature"]
     years = record.series.step * np.isfinite(record.training).any(axis=1).sum()
     if years < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
-    fit = RecordFit(solved(problem, free, penalty, starts, max_steps, progress), problem, kernel)
+    result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
+    fit = RecordFit(result, design, kernel)
     if banded and feedback == "uniform" and fit.converged and fit.misfits:
         advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
         return dataclasses.replace(fit, remarks=(advice,))

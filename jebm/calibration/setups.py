@@ -1,5 +1,15 @@
-"""The families of kernels that can be named, with their priors."""
+"""Ready-made models with their priors: the families of kernels, and the model of `jebm fit`.
 
+A family, such as "heavy-tail", is a kernel with a prior for each of its numbers. To add one, write
+a function like `_heavy_tail` and list it in `FAMILIES`; `fit_record`, `emulate`, `compare_kernels`
+and the commands then know its name.
+
+A record of anomalies says nothing of the absolute temperature, on which the ice depends. So the
+model of the record does not fit A, the constant of the outgoing radiation. `preindustrial` solves
+for it at each trial of the other parameters.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +26,7 @@ from jebm.memory.free_form import SplineKernel
 from jebm.memory.kernels import Exponential, HeavyTail
 from jebm.models.base import EnergyBalance
 from jebm.models.equilibrium import Equilibrium
+from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import ZonalEBM
 from jebm.numerics.matrices import Vector
 from jebm.numerics.newton import find_root
@@ -35,11 +46,16 @@ Family = tuple[AbstractKernel | None, dict[str, Prior]]
 Penalty = Callable[[EnergyBalance], Array]
 
 MEMORIES = ("ocean", "ice", "both")
+FEEDBACKS = ("uniform", "latitude")
 # The deep ocean forgets in 150 years, and the thickness of sea ice in about three.
 _ICE_SCALE = 1 / 50
+# The pre-industrial global mean in °C, and about the weight of P₂ in the annual mean.
+PREINDUSTRIAL, _CONTRAST = 13.8, -28.0
 
 
 class Setup(NamedTuple):
+    """A model at the centre of its priors, which name its free parameters."""
+
     model: EnergyBalance
     priors: dict[str, Prior]
     penalty: Penalty | None
@@ -49,16 +65,10 @@ def _exponential(scale: float) -> Family:
     return Exponential(150 * scale), {"timescale": LogNormal(150 * scale, 0.8)}
 
 
-def _two_exponentials(scale: float) -> Family:
-    timescales, shares = np.array([15.0, 250.0]) * scale, np.array([0.4, 0.6])
-    priors = {"timescale": LogNormal(timescales, 0.7), "amplitude": LogNormal(shares, 0.5)}
-    return Exponential(timescales, shares), dict(priors)
-
-
-def _three_exponentials(scale: float) -> Family:
-    timescales, shares = np.array([5.0, 50.0, 500.0]) * scale, np.full(3, 1 / 3)
-    priors = {"timescale": LogNormal(timescales, 0.7), "amplitude": LogNormal(shares, 0.5)}
-    return Exponential(timescales, shares), dict(priors)
+def _exponentials(years: list[float], shares: list[float], scale: float) -> Family:
+    timescales, amplitudes = np.array(years) * scale, np.array(shares)
+    priors = {"timescale": LogNormal(timescales, 0.7), "amplitude": LogNormal(amplitudes, 0.5)}
+    return Exponential(timescales, amplitudes), dict(priors)
 
 
 def _heavy_tail(scale: float) -> Family:
@@ -76,8 +86,8 @@ def _spline(scale: float) -> Family:
 FAMILIES: dict[str, Callable[[float], Family]] = {
     "none": lambda _: (None, {}),
     "exponential": _exponential,
-    "two-exponentials": _two_exponentials,
-    "three-exponentials": _three_exponentials,
+    "two-exponentials": functools.partial(_exponentials, [15, 250], [0.4, 0.6]),
+    "three-exponentials": functools.partial(_exponentials, [5, 50, 500], [1 / 3] * 3),
     "heavy-tail": _heavy_tail,
     "spline": _spline,
     "fractional": lambda _: (None, {}),
@@ -91,13 +101,16 @@ def require_family(family: str) -> str:
     return family
 
 
+def memories_of(model: EnergyBalance) -> dict[str, OceanMemory | IceMemory]:
+    """Those that the model has, under "ocean" and then "ice"."""
+    ice = model.ice_memory if isinstance(model, ZonalEBM | SphereEBM) else None
+    parts: dict[str, OceanMemory | IceMemory | None] = {"ocean": model.ocean_memory, "ice": ice}
+    return {name: part for name, part in parts.items() if part is not None}
+
+
 def _smoothness(model: EnergyBalance) -> Array:
-    parts = (
-        part
-        for part in (model.ocean_memory, getattr(model, "ice_memory", None))
-        if part is not None
-    )
-    return next(p.kernel.roughness() for p in parts if isinstance(p.kernel, SplineKernel))
+    kernels = (part.kernel for part in memories_of(model).values())
+    return next(kernel.roughness() for kernel in kernels if isinstance(kernel, SplineKernel))
 
 
 def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Setup:
@@ -107,7 +120,7 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
     """
     if memory not in MEMORIES:
         raise ValueError(f"memory must be one of {', '.join(MEMORIES)}, but is {memory!r}.")
-    if memory != "ocean" and not hasattr(model, "ice_memory"):
+    if memory != "ocean" and not isinstance(model, ZonalEBM | SphereEBM):
         raise ValueError(f"A {type(model).__name__} has no ice to remember; use a jebm.ZonalEBM.")
     require_family(family)
     priors: dict[str, Prior] = {}
@@ -124,20 +137,14 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
     if memory != "ocean":
         kernel, own = FAMILIES[family if memory == "ice" else "exponential"](_ICE_SCALE)
         priors |= {f"ice_memory.kernel.{name}": prior for name, prior in own.items()}
-        weight = getattr(getattr(model, "ice_memory", None), "weight", 1)
+        ice = memories_of(model).get("ice")
+        weight = ice.weight if isinstance(ice, IceMemory) else 1
         model = model.changed(ice_memory=None if kernel is None else IceMemory(kernel, weight))
     if family == "fractional":
-        # The capacity's unit now holds years to the power of the order, so little is known of it.
+        # The capacity's unit then holds years to the power of the order, so little is known of it.
         priors |= {"order": Normal(0.5, 0.25, low=0.05), "heat_capacity": LogNormal(4, 1)}
         model = model.changed(order=jnp.full((), 0.5))
     return Setup(model, priors, penalty)
-
-
-# MERGED: A feedback that varies with latitude.
-
-
-# The pre-industrial global mean in °C, and about the weight of P₂ in the annual mean.
-PREINDUSTRIAL, _CONTRAST = 13.8, -28.0
 
 
 @register
@@ -157,12 +164,6 @@ class LatitudeFeedback(AbstractProcess):
     def heating(self, s: State) -> Array:
         strength = self.polar * p2(s.sine) + self.northern * s.sine
         return strength * (s.T - PREINDUSTRIAL - _CONTRAST * p2(s.sine))
-
-
-# MERGED: The model that `jebm fit` fits: its priors and its pre-industrial state.
-
-
-FEEDBACKS = ("uniform", "latitude")
 
 
 def record_setup(
@@ -239,5 +240,5 @@ def _balancing(model: PyTree) -> Scalar:
 
 
 def in_balance(model: PyTree) -> ZonalEBM:
-    """That model alone. A plain call is made once after a fit, so it is compiled in haste."""
+    """The model of `preindustrial`, for the one call that completes a fit's result."""
     return model.changed(A=as_scalar("A", Standalone(Partial(_balancing, model))()))

@@ -1,4 +1,11 @@
-"""How any model is run for an experiment, and what is measured of that run."""
+"""How any model is run for an experiment, and what is measured of that run.
+
+A `Simulation` is a pure function from a model to an `Outcome`, so a fit can differentiate it. It
+puts the experiment's forcing into the model, finds the state without forcing, and runs from there.
+Observations are means over periods of time and bands of latitude, and mostly changes from that
+state, so `Outcome.means` gives the same of the run. The periods and bands are NumPy arrays, which
+are known while tracing.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -17,15 +24,13 @@ from jebm.data.tables.table import GLOBE
 from jebm.models.base import EnergyBalance
 from jebm.models.responses import DOUBLING, climate_sensitivity, transient_response
 from jebm.models.run import ClimateRun, band_matrix
+from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
-from jebm.physics.series import CO2Forcing
+from jebm.physics.series import CO2Forcing, Forcing
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 from jebm.spaces.icosphere import unit_vectors
 from jebm.spaces.legendre import Legendre
-
-# MERGED: Means over periods of time and bands of latitude.
-
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,12 +38,21 @@ if TYPE_CHECKING:
 # The start and the end of each period, and the southern and northern edge of each band.
 Periods = Float[np.ndarray, "periods 2"]
 Bounds = Float[np.ndarray, "bands 2"]
-Table = Float[np.ndarray, "time bands"]
+Banded = Float[np.ndarray, "time bands"]
+Changes: TypeAlias = Mapping[str, PyTree] | Callable[[EnergyBalance], EnergyBalance]
 
+# The concentration over its reference, after so many years.
+CO2_EXPERIMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "abrupt-2xCO2": lambda years: np.full(years.shape, 2.0),
+    "abrupt-4xCO2": lambda years: np.full(years.shape, 4.0),
+    "1pctCO2": lambda years: 1.01**years,
+}
+_SEASONAL_STEP = 1 / 48
 _LONGITUDES = np.arange(2.5, 360, 5)
 
 
 def yearly(first: float, count: int) -> Periods:
+    """So many periods of one year."""
     return first + np.arange(count)[:, None] + np.array([0.0, 1.0])
 
 
@@ -79,13 +93,13 @@ def area_weights(bounds: Bounds) -> Float[np.ndarray, " bands"]:
     return np.diff(np.sin(np.deg2rad(bounds)), axis=1)[:, 0]
 
 
-def area_mean(values: Table, bounds: Bounds) -> Float[np.ndarray, " time"]:
+def area_mean(values: Banded, bounds: Bounds) -> Float[np.ndarray, " time"]:
     """Over the bands that have a value."""
     means = np.ma.average(np.ma.masked_invalid(values), axis=1, weights=area_weights(bounds))
     return np.ma.filled(means, np.nan)
 
 
-def rmse(residuals: Table, bounds: Bounds) -> dict[str, float]:
+def rmse(residuals: Banded, bounds: Bounds) -> dict[str, float]:
     """Of the area-weighted mean residual and, for banded data, area-weighted over the bands."""
     squares = {"global": area_mean(residuals, bounds) ** 2}
     if len(bounds) > 1:
@@ -93,19 +107,13 @@ def rmse(residuals: Table, bounds: Bounds) -> dict[str, float]:
     return {name: float(np.sqrt(np.nanmean(values))) for name, values in squares.items()}
 
 
-Changes: TypeAlias = Mapping[str, PyTree] | Callable[[EnergyBalance], EnergyBalance]
-
-# The concentration over its reference, after so many years.
-CO2_EXPERIMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "abrupt-2xCO2": lambda years: np.full(years.shape, 2.0),
-    "abrupt-4xCO2": lambda years: np.full(years.shape, 4.0),
-    "1pctCO2": lambda years: 1.01**years,
-}
-_SEASONAL_STEP = 1 / 48
-
-
 def is_global(model: EnergyBalance) -> bool:
     return model.space.size == 1
+
+
+def has_dates(forcing: PyTree) -> bool:
+    """Whether it is a series over calendar years, and not a constant, a function or a name."""
+    return isinstance(forcing, Forcing | CO2Forcing) and bool(forcing.time)
 
 
 def default_step(model: EnergyBalance, shortest_period: float = 1.0) -> float:
@@ -131,14 +139,14 @@ def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -
 
 
 def _with_constant_co2(model: EnergyBalance) -> EnergyBalance:
-    """The model with any CO₂ that is apart from its forcing kept as it is at first."""
-    if not isinstance(co2 := getattr(model, "co2", None), CO2Forcing):
+    """The sphere has a concentration of CO₂ beside its forcing. This holds it at its first."""
+    if not (isinstance(model, SphereEBM) and isinstance(co2 := model.co2, CO2Forcing)):
         return model
     return model.changed(co2=300 * jnp.exp(co2(co2.first_year) / 5.35))
 
 
 class Outcome(NamedTuple):
-    """A run, with one year of the unforced state unless that is steady and the run's start."""
+    """A run, and as its `control` one year of the unforced state if that has seasons."""
 
     run: ClimateRun
     control: ClimateRun | None
@@ -173,7 +181,9 @@ class Simulation(eqx.Module):
 
     Attributes:
         forcing: In place of the model's own, or the name of a CO₂ experiment.
-        free: The fitted paths. `forcing` takes those of the model's forcing that it has too.
+        free: Fitted paths. Those such as "forcing.aerosol_scale" are copied from the model's
+            forcing to `forcing`, so that they are one number for all experiments.
+        changes: As in `Experiment`.
         balanced: Whether A is first set to give the pre-industrial temperature.
     """
 

@@ -1,4 +1,8 @@
-"""The `jebm` command."""
+"""The `jebm` command.
+
+Each subcommand is a thin layer over the Python interface. The exit status is 1 if a fit did not
+converge or a run failed, and 2 for bad input, which gets one sentence and no traceback.
+"""
 
 import atexit
 import gc

@@ -1,8 +1,16 @@
-"""The commands that work on a temperature record: fit, compare and project."""
+"""The commands that work on a temperature record: fit, compare and project.
+
+Typer makes a command's options from its function's signature. `fit` and `compare` share most of
+theirs, so those are the fields of `RecordOptions`, which `_with_record_options` adds to both. The
+commands read the files, and hand what they hold to the Python function of the same purpose.
+"""
 
 import ast
 import dataclasses
+import functools
+import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,11 +21,17 @@ from jebm.calibration.setups import KERNELS
 from jebm.cli.common import prepare_to_compile, results_folder, watched
 from jebm.inference.coordinates import LogNormal, Normal, Prior, Uniform
 
-# MERGED: Priors as they are typed on the command line.
-
+if TYPE_CHECKING:
+    import xarray
 
 _KINDS = {"normal": Normal, "lognormal": LogNormal, "uniform": Uniform}
 FORMS = "PATH=Normal(MEAN,STD), PATH=LogNormal(MEDIAN,LOG_STD) or PATH=(LOW,HIGH)"
+_HEAT = "A file of heat content, 'assessed' for the gain of 1971-2020, or 'none'."
+
+ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
+DayFirst = Annotated[
+    bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read a date like 01/02/2000.")
+]
 
 
 def _prior(text: str) -> Prior:
@@ -30,7 +44,7 @@ def _prior(text: str) -> Prior:
     return kind(*map(ast.literal_eval, node.args), **named)
 
 
-def parse_priors(settings: list[str]) -> dict[str, Prior]:
+def _priors(settings: list[str]) -> dict[str, Prior]:
     priors = {}
     for setting in settings:
         path, _, text = setting.partition("=")
@@ -45,109 +59,123 @@ def parse_priors(settings: list[str]) -> dict[str, Prior]:
     return priors
 
 
-if TYPE_CHECKING:
-    import xarray
+@dataclasses.dataclass
+class RecordOptions:
+    """The data and the model that `fit` and `compare` are given."""
 
-Temperature = Annotated[
-    Path | None,
-    typer.Argument(
-        help="A table, workbook or netCDF file of anomalies. By default GISTEMP, 1880-2023."
-    ),
-]
-ForcingFile = Annotated[
-    Path | None, typer.Option("--forcing", help="A file of forcing in W/m2. By default RCMIP's.")
-]
-Until = Annotated[int | None, typer.Option(help="The last year to fit; later ones test the fit.")]
-TemperatureColumn = Annotated[
-    str | None, typer.Option(help="The temperature's column, by name or number; or SHEET!COLUMN.")
-]
-ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
-Absolute = Annotated[
-    bool, typer.Option("--absolute", help="The temperatures are absolute, not anomalies.")
-]
-DayFirst = Annotated[
-    bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read a date like 01/02/2000.")
-]
-StartCount = Annotated[int, typer.Option(help="The number of starting points.")]
-HeatColumn = Annotated[str | None, typer.Option(help="The heat's column, by name or number.")]
-HeatUnits = Annotated[
-    str | None, typer.Option(help="The heat's unit, if its file has none: ZJ, '1e22 J' or J.")
-]
-HeatShare = Annotated[
-    float | None,
-    typer.Option(help="The share of the Earth's gain that the heat file measures."),
-]
-FluxFile = Annotated[Path | None, typer.Option("--flux", help="A file of net flux in W/m2.")]
-FluxColumn = Annotated[str | None, typer.Option(help="The flux's column, by name or number.")]
-Memory = Annotated[str, typer.Option(help="Which memory to fit: ocean, ice or both.")]
-Moist = Annotated[
-    bool, typer.Option("--moist", help="Diffuse moist static energy, for a record with bands.")
-]
-Feedback = Annotated[
-    str, typer.Option(help="'uniform', or 'latitude' for a feedback that varies between bands.")
-]
-Priors = Annotated[list[str] | None, typer.Option("--prior", help=f"Repeatable: {FORMS}.")]
-_HEAT = "A file of heat content, 'assessed' for the gain of 1971-2020, or 'none'."
+    temperature: Annotated[
+        Path | None,
+        typer.Argument(
+            help="A table, workbook or netCDF file of anomalies. By default GISTEMP, 1880-2023."
+        ),
+    ] = None
+    heat_column: Annotated[
+        str | None, typer.Option(help="The heat's column, by name or number.")
+    ] = None
+    heat_units: Annotated[
+        str | None, typer.Option(help="The heat's unit, if its file has none: ZJ, '1e22 J' or J.")
+    ] = None
+    heat_share: Annotated[
+        float | None,
+        typer.Option(help="The share of the Earth's gain that the heat file measures."),
+    ] = None
+    flux: Annotated[Path | None, typer.Option(help="A file of net flux in W/m2.")] = None
+    flux_column: Annotated[
+        str | None, typer.Option(help="The flux's column, by name or number.")
+    ] = None
+    forcing: Annotated[
+        Path | None, typer.Option(help="A file of forcing in W/m2. By default RCMIP's.")
+    ] = None
+    forcing_column: ForcingColumn = None
+    column: Annotated[
+        str | None,
+        typer.Option(help="The temperature's column, by name or number; or SHEET!COLUMN."),
+    ] = None
+    absolute: Annotated[
+        bool, typer.Option("--absolute", help="The temperatures are absolute, not anomalies.")
+    ] = False
+    dayfirst: DayFirst = None
+    until: Annotated[
+        int | None, typer.Option(help="The last year to fit; later ones test the fit.")
+    ] = None
+    starts: Annotated[int, typer.Option(help="The number of starting points.")] = 4
+    memory: Annotated[str, typer.Option(help="Which memory to fit: ocean, ice or both.")] = "ocean"
+    feedback: Annotated[
+        str, typer.Option(help="'uniform', or 'latitude' for a feedback that varies between bands.")
+    ] = "uniform"
+    moist: Annotated[
+        bool, typer.Option("--moist", help="Diffuse moist static energy, for a record with bands.")
+    ] = False
+    prior: Annotated[list[str] | None, typer.Option(help=f"Repeatable: {FORMS}.")] = None
+
+    def __post_init__(self) -> None:
+        from jebm.data.tables.sources import DataFile
+
+        # One file may hold several of the quantities.
+        self._file = functools.cache(DataFile)
+
+    def read_record(self) -> tuple["xarray.DataArray | None", jebm.Forcing | None]:
+        """The temperature and the forcing, each `None` for the embedded one."""
+        if self.temperature is None and (self.column is not None or self.absolute):
+            raise ValueError(
+                "--column and --absolute describe a temperature file, but none is given."
+            )
+        if self.forcing is None and self.forcing_column is not None:
+            raise ValueError("--forcing-column describes a --forcing file, but none is given.")
+        record, forcing, dayfirst = None, None, self.dayfirst
+        if self.temperature is not None:
+            file = self._file(self.temperature)
+            record = jebm.read_temperature(
+                file, self.column, absolute=self.absolute, dayfirst=dayfirst
+            )
+            if self.absolute and self.until is not None and record.time[0] < self.until:
+                # The reader took each month's mean over all years, and later ones must not count.
+                month = (12 * (record.time % 1)).astype(int).rename("month")
+                means = record.where(record.time < self.until + 1).groupby(month).mean()
+                record = record.copy(data=record.values - means.sel(month=month).values)
+        if self.forcing is not None:
+            file = self._file(self.forcing)
+            forcing = jebm.read_forcing(file, self.forcing_column, dayfirst=dayfirst)
+        return record, forcing
+
+    def keywords(self, heat: str) -> dict[str, Any]:
+        """The other arguments of `fit_record`, with the heat content and the net flux read."""
+        found: dict[str, Any] = {"heat_share": self.heat_share}
+        if heat not in ("assessed", "none"):
+            found["heat_content"] = jebm.read_heat_content(
+                self._file(Path(heat)), self.heat_column, self.heat_units, dayfirst=self.dayfirst
+            )
+        elif (self.heat_column, self.heat_units, self.heat_share) != (None, None, None):
+            raise ValueError(
+                "--heat-column, -units and -share describe a --heat file, but none is given."
+            )
+        elif heat == "assessed":
+            found["heat_content"] = heat
+        if self.flux is not None:
+            file = self._file(self.flux)
+            found["net_flux"] = jebm.read_flux(file, self.flux_column, dayfirst=self.dayfirst)
+        elif self.flux_column is not None:
+            raise ValueError("--flux-column describes a --flux file, but none is given.")
+        self._file.cache_clear()  # A grid may take gigabytes, which the fit does not need.
+        found |= {"memory": self.memory, "feedback": self.feedback, "moist": self.moist}
+        found |= {"priors": _priors(self.prior or []), "until": self.until, "starts": self.starts}
+        return found | {"progress": watched()}
 
 
-def _read(
-    temperature: Path | None,
-    forcing: Path | None,
-    column: str | None,
-    forcing_column: str | None,
-    absolute: bool,
-    dayfirst: bool | None,
-    until: int | None,
-) -> tuple["xarray.DataArray | None", jebm.Forcing | None]:
-    if temperature is None and (column is not None or absolute):
-        raise ValueError("--column and --absolute describe a temperature file, but none is given.")
-    if forcing is None and forcing_column is not None:
-        raise ValueError("--forcing-column describes a --forcing file, but none is given.")
-    record = None
-    if temperature is not None:
-        record = jebm.read_temperature(temperature, column, absolute=absolute, dayfirst=dayfirst)
-    if record is not None and absolute and until is not None and record.time[0] < until:
-        # The reader took each month's mean over all years, and the later ones must not count.
-        month = (12 * (record.time % 1)).astype(int).rename("month")
-        means = record.where(record.time < until + 1).groupby(month).mean()
-        record = record.copy(data=record.values - means.sel(month=month).values)
-    if forcing is None:
-        return record, None
-    return record, jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)
+def _with_record_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with the fields of `RecordOptions` in the place of its first parameter."""
+    _, *own = inspect.signature(command).parameters.values()
+    shared = inspect.signature(RecordOptions).parameters
+    parameters = [*own, *shared.values()]
 
+    @functools.wraps(command)
+    def expanded(**given: Any) -> None:
+        options = RecordOptions(**{name: given.pop(name) for name in shared})
+        command(options, **given)
 
-def _energy(
-    heat: str,
-    heat_column: str | None,
-    heat_units: str | None,
-    heat_share: float | None,
-    flux: Path | None,
-    flux_column: str | None,
-    dayfirst: bool | None,
-) -> dict[str, Any]:
-    """The arguments of `fit_record` for the heat content and the net flux."""
-    found: dict[str, Any] = {"heat_share": heat_share}
-    if heat not in ("assessed", "none"):
-        found["heat_content"] = jebm.read_heat_content(
-            heat, heat_column, heat_units, dayfirst=dayfirst
-        )
-    elif (heat_column, heat_units, heat_share) != (None, None, None):
-        raise ValueError(
-            "--heat-column, -units and -share describe a --heat file, but none is given."
-        )
-    elif heat == "assessed":
-        found["heat_content"] = heat
-    if flux is not None:
-        found["net_flux"] = jebm.read_flux(flux, flux_column, dayfirst=dayfirst)
-    elif flux_column is not None:
-        raise ValueError("--flux-column describes a --flux file, but none is given.")
-    return found
-
-
-def _physics(memory: str, feedback: str, moist: bool, prior: list[str] | None) -> dict[str, Any]:
-    """The arguments of `fit_record` for the model and its priors."""
-    priors = parse_priors(prior or [])
-    return {"memory": memory, "feedback": feedback, "moist": moist, "priors": priors}
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
 
 
 def _default_heat(own_record: bool, forcing: jebm.Forcing | None) -> tuple[str, tuple[str, ...]]:
@@ -165,43 +193,25 @@ def _default_heat(own_record: bool, forcing: jebm.Forcing | None) -> tuple[str, 
     return "assessed", ()
 
 
+@_with_record_options
 def fit(
-    temperature: Temperature = None,
-    forcing: ForcingFile = None,
+    options: RecordOptions,
     kernel: Annotated[str, typer.Option(help=f"One of {', '.join(KERNELS)}.")] = "exponential",
-    until: Until = None,
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results. By default jebm-fit.")
     ] = None,
-    column: TemperatureColumn = None,
-    forcing_column: ForcingColumn = None,
-    absolute: Absolute = False,
-    dayfirst: DayFirst = None,
-    starts: StartCount = 4,
     max_steps: Annotated[int, typer.Option(help="The most steps from each start.")] = 500,
     heat: Annotated[
         str | None, typer.Option(help=f"{_HEAT} By default assessed, unless a record is named.")
     ] = None,
-    heat_column: HeatColumn = None,
-    heat_units: HeatUnits = None,
-    heat_share: HeatShare = None,
-    flux: FluxFile = None,
-    flux_column: FluxColumn = None,
-    memory: Memory = "ocean",
-    feedback: Feedback = "uniform",
-    moist: Moist = False,
-    prior: Priors = None,
 ) -> None:
     """Fit the zonal model and its memory to the temperature record and the Earth's heat."""
     out = results_folder(out, Path("jebm-fit"))
-    data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
-    heat, remarks = _default_heat(temperature is not None, data[1]) if heat is None else (heat, ())
-    options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= _physics(memory, feedback, moist, prior)
+    record, forcing = options.read_record()
+    heat, remarks = _default_heat(record is not None, forcing) if heat is None else (heat, ())
+    keywords = options.keywords(heat)
     prepare_to_compile()
-    result = jebm.fit_record(
-        *data, kernel, until, starts=starts, max_steps=max_steps, progress=watched(), **options
-    )
+    result = jebm.fit_record(record, forcing, kernel, max_steps=max_steps, **keywords)
     result = dataclasses.replace(result, remarks=result.remarks + remarks)
     print(result)
     result.save(out)
@@ -210,38 +220,22 @@ def fit(
         raise typer.Exit(1)
 
 
+@_with_record_options
 def compare(
-    temperature: Temperature = None,
-    forcing: ForcingFile = None,
+    options: RecordOptions,
     kernel: Annotated[
         list[str] | None,
         typer.Option(help=f"A family to include, repeatable: {', '.join(KERNELS)}."),
     ] = None,
-    until: Until = None,
-    column: TemperatureColumn = None,
-    forcing_column: ForcingColumn = None,
-    absolute: Absolute = False,
-    dayfirst: DayFirst = None,
-    starts: StartCount = 4,
     heat: Annotated[str, typer.Option(help=_HEAT)] = "none",
-    heat_column: HeatColumn = None,
-    heat_units: HeatUnits = None,
-    heat_share: HeatShare = None,
-    flux: FluxFile = None,
-    flux_column: FluxColumn = None,
-    memory: Memory = "ocean",
-    feedback: Feedback = "uniform",
-    moist: Moist = False,
-    prior: Priors = None,
 ) -> None:
     """Compare families of kernels by AIC and by their error on held-out years."""
-    data = _read(temperature, forcing, column, forcing_column, absolute, dayfirst, until)
-    options = _energy(heat, heat_column, heat_units, heat_share, flux, flux_column, dayfirst)
-    options |= _physics(memory, feedback, moist, prior)
-    options |= {"kernels": kernel} if kernel else {}
+    record, forcing = options.read_record()
+    keywords = options.keywords(heat) | ({"kernels": kernel} if kernel else {})
     prepare_to_compile()
-    table = jebm.compare_kernels(*data, until=until, starts=starts, progress=watched(), **options)
-    units = "K" + " and ZJ" * ("rmse_heat_content" in table) + " and W/m2" * (flux is not None)
+    table = jebm.compare_kernels(record, forcing, **keywords)
+    units = "K" + " and ZJ" * ("rmse_heat_content" in table)
+    units += " and W/m2" * (options.flux is not None)
     last = table.attrs["until"]
     print(f"Fitted up to {last}, and tested on the later years. Errors are in {units}.")
     print(*table.attrs["left_out"], "", sep="\n")

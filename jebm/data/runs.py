@@ -1,4 +1,11 @@
-"""Runs as CF netCDF files that hold their model and all that is needed to continue them."""
+"""Runs as CF netCDF files that hold their model and all that is needed to continue them.
+
+A file is the run's `to_xarray()`, which any tool can read, with the solver's own state beside it:
+the coefficients in the model's basis, and the restart, which is the past that the memories still
+need. The model and the time grid are JSON in the attributes. `load_run` rebuilds the run from that
+state alone. A file holds no code, so a model with a user's function must be passed in again, and is
+then checked against the stored numbers and against the heatings that its code gave.
+"""
 
 import contextlib
 import json
@@ -18,7 +25,6 @@ from jebm.data.files import (
     SizeError,
     existing,
     history_entries,
-    kernels_of,
     reading,
     replacing,
     require_at_most,
@@ -61,42 +67,23 @@ def _units(name: str) -> dict[str, str]:
 
 
 def _state_variables(solution: Solution) -> dict[str, xr.Variable]:
-    restart = solution.restart
+    restart, trend = solution.restart, solution.restart.correction
+    series, correction = ("time", "mode"), "correction to the next trend"
     variables = {
-        "coefficients": (
-            ("time", "mode"),
-            solution.coefficients,
-            "temperature in the model's basis",
-        ),
+        "coefficients": (series, solution.coefficients, "temperature in the model's basis"),
         "failure_time": ((), solution.failure_time, "year in which the run failed, if it did"),
         "restart_rows": (("restart_step", "mode"), restart.rows, "last steps, oldest first"),
-        "restart_trend": (("mode",), restart.correction.u, "correction to the next trend"),
+        "restart_trend": (("mode",), trend.u, correction),
     }
     for name, values in solution.memory_coefficients.items():
-        variables[f"memory_{name}"] = (
-            ("time", "mode"),
-            values,
-            f"{name} memory in the model's basis",
-        )
-        variables[f"restart_trend_{name}"] = (
-            ("mode",),
-            restart.correction.memory[name],
-            "correction to the next trend",
-        )
+        variables[f"memory_{name}"] = (series, values, f"{name} memory in the model's basis")
+        variables[f"restart_trend_{name}"] = (("mode",), trend.memory[name], correction)
     for name, values in solution.field_coefficients.items():
-        variables[f"field_{name}"] = (("time", "mode"), values, f"{name} in the model's basis")
-        trend = restart.correction.fields[name]
-        variables[f"restart_field_trend_{name}"] = (
-            ("mode",),
-            trend,
-            "correction to the next trend",
-        )
+        variables[f"field_{name}"] = (series, values, f"{name} in the model's basis")
+        variables[f"restart_field_trend_{name}"] = (("mode",), trend.fields[name], correction)
     for name, values in restart.averages.items():
-        variables[f"restart_average_{name}"] = (
-            (f"{name}_term", "mode"),
-            values,
-            "exponential averages",
-        )
+        terms = (f"{name}_term", "mode")
+        variables[f"restart_average_{name}"] = (terms, values, "exponential averages")
     return {
         name: xr.Variable(dims, np.asarray(a), {"long_name": text, **_units(name)})
         for name, (dims, a, text) in variables.items()
@@ -207,7 +194,7 @@ def _stored_model(dataset: xr.Dataset) -> EnergyBalance:
 
 def _require_continuable(model: EnergyBalance, dataset: xr.Dataset) -> None:
     """The file must hold the past that its model remembers, or that past must be short."""
-    for name, kernel in kernels_of(model).items():
+    for name, kernel in model.equation.kernels.items():
         if kernel.is_recursive and f"restart_average_{name}" not in dataset:
             raise ValueError(f"it lacks the state of its {name} memory")
     grid, _, age = _time_settings(dataset)
@@ -288,7 +275,7 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
         ) from None
     if (
         solution.coefficients.shape[1] != model.space.size
-        or solution.memory_coefficients.keys() != kernels_of(model).keys()
+        or solution.memory_coefficients.keys() != model.equation.kernels.keys()
         or solution.field_coefficients.keys() != _field_names(model)
     ):
         subject = f"{file} is damaged: its model" if is_stored else "The model"

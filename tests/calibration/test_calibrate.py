@@ -1,5 +1,6 @@
 """Calibrations to synthetic data that come from closed forms, and not from jebm's own runs."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import xarray as xr
 from scipy.linalg import expm
 
 import jebm
-from jebm.calibration.problem import Problem
+from jebm.calibration.problem import Design
 
 B, CAPACITY, COUPLING, TIMESCALE, DOUBLING = 1.1, 7.0, 0.65, 120.0, 3.6
 # The Earth's area times the seconds of a year, in ZJ per W yr m⁻².
@@ -34,7 +35,7 @@ def global_model(B=1.3, coupling=0.7, **parts):
 
 
 def predicted(model, *experiments):
-    problem = Problem.of(model, experiments, ["B"])
+    problem = Design.of(model, experiments, ["B"])
     return {
         name: np.asarray(v) for name, v in problem.unpacked(problem.predict(problem.model)).items()
     }
@@ -123,7 +124,7 @@ def test_experiments_share_the_fitted_scale_of_their_forcings():
     experiments = [
         jebm.Experiment(forcing, np.zeros(20), baseline="unforced") for forcing in forcings
     ]
-    problem = Problem.of(global_model(B, COUPLING), experiments, ["forcing.aerosol_scale"])
+    problem = Design.of(global_model(B, COUPLING), experiments, ["forcing.aerosol_scale"])
     found = problem.predict(jebm.replace(problem.model, {"forcing.aerosol_scale": 0.5}))
     for name, level in (("1.temperature", 1.0), ("2.temperature", -0.5)):
         np.testing.assert_allclose(found[name][:, 0], two_layers(20, level)[0], atol=2e-3)
@@ -136,12 +137,14 @@ def test_nothing_after_until_reaches_a_fit():
         experiment = jebm.Experiment(
             "ssp245", values, values, "assessed", time=years, sigma=sigma, until=1990
         )
-        return Problem.of(global_model(), experiment, ["B"])
+        return Design.of(global_model(), experiment, ["B"])
 
     one, other = problem(2.0), problem(3.0)
     assert list(one.fitted) == ["temperature", "net_flux"]
     np.testing.assert_equal(one.each("training"), other.each("training"))
     np.testing.assert_equal(*(p.each("sigma")["temperature"][:41] for p in (one, other)))
+    # The predictions hold no data, so the two fits are one program.
+    assert eqx.tree_equal(one.predict, other.predict)
 
 
 def test_a_record_with_rows_taken_out_keeps_its_years_its_errors_and_its_share():
@@ -278,7 +281,7 @@ def test_an_experiments_changes_are_checked_before_the_fit_hides_them(forcing):
     def plan(capacity):
         changes = {"heat_capacity": capacity}
         experiment = jebm.Experiment(forcing, temperature=np.ones(20), changes=changes)
-        Problem.of(global_model(), experiment, ["B"])
+        Design.of(global_model(), experiment, ["B"])
 
     with pytest.raises(ValueError, match="heat_capacity must be positive"):
         plan(-1.0)

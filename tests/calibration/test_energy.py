@@ -10,7 +10,7 @@ import xarray as xr
 
 import jebm
 from jebm.calibration.calibrate import recent_misfits
-from jebm.calibration.problem import Problem
+from jebm.calibration.problem import Design
 from jebm.inference.errors import Dataset, PersistentErrors
 
 
@@ -34,7 +34,7 @@ def test_one_in_twenty_bands_is_noted_by_chance_and_every_shifted_one():
     for year in range(1, 40):
         values[year] = 0.6 * values[year - 1] + 0.8 * values[year]
     experiment = jebm.Experiment(0.0, values, bands=[(0, 90)] * count)
-    target = Problem.of(jebm.ZonalEBM(modes=2), experiment, ["B"]).targets["temperature"]
+    target = Design.of(jebm.ZonalEBM(modes=2), experiment, ["B"]).targets["temperature"]
     noise, observed = {"level": 1.0, "autocorrelation": 0.6}, target.series.data
 
     def notes(fitted):

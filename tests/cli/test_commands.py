@@ -1,3 +1,4 @@
+import importlib
 import json
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ import xarray as xr
 
 import jebm
 from jebm.cli import main
+from jebm.data.tables import sources
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -17,7 +19,7 @@ FORMATS = Path(__file__).parents[1] / "formats"
 def command(monkeypatch, tmp_path, capsys):
     """Runs `jebm` in an empty folder, and gives its exit status and its two outputs."""
     monkeypatch.chdir(tmp_path)
-    for module in ("records", "run"):
+    for module in ("emulate", "records", "run"):
         monkeypatch.setattr(f"jebm.cli.{module}.prepare_to_compile", lambda: None)
 
     def run(*arguments):
@@ -114,6 +116,41 @@ def test_a_run_is_changed_saved_and_continued(command):
     np.testing.assert_allclose(
         jebm.load_run("later/run.nc").global_mean, model.run(4).global_mean[200:]
     )
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "fit all.csv --forcing all.csv --flux all.csv --heat all.csv --heat-column 5",
+        "compare tas.nc --forcing all.csv --flux rtmt.nc",
+        "emulate all.csv tas.nc",
+        "emulate all.csv --flux all.csv",
+    ],
+)
+def test_each_file_is_parsed_once(command, monkeypatch, arguments):
+    ramp = np.linspace(0.1, 1, 40)
+    columns = {"tas": ramp, "total": 2 * ramp, "rtmt": 1 - ramp, "heat (ZJ)": 50 * ramp}
+    synthetic = xr.Dataset(
+        {name: ("year", values) for name, values in columns.items()}, {"year": range(1970, 2010)}
+    )
+    synthetic.to_dataframe().to_csv("all.csv")
+    for name in ("tas", "rtmt"):
+        synthetic[[name]].to_netcdf(f"{name}.nc")
+
+    parsed = []
+    for name in ("sheets_of", "load_netcdf"):
+        parse = getattr(sources, name)
+        monkeypatch.setattr(sources, name, lambda f, parse=parse: parsed.append(f.name) or parse(f))
+
+    def stop(*_, **__):
+        raise ValueError("The search would start here.")
+
+    # All reading comes before the search, which would only cost time.
+    for module in ("problem", "emulate"):
+        monkeypatch.setattr(importlib.import_module(f"jebm.calibration.{module}"), "fit", stop)
+    assert "would start here" in command(*arguments.split())[2]
+    named = {word for word in arguments.split() if "." in word}
+    assert sorted(parsed) == sorted(named | ({"rtmt.nc"} if "tas.nc" in named else set()))
 
 
 @pytest.mark.parametrize("name", ["fit", "run"])

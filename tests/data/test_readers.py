@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import jebm
+from jebm.data.tables.sources import open_table
 
 RNG = np.random.default_rng(0)
 YEARS = np.arange(1990, 2004)
@@ -258,3 +259,15 @@ def test_the_providers_files_are_read_as_they_are(real_data):
         np.testing.assert_allclose(forcing.values, pd.read_csv(file).total)
         assert forcing.time[0] == 1750.5
         assert -1.2 < forcing.aerosol[269] < -1
+
+
+def test_numbers_stay_numbers_and_a_zero_is_no_blank(tmp_path):
+    frame = pd.DataFrame({"date": [200001, 200002, 200003], "anomaly": [0, 1 / 3, 0]})
+    frame.assign(zero=0).to_excel(tmp_path / "book.xlsx", index=False)
+    for source in (frame, frame.set_index("date").to_xarray(), tmp_path / "book.xlsx"):
+        table, _ = open_table(source)
+        assert not any(isinstance(cell, str) for row in table.rows for cell in row)
+        record = jebm.read_temperature(source, "anomaly")
+        np.testing.assert_allclose(record.time, 2000 + np.array([0.5, 1.5, 2.5]) / 12)
+        np.testing.assert_allclose(record[:, 0], frame.anomaly, rtol=1e-15)
+    assert not jebm.read_temperature(tmp_path / "book.xlsx", "zero").any()

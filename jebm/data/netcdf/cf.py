@@ -1,4 +1,8 @@
-"""What the CF attributes of a dataset say about its times, its packing and its missing values."""
+"""What the CF attributes of a dataset say about its times, its packing and its missing values.
+
+xarray decodes much of the Climate and Forecast conventions. It does not decode times in months or
+years, or CDO's absolute times, and it applies neither the bounds of periods nor a valid range.
+"""
 
 import re
 

@@ -1,4 +1,9 @@
-"""`read_field`: a latitude-longitude field in one convention."""
+"""`read_field`: a latitude-longitude field in one convention, and the axes and cells of grids.
+
+Providers differ in the names, the order and the direction of their axes. An axis is recognised by
+its name or its CF attributes, unless something shows that it belongs to a map projection, whose x
+and y would pass for degrees and give a wrong map.
+"""
 
 import os
 import re
@@ -13,9 +18,6 @@ from jebm.data.netcdf.cf import times_of, unpacked, within_valid_range
 from jebm.data.netcdf.file import load_netcdf
 from jebm.data.tables.table import is_time_name, plain
 
-# MERGED: Axes and cells of latitude-longitude grids.
-
-
 CellBounds = Float[np.ndarray, "cells 2"]
 
 _AXES = {
@@ -23,6 +25,8 @@ _AXES = {
     "lon": ("longitude", "degrees?_?e(ast)?", "x"),
 }
 _OTHER_UNITS = r"[\d.e ]*(k?m|(kilo)?met(er|re)s?|f(oo|ee)?t|miles?|rad(ian)?s?)"
+_KELVIN = re.compile(r"(deg(ree)?s? ?)?k(elvin)?")
+_CELSIUS = re.compile(r"(deg(ree)?s? ?)?c(elsius)?")
 
 
 def _is_projected(field: xr.DataArray, dimension: str) -> bool:
@@ -100,10 +104,6 @@ def overlaps(cells: CellBounds, others: CellBounds) -> Float[np.ndarray, "cells 
         cells[:, 0], others[:, 0]
     )
     return np.maximum(shared, 0)
-
-
-_KELVIN = re.compile(r"(deg(ree)?s? ?)?k(elvin)?")
-_CELSIUS = re.compile(r"(deg(ree)?s? ?)?c(elsius)?")
 
 
 def _chosen(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:

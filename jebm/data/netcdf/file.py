@@ -1,4 +1,7 @@
-"""Reading a netCDF file once its declared size is known to be sane, and writing one."""
+"""Reading a netCDF file once its declared size is known to be sane, and writing one.
+
+A few kilobytes can declare terabytes, so the header is weighed before any array is loaded.
+"""
 
 import math
 from pathlib import Path

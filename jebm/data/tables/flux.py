@@ -1,14 +1,18 @@
-"""`read_flux`: the net downward flux at the top of the atmosphere."""
+"""`read_flux`: the net downward flux at the top of the atmosphere.
+
+In order of preference it is the column that the user chose, one that is named as a net flux, the
+sum of CMIP's three parts, the mean of bands that tile the globe, or the only series there is.
+"""
 
 import re
 
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import Series, errors_of, labelled, measured_columns
-from jebm.data.tables.series import Timeline, choose_column, timeline
+from jebm.data.tables.record import ByPeriod, choose_column, errors_of, labelled, measured_columns
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Table, parse_band, plain
+from jebm.data.tables.timeline import Timeline, timeline_of
 
 _NET = r"^(rtmt|rndt|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
 _ALSO_NET = r"flux|\btoa\b"
@@ -20,9 +24,9 @@ _WATTS = r"\bw(atts?)? ?(per )?(m ?2|square met(er|re))\b"
 _LARGEST = 50
 
 
-def _terms(table: Table, line: Timeline) -> dict[int, int]:
+def _terms(table: Table, timeline: Timeline) -> dict[int, int]:
     """The columns that are named as the net flux or as its parts, each with its sign."""
-    columns = measured_columns(table, line)
+    columns = measured_columns(table, timeline)
     names = {i: plain(table.names[i]) for i in columns if table.has_numbers(i)}
     parts = {
         i: _PARTS[n.split()[0]]
@@ -47,20 +51,20 @@ def _require_watts(table: Table, column: int) -> None:
         )
 
 
-def _global_mean(table: Table, line: Timeline) -> Series | None:
+def _global_mean(table: Table, timeline: Timeline) -> ByPeriod | None:
     """The mean over the columns' bands, if those tile the globe."""
-    bands = sorted((band, i) for i in line.columns if (band := parse_band(table.names[i])))
+    bands = sorted((band, i) for i in timeline.columns if (band := parse_band(table.names[i])))
     edges = [-90.0, *(north for (_, north), _ in bands)]
     if len(bands) < 2 or [south for (south, _), _ in bands] != edges[:-1] or edges[-1] != 90:
         return None
     for _, column in bands:
         _require_watts(table, column)
     areas = np.diff(np.sin(np.deg2rad(edges))) / 2
-    return line.by_period(np.column_stack([table.values(i) for _, i in bands]) @ areas)
+    return timeline.by_period(np.column_stack([table.values(i) for _, i in bands]) @ areas)
 
 
-def _only_series(table: Table, line: Timeline) -> int:
-    filled = list(filter(table.has_numbers, measured_columns(table, line)))
+def _only_series(table: Table, timeline: Timeline) -> int:
+    filled = list(filter(table.has_numbers, measured_columns(table, timeline)))
     columns = [i for i in filled if not re.search(_OTHER_QUANTITY, plain(table.names[i]))]
     if filled and not columns:
         raise ValueError(
@@ -72,8 +76,8 @@ def _only_series(table: Table, line: Timeline) -> int:
 
 def has_flux(source: Source) -> bool:
     """Whether the source names a net flux, or its three parts, among its columns."""
-    table, _ = open_table(source, None, "column= in Python")
-    return bool(_terms(table, timeline(table, None)))
+    table, _ = open_table(source)
+    return bool(_terms(table, timeline_of(table, None)))
 
 
 def read_flux(
@@ -89,23 +93,23 @@ def read_flux(
         column: The column or variable to read, by name or by number from 1, if there is a choice.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
-    table, chosen = open_table(source, column, "column= in Python")
-    line = timeline(table, dayfirst)
-    terms = _terms(table, line) if chosen is None else {chosen: 1}
+    table, chosen = open_table(source, column)
+    timeline = timeline_of(table, dayfirst)
+    terms = _terms(table, timeline) if chosen is None else {chosen: 1}
     band, sigma = GLOBE, None
-    if terms or (values := _global_mean(table, line)) is None:
-        terms = terms or {_only_series(table, line): 1}
+    if terms or (values := _global_mean(table, timeline)) is None:
+        terms = terms or {_only_series(table, timeline): 1}
         for term in terms:
             _require_watts(table, term)
-        values = line.by_period(
+        values = timeline.by_period(
             np.sum([sign * table.values(i) for i, sign in terms.items()], axis=0)
         )
         if len(terms) == 1:
             (only,) = terms
-            band, sigma = parse_band(table.names[only]) or GLOBE, errors_of(table, line, only)
+            band, sigma = parse_band(table.names[only]) or GLOBE, errors_of(table, timeline, only)
     flux = labelled(
         table.source,
-        line.time,
+        timeline.time,
         [band],
         values[:, None],
         sigma,

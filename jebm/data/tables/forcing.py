@@ -1,12 +1,17 @@
-"""`read_forcing`: a forcing series with its aerosol and volcanic parts."""
+"""`read_forcing`: a forcing series with its aerosol and volcanic parts.
+
+A model needs its forcing at every time, so unlike a record it may have no missing value. Its times
+need not be even, since it is interpolated.
+"""
 
 import re
 
 import numpy as np
 
-from jebm.data.tables.series import choose_column, describe, timeline
+from jebm.data.tables.record import choose_column
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import Table, plain
+from jebm.data.tables.timeline import describe, timeline_of
 from jebm.physics.series import Forcing
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
@@ -49,21 +54,21 @@ def read_forcing(
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
     table, chosen = open_table(path, column, "--forcing-column (column= in Python)")
-    line = timeline(table, dayfirst)
+    timeline = timeline_of(table, dayfirst)
     if chosen is None:
-        chosen = choose_column(table, line.columns, _TOTAL, _UNSPECIFIC)
+        chosen = choose_column(table, timeline.columns, _TOTAL, _UNSPECIFIC)
     columns = {"values": [chosen]}
     if re.search(f"{_TOTAL}|{_UNSPECIFIC}", plain(table.names[chosen])):
         columns |= {part: found for part in _PARTS if (found := _part_columns(table, part))}
 
-    present = np.flatnonzero(~np.isnan(line.by_period(table.values(chosen))))
+    present = np.flatnonzero(~np.isnan(timeline.by_period(table.values(chosen))))
     if len(present) < 2:
         raise ValueError(f"{table.source} needs two or more values, but all others are missing.")
     kept = slice(present[0], present[-1] + 1)
-    time, rows = line.time[kept], line.order[kept]
+    time, rows = timeline.time[kept], timeline.order[kept]
 
     def complete(column: int) -> np.ndarray:
-        values = line.by_period(table.values(column))[kept]
+        values = timeline.by_period(table.values(column))[kept]
         for gap in np.flatnonzero(np.isnan(values)):
             problem = f"{table.label(column)} is missing in {describe(time[gap])}"
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")

@@ -1,4 +1,8 @@
-"""`read_heat_content`: the heat that the Earth or its ocean has gained, in zettajoules."""
+"""`read_heat_content`: the heat that the Earth or its ocean has gained, in zettajoules.
+
+Providers use ZJ, 10²² J and J, which the numbers alone do not tell apart. So the unit is sought in
+the column's attributes, its name and the file's titles, and a file without one is refused.
+"""
 
 import re
 import unicodedata
@@ -7,10 +11,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import Series, errors_of, filled_span, labelled, measured_columns
-from jebm.data.tables.series import Timeline, choose_column, timeline
+from jebm.data.tables.record import (
+    ByPeriod,
+    choose_column,
+    errors_of,
+    filled_span,
+    labelled,
+    measured_columns,
+)
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Table, is_fill, parse_band, plain
+from jebm.data.tables.timeline import Timeline, timeline_of
 
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
 _WHOLE = (r"^(total|earth|eei)\b", r"full depth", r"^(wo|world|glob(al|e)?)\b", r"heat|ohc|energy")
@@ -41,7 +52,7 @@ def _stated(text: str) -> set[float | None]:
     return found
 
 
-def _scale(table: Table, column: int, values: Series, units: str | None) -> float:
+def _scale(table: Table, column: int, values: ByPeriod, units: str | None) -> float:
     """The column's unit in ZJ."""
     if units is not None:
         found = _stated(str(units))
@@ -72,7 +83,7 @@ def _is_surely_fill(value: float) -> bool:
     return size > 1e29 or f"{size:.6g}" == "1e+20" or (998 < size < 1e15 and is_fill(value))
 
 
-def _without_flags(values: Series) -> Series:
+def _without_flags(values: ByPeriod) -> ByPeriod:
     """NaN for values such as −99.9, unless they continue the series around them."""
     doubtful = np.array([abs(value) < 1e3 and is_fill(value) for value in values])
     sure = np.flatnonzero(~doubtful & ~np.isnan(values))
@@ -82,12 +93,12 @@ def _without_flags(values: Series) -> Series:
     return np.where(doubtful & (jump > 2 * np.abs(np.diff(values[sure])).max()), np.nan, values)
 
 
-def _errors(table: Table, line: Timeline, column: int) -> Series | None:
+def _errors(table: Table, timeline: Timeline, column: int) -> ByPeriod | None:
     """A total without errors of its own takes the whole ocean's, which outweigh all others."""
-    errors = errors_of(table, line, column)
-    ocean = [i for i in measured_columns(table, line) if "full depth" in plain(table.names[i])]
+    errors = errors_of(table, timeline, column)
+    ocean = [i for i in measured_columns(table, timeline) if "full depth" in plain(table.names[i])]
     if errors is None and len(ocean) == 1 and re.search(_WHOLE[0], plain(table.names[column])):
-        return errors_of(table, line, ocean[0])
+        return errors_of(table, timeline, ocean[0])
     return errors
 
 
@@ -121,12 +132,11 @@ def read_heat_content(
         units: "ZJ", "1e22 J" or "J", if the source does not say.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
-    table, chosen = open_table(source, column, "column= in Python")
-    table.is_fill = _is_surely_fill
-    line = timeline(table, dayfirst)
+    table, chosen = open_table(source, column, is_fill=_is_surely_fill)
+    timeline = timeline_of(table, dayfirst)
     if chosen is None:
-        chosen = choose_column(table, measured_columns(table, line), *_WHOLE)
-    values = line.by_period(_without_flags(table.values(chosen)))
+        chosen = choose_column(table, measured_columns(table, timeline), *_WHOLE)
+    values = timeline.by_period(_without_flags(table.values(chosen)))
     filled_span(table.source, values[:, None])
     scale = _scale(table, chosen, values, units)
     largest = scale * np.nanmax(np.abs(values))
@@ -135,11 +145,11 @@ def read_heat_content(
             f"{table.source} would reach {largest:.3g} ZJ, which is no gain of heat by the Earth, "
             f"so it must be in another unit; {_ADVICE}."
         )
-    sigma, name = _errors(table, line, chosen), table.names[chosen]
+    sigma, name = _errors(table, timeline, chosen), table.names[chosen]
     share = getattr(source, "attrs", {}).get("share") or _share(table, chosen)
     return labelled(
         table.source,
-        line.time,
+        timeline.time,
         [parse_band(name) or GLOBE],
         scale * values[:, None],
         None if sigma is None else scale * sigma,

@@ -5,10 +5,16 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import errors_of, filled_span, labelled, measured_columns
-from jebm.data.tables.series import choose_column, timeline
+from jebm.data.tables.record import (
+    choose_column,
+    errors_of,
+    filled_span,
+    labelled,
+    measured_columns,
+)
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import plain
+from jebm.data.tables.timeline import timeline_of
 
 _SOUTH = r"\b(south(ern)?|sh|antarctic|deg(rees?)? s)\b|^90s equ$"
 _AREA = r"km ?2|sq km|extent|area|volume|concentration|fraction|^rad(ians?)?$"
@@ -29,11 +35,11 @@ def read_ice_edge(
         column: The column or variable to read, by name or by number from 1, if there is a choice.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
-    table, chosen = open_table(source, column, "column= in Python")
-    line = timeline(table, dayfirst)
+    table, chosen = open_table(source, column)
+    timeline = timeline_of(table, dayfirst)
     if chosen is None:
-        chosen = choose_column(table, measured_columns(table, line), "edge", r"\blat(itude)?\b")
-    values = line.by_period(table.values(chosen))
+        chosen = choose_column(table, measured_columns(table, timeline), "edge", r"\blat(itude)?\b")
+    values = timeline.by_period(table.values(chosen))
     filled_span(table.source, values[:, None])
     name, unit = plain(table.names[chosen]), plain(table.unit(chosen))
     lowest, highest = np.nanmin(values), np.nanmax(values)
@@ -49,10 +55,10 @@ def read_ice_edge(
     )
     return labelled(
         table.source,
-        line.time,
+        timeline.time,
         [(-90.0, 0.0) if is_south else (0.0, 90.0)],
         (-np.abs(values) if is_south else values)[:, None],
-        errors_of(table, line, chosen),
+        errors_of(table, timeline, chosen),
         name="ice_edge",
         long_name="latitude of the ice edge",
         units="degrees_north",

@@ -1,4 +1,10 @@
-"""Which of a file's rows are the data and which the header, among its titles and comments."""
+"""Text files and workbooks, whose table stands somewhere among titles, comments and footnotes.
+
+Both are first cut into `Row`s of cells: a text by the delimiter that makes the most rows look like
+data, and a workbook sheet by sheet. `table_from` then takes the commonest width of those rows as
+the table's, the rows from the first such to the last as its body, and the nearest row above that
+fits as its header. A damaged row inside the body is reported, and never skipped.
+"""
 
 import codecs
 import csv
@@ -10,19 +16,36 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jebm.data.files import MB, TEXT_LIMIT, SizeError, reading, require_size
 from jebm.data.tables.table import (
+    Cell,
     Table,
     date_words,
+    is_blank,
+    is_numeric,
     is_time_name,
     month_number,
     number,
     require_table_size,
 )
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+_COMMENT = re.compile(r"\s*\"?(#(?!n/a|[a-z/0]+[!?])|%|!|//)+\s*", re.IGNORECASE)
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_SAMPLE = 400
+_LONGEST_LINE = 100_000
+_PLAIN = dict.fromkeys(map(ord, "−–—‐"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
+
+_UNPACKED_LIMIT = 50 * MB
+# Each element of a part becomes an object. Sheets are streamed, and styles and strings are not.
+_MOST_SHEET_TAGS, _MOST_OTHER_TAGS = 3_000_000, 300_000
 
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average)\b", re.IGNORECASE)
 _CAPTION = re.compile(r"^\s*(columns?|fields|format|header)\s*[:=]\s*", re.IGNORECASE)
@@ -32,7 +55,33 @@ _REACH = 200
 _MOST_TABLES = 20
 
 
-def split(line: str, delimiter: str) -> list[str]:
+class Row(NamedTuple):
+    """One line of a file. `written` is that of a text file, before it was cut into cells."""
+
+    line: int
+    cells: list[Cell]
+    is_comment: bool
+    written: str | None = None
+
+    @property
+    def words(self) -> list[str]:
+        """The cells of a title or a header, in which a number is a name too."""
+        return [str(cell) for cell in self.cells]
+
+    @property
+    def text(self) -> str:
+        return "\t".join(self.words) if self.written is None else self.written
+
+    @property
+    def is_data(self) -> bool:
+        return not self.is_comment and _is_data(self.cells)
+
+
+def _fits(cells: Sequence[Cell], width: int) -> bool:
+    return len(cells) >= width and all(map(is_blank, cells[width:]))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     try:
@@ -42,196 +91,34 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("'").strip() for cell in cells]
 
 
-def is_value(cell: str) -> bool:
+def _is_value(cell: Cell) -> bool:
     return number(cell) is not None or date_words(cell) is not None
 
 
-def _is_known(cell: str) -> bool:
-    return is_value(cell) and any(map(str.isdigit, cell))
+def _is_known(cell: Cell) -> bool:
+    """Whether it is a number or a date, and no mark of a missing one."""
+    return not isinstance(cell, str) or (_is_value(cell) and any(map(str.isdigit, cell)))
 
 
-def is_data(cells: list[str]) -> bool:
+def _is_data(cells: Sequence[Cell]) -> bool:
     """Whether the cells are a time and at least one value, with few words beside them."""
-    words = [cell for cell in cells if not is_value(cell)]
+    words = [cell for cell in cells if not _is_value(cell)]
     if (
         len(cells) - len(words) < 2
         or not any(map(_is_known, cells))
         or any(map(is_time_name, words))
     ):
         return False
-    return 2 * sum(month_number(word) is None for word in words) <= sum(map(bool, cells))
+    filled = sum(not is_blank(cell) for cell in cells)
+    return 2 * sum(month_number(word) is None for word in words) <= filled
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    is_comment: bool
-    text: str
-
-    def fits(self, width: int) -> bool:
-        return len(self.cells) >= width and not any(self.cells[width:])
-
-
-def _is_remark(row: Row, width: int) -> bool:
-    """Whether a row before or after the data is a title, a header, a footnote or a total."""
-    if re.match(r"\d{4}\S?$", row.cells[0]) and any(map(_is_known, row.cells[1:2])):
-        return False
-    if len(row.cells) != width and not all(map(is_value, row.cells)):
-        return True
-    first = row.cells[0]
-    return not _is_known(first) and (not is_data(row.cells) or bool(_TOTAL.match(first)))
-
-
-def _body(rows: list[Row], width: int) -> list[Row]:
-    """From the first row to the last that is no remark. A damaged row stays, to be reported."""
-    rows = [row for row in rows if not row.is_comment]
-    kept = [i for i, row in enumerate(rows) if not _is_remark(row, width) and is_data(row.cells)]
-    if not kept:
-        return []
-    first, last = kept[0], kept[-1]
-    # A lone number may be a title above the data, but below them it is a row that was cut off.
-    while first > 0 and rows[first - 1].fits(width) and not _is_remark(rows[first - 1], width):
-        first -= 1
-    while last + 1 < len(rows) and not _is_remark(rows[last + 1], width):
-        last += 1
-    # Some providers repeat the header, or put a line of text, between the years.
-    return [
-        r
-        for r in rows[first : last + 1]
-        if any(map(_is_known, r.cells)) and not any(map(is_time_name, r.cells))
-    ]
-
-
-def _spellings(row: Row) -> list[Row]:
-    """The row as a header, which need not have the delimiter of the data below it."""
-    text = _CAPTION.sub("", row.text).strip()
-    others = [*(split(text, d) for d in ",;|"), _WIDE_GAP.split(text), split(text, " ")]
-    named = [row._replace(cells=cells) for cells in others if cells and is_time_name(cells[0])]
-    # Split like the data, "Year, Mean anomaly" could fit them with the wrong names.
-    is_foreign = row.cells[0].endswith(",") or _CAPTION.match(row.text)
-    return [*named, row] if is_foreign else [row, *named]
-
-
-def _grouped(names: list[str], over: Row) -> list[str]:
-    """Names that repeat, each after the title that the row above gives its group."""
-    titles, counts = _WIDE_GAP.split(over.text.strip()), Counter(names)
-    titles = [title for title in titles if title]
-    if len(titles) < 2:
-        return names
-    remaining = {name: iter(titles) for name, count in counts.items() if count == len(titles)}
-    return [f"{next(remaining[n])} {n}" if n and n in remaining else n for n in names]
-
-
-def _header(above: list[Row], width: int) -> list[str]:
-    """The nearest row above the data that fits them, and by preference one that names a time."""
-    fitting = [
-        (i, row.cells[:width])
-        for i in reversed(range(len(above)))
-        for row in _spellings(above[i])
-        if row.fits(width) and not is_data(row.cells)
-    ]
-    for i, cells in fitting:
-        if any(map(is_time_name, cells)):
-            return _grouped(cells, above[i - 1]) if i else cells
-    full = (c for _, c in fitting if c.count("") <= min(2, width - 2) or all(c[1:]))
-    # Between blanks, a header cannot show that the first column has no name.
-    short = (
-        ["", *row.cells]
-        for near in above[-1:]
-        for row in _spellings(near)
-        if len(row.cells) == width - 1 > 2
-        and not any(map(is_value, row.cells))
-        and not any(map(is_time_name, row.cells))
-    )
-    return next(full, None) or next(short, [""] * width)
-
-
-def _legend(remarks: str, width: int) -> list[str]:
-    """Names from prose that numbers every column: "(1) year, (2) month, (3) extent (km²)."."""
-    _, *parts = re.split(r"(?:^|\s)\((\d{1,2})\)\s", remarks)
-    if parts[::2] != [str(n + 1) for n in range(width)]:
-        return [""] * width
-    return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
-
-
-def has_table(rows: list[Row]) -> bool:
-    return sum(not row.is_comment and is_data(row.cells) for row in rows) > 1
-
-
-def stacked_tables(rows: list[Row]) -> list[list[Row]]:
-    """The rows, cut wherever a new header starts the same years again. All get the preamble."""
-    data = [i for i, row in enumerate(rows) if not row.is_comment and is_data(row.cells)]
-    cuts = [
-        before + 1
-        for before, after in itertools.pairwise(data)
-        if rows[after].cells[0] == rows[data[0]].cells[0]
-        and any(
-            is_time_name(header.cells[0])
-            for row in rows[before + 1 : after]
-            for header in _spellings(row)
-        )
-    ]
-    if not cuts or len(cuts) > _MOST_TABLES:
-        return [rows]
-    ends = itertools.pairwise([data[0], *cuts, len(rows)])
-    return [rows[: data[0]] + rows[first:last] for first, last in ends]
-
-
-def table_from(source: str, rows: list[Row]) -> Table:
-    widths = Counter(len(row.cells) for row in rows if not row.is_comment and is_data(row.cells))
-    width = max(widths, key=widths.__getitem__, default=0)
-    if not (body := _body(rows, width)):
-        uncomputed = any(cell.startswith("=") for row in rows for cell in row.cells[1:])
-        advice = "; let a spreadsheet work out its formulas and save it" if uncomputed else ""
-        raise ValueError(f"{source} has no rows with a time and a plain number{advice}.")
-    require_table_size(source, len(body), len(body) * width, width)
-    above = [row for row in rows if row.line < body[0].line]
-    # A delimiter at the end of each line of data makes a column that has no name and no values.
-    used = max(i + 1 for row in body for i, cell in enumerate(row.cells[:width]) if cell)
-    used, near = max(used, 2), above[-_REACH:]
-    narrower = {len(row.cells) for row in near} | {used}
-    tried = sorted({width, *(w for w in narrower if used <= w < width)}, reverse=True)
-    width = next((w for w in tried if any(_header(near, w))), tried[-1])
-
-    table = Table(
-        source, _header(near, width), [r.cells[:width] for r in body], [r.line for r in body]
-    )
-    table.remarks = " ".join(
-        cell for row in above if row.cells[:width] != table.names for cell in row.cells
-    )
-    if not any(table.names):
-        table.names = _legend(" ".join(row.text for row in above), width)
-    for index, row in enumerate(body):
-        if not row.fits(width):
-            raise table.fail(
-                index, f"it has {len(row.cells)} fields, but the other rows have {width}"
-            )
-    names = above[-1].cells if above and not above[-1].is_comment else []
-    if not any(table.names) and 1 < len(names) < width and is_time_name(names[0]):
-        raise table.fail(
-            0,
-            f"it has {width} fields under {len(names)} names; name every column, and "
-            f"put semicolons between numbers that have decimal commas",
-        )
-    return table
-
-
-# MERGED: A text file as rows of cells: its encoding, its comments and its delimiter.
-
-
-_COMMENT = re.compile(r"\s*\"?(#(?!n/a|[a-z/0]+[!?])|%|!|//)+\s*", re.IGNORECASE)
-_DELIMITERS = (";", "\t", "|", ",", " ")
-_SAMPLE = 400
-_LONGEST_LINE = 100_000
-_PLAIN = dict.fromkeys(map(ord, "−–—‐"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
-
-
-def cleaned(text: str) -> str:
+def _cleaned(text: str) -> str:
     """With plain digits, spaces and minus signs, and without invisible characters."""
     return unicodedata.normalize("NFKC", text).translate(_PLAIN)
 
 
-def marked(line: str) -> tuple[str, bool]:
+def _marked(line: str) -> tuple[str, bool]:
     """The line without its comment sign, and whether it had one."""
     comment = _COMMENT.match(line)
     return (line[comment.end() :], True) if comment else (line, False)
@@ -268,13 +155,13 @@ def _delimiter(lines: list[str]) -> str:
     sample = lines[:_SAMPLE] + lines[_SAMPLE :: max(1, len(lines) // _SAMPLE)]
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = [cells for line in sample if is_data(cells := split(line, delimiter))]
-        return len(rows), -sum(not is_value(cell) for cells in rows for cell in cells)
+        rows = [cells for line in sample if _is_data(cells := _split(line, delimiter))]
+        return len(rows), -sum(not _is_value(cell) for cells in rows for cell in cells)
 
     return max(_DELIMITERS, key=score)
 
 
-def split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
+def _split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
     """Every numbered line that has content."""
     kept, cells = [], 0
     for line_number, line in lines:
@@ -282,7 +169,7 @@ def split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
             raise SizeError(
                 f"{file}, line {line_number}: it is over the limit of {_LONGEST_LINE} characters."
             )
-        content, is_comment = marked(cleaned(line))
+        content, is_comment = _marked(_cleaned(line))
         if not is_comment:
             content = re.split(r"\s#\s", content, maxsplit=1)[0].rstrip(" ")
         if content.strip(' \t,;|"'):
@@ -290,32 +177,21 @@ def split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
             cells += max(len(content.split()), *(content.count(d) + 1 for d in _DELIMITERS[:-1]))
             require_table_size(file, len(kept), cells)
     delimiter = _delimiter([content for _, content, is_comment in kept if not is_comment])
-    return [Row(n, split(text, delimiter), is_comment, text) for n, text, is_comment in kept]
+    return [Row(n, [*_split(text, delimiter)], is_comment, text) for n, text, is_comment in kept]
 
 
-def text_rows(file: Path) -> list[Row]:
+def _text_rows(file: Path) -> list[Row]:
     lines = enumerate(io.StringIO(_decode(file), newline=None), 1)
-    return split_rows(file, ((number, line.rstrip("\n")) for number, line in lines))
+    return _split_rows(file, ((number, line.rstrip("\n")) for number, line in lines))
 
 
-# MERGED: The sheets of an Excel workbook as rows of cells.
-
-
-if TYPE_CHECKING:
-    from openpyxl.cell.read_only import ReadOnlyCell
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
-
-_UNPACKED_LIMIT = 50 * MB
-# Each element of a part becomes an object. Sheets are streamed, and styles and strings are not.
-_MOST_SHEET_TAGS, _MOST_OTHER_TAGS = 3_000_000, 300_000
-
-
-def is_workbook(file: Path) -> bool:
+def _is_workbook(file: Path) -> bool:
     with file.open("rb") as stream:
         return stream.read(4) == b"PK\x03\x04"
 
 
 def _check_archive(file: Path) -> None:
+    """Refuse a zip file that is no workbook, or would take too much memory to open."""
     require_size(file, file.stat().st_size, TEXT_LIMIT)
     try:
         archive = zipfile.ZipFile(file)
@@ -343,20 +219,22 @@ def _check_archive(file: Path) -> None:
         raise SizeError(f"{file} is over the limit for a workbook; save the table as CSV.")
 
 
-def _text(result: "ReadOnlyCell", formula: "ReadOnlyCell") -> str:
+def _cell(result: "ReadOnlyCell", formula: "ReadOnlyCell") -> Cell:
     value = result.value
+    if is_numeric(value):
+        return value
     if isinstance(value, datetime.date):
         return f"{value.year:04}-{value.month:02}-{value.day:02}"
     if value is None:
         # A program that writes formulas does not work them out. That is no missing value.
         uncomputed = formula.data_type == "f" and result.data_type == "n"
         return "=formula without a stored result" if uncomputed else ""
-    return " ".join(cleaned(str(value)[:500]).split())
+    return " ".join(_cleaned(str(value)[:500]).split())
 
 
 def _lines(
     results: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet"
-) -> Iterator[tuple[int, list[str]]]:
+) -> Iterator[tuple[int, list[Cell]]]:
     """The number and the cells of each row that has any."""
     # The size that a sheet declares is often wrong, and every row would be padded to it.
     results.reset_dimensions()
@@ -365,25 +243,27 @@ def _lines(
         if line > 2**20:
             raise ValueError("it has more rows than a sheet can")
         if pair[0]:
-            yield line, list(map(_text, *pair))
+            yield line, list(map(_cell, *pair))
 
 
-def _rows(file: Path, lines: dict[int, list[str]]) -> list[Row]:
+def _rows(file: Path, lines: dict[int, list[Cell]]) -> list[Row]:
     """Without the empty columns around and within the table."""
-    used = sorted({i for cells in lines.values() for i, cell in enumerate(cells) if cell})
+    used = sorted(
+        {i for cells in lines.values() for i, cell in enumerate(cells) if not is_blank(cell)}
+    )
     require_table_size(file, len(lines), len(lines) * len(used), len(used))
     grid = {n: [cells[i] if i < len(cells) else "" for i in used] for n, cells in lines.items()}
     if len(used) == 1:
         # A text table that was opened with the wrong separator lands in one column.
-        return split_rows(file, [(line, cells[0]) for line, cells in grid.items()])
+        return _split_rows(file, [(line, str(cells[0])) for line, cells in grid.items()])
     rows = []
     for line, (first, *rest) in grid.items():
-        content, is_comment = marked(first)
-        rows.append(Row(line, [content, *rest], is_comment, "\t".join([content, *rest])))
+        content, is_comment = _marked(first) if isinstance(first, str) else (first, False)
+        rows.append(Row(line, [content, *rest], is_comment))
     return rows
 
 
-def workbook_sheets(file: Path) -> dict[str, list[Row]]:
+def _workbook_sheets(file: Path) -> dict[str, list[Row]]:
     """The visible sheets by name. Cells that are formatted as dates come as 2000-01-31."""
     import openpyxl
 
@@ -401,12 +281,166 @@ def workbook_sheets(file: Path) -> dict[str, list[Row]]:
         for sheet in results.worksheets:
             if sheet.sheet_state != "visible":
                 continue
-            lines: dict[int, list[str]] = {}
+            lines: dict[int, list[Cell]] = {}
             for line, cells in _lines(sheet, formulas[sheet.title]):
                 cells_read += len(cells)
                 require_table_size(file, len(lines), cells_read)
-                if any(cells):
+                if not all(map(is_blank, cells)):
                     lines[line] = cells
             sheets[sheet.title] = _rows(file, lines)
             cells_read += sum(len(row.cells) for row in sheets[sheet.title])
     return sheets
+
+
+def sheets_of(file: Path) -> dict[str, list[Row]]:
+    """A workbook's sheets by name, or the tables that follow each other in a text by number."""
+    if _is_workbook(file):
+        return _workbook_sheets(file)
+    return {str(n): rows for n, rows in enumerate(_stacked_tables(_text_rows(file)), 1)}
+
+
+def _is_remark(row: Row, width: int) -> bool:
+    """Whether a row before or after the data is a title, a header, a footnote or a total."""
+    first = row.cells[0]
+    # A year with a footnote's mark, as in "2023*", still starts a row of data.
+    if re.match(r"\d{4}\S?$", str(first)) and any(map(_is_known, row.cells[1:2])):
+        return False
+    if len(row.cells) != width and not all(map(_is_value, row.cells)):
+        return True
+    return not _is_known(first) and (not _is_data(row.cells) or bool(_TOTAL.match(str(first))))
+
+
+def _body(rows: list[Row], width: int) -> list[Row]:
+    """From the first row to the last that is no remark. A damaged row stays, to be reported."""
+    rows = [row for row in rows if not row.is_comment]
+    kept = [i for i, row in enumerate(rows) if not _is_remark(row, width) and _is_data(row.cells)]
+    if not kept:
+        return []
+    first, last = kept[0], kept[-1]
+    # A lone number may be a title above the data, but below them it is a row that was cut off.
+    while (
+        first > 0 and _fits(rows[first - 1].cells, width) and not _is_remark(rows[first - 1], width)
+    ):
+        first -= 1
+    while last + 1 < len(rows) and not _is_remark(rows[last + 1], width):
+        last += 1
+    # Some providers repeat the header, or put a line of text, between the years.
+    return [
+        r
+        for r in rows[first : last + 1]
+        if any(map(_is_known, r.cells)) and not any(map(is_time_name, r.cells))
+    ]
+
+
+def _spellings(row: Row) -> list[list[str]]:
+    """The row as a header, which need not have the delimiter of the data below it."""
+    text = _CAPTION.sub("", row.text).strip()
+    others = [*(_split(text, d) for d in ",;|"), _WIDE_GAP.split(text), _split(text, " ")]
+    named = [cells for cells in others if cells and is_time_name(cells[0])]
+    # Split like the data, "Year, Mean anomaly" could fit them with the wrong names.
+    is_foreign = row.words[0].endswith(",") or _CAPTION.match(row.text)
+    return [*named, row.words] if is_foreign else [row.words, *named]
+
+
+def _grouped(names: list[str], over: Row) -> list[str]:
+    """Names that repeat, each after the title that the row above gives its group."""
+    titles, counts = _WIDE_GAP.split(over.text.strip()), Counter(names)
+    titles = [title for title in titles if title]
+    if len(titles) < 2:
+        return names
+    remaining = {name: iter(titles) for name, count in counts.items() if count == len(titles)}
+    return [f"{next(remaining[n])} {n}" if n and n in remaining else n for n in names]
+
+
+def _header(above: list[Row], width: int) -> list[str]:
+    """The nearest row above the data that fits them, and by preference one that names a time."""
+    fitting = [
+        (i, cells[:width])
+        for i in reversed(range(len(above)))
+        for cells in _spellings(above[i])
+        if _fits(cells, width) and not _is_data(cells)
+    ]
+    for i, cells in fitting:
+        if any(map(is_time_name, cells)):
+            return _grouped(cells, above[i - 1]) if i else cells
+    full = (c for _, c in fitting if c.count("") <= min(2, width - 2) or all(c[1:]))
+    # Between blanks, a header cannot show that the first column has no name.
+    short = (
+        ["", *cells]
+        for near in above[-1:]
+        for cells in _spellings(near)
+        if len(cells) == width - 1 > 2
+        and not any(map(_is_value, cells))
+        and not any(map(is_time_name, cells))
+    )
+    return next(full, None) or next(short, [""] * width)
+
+
+def _legend(remarks: str, width: int) -> list[str]:
+    """Names from prose that numbers every column: "(1) year, (2) month, (3) extent (km²)."."""
+    _, *parts = re.split(r"(?:^|\s)\((\d{1,2})\)\s", remarks)
+    if parts[::2] != [str(n + 1) for n in range(width)]:
+        return [""] * width
+    return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
+
+
+def has_table(rows: list[Row]) -> bool:
+    return sum(row.is_data for row in rows) > 1
+
+
+def _stacked_tables(rows: list[Row]) -> list[list[Row]]:
+    """The rows, cut wherever a new header starts the same years again. All get the preamble."""
+    data = [i for i, row in enumerate(rows) if row.is_data]
+    cuts = [
+        before + 1
+        for before, after in itertools.pairwise(data)
+        if rows[after].cells[0] == rows[data[0]].cells[0]
+        and any(
+            is_time_name(header[0])
+            for row in rows[before + 1 : after]
+            for header in _spellings(row)
+        )
+    ]
+    if not cuts or len(cuts) > _MOST_TABLES:
+        return [rows]
+    ends = itertools.pairwise([data[0], *cuts, len(rows)])
+    return [rows[: data[0]] + rows[first:last] for first, last in ends]
+
+
+def table_from(source: str, rows: list[Row]) -> Table:
+    """The table among these rows. `source` names it in messages."""
+    widths = Counter(len(row.cells) for row in rows if row.is_data)
+    width = max(widths, key=widths.__getitem__, default=0)
+    if not (body := _body(rows, width)):
+        uncomputed = any(word.startswith("=") for row in rows for word in row.words[1:])
+        advice = "; let a spreadsheet work out its formulas and save it" if uncomputed else ""
+        raise ValueError(f"{source} has no rows with a time and a plain number{advice}.")
+    require_table_size(source, len(body), len(body) * width, width)
+    above = [row for row in rows if row.line < body[0].line]
+    # A delimiter at the end of each line of data makes a column that has no name and no values.
+    used = max(
+        i + 1 for row in body for i, cell in enumerate(row.cells[:width]) if not is_blank(cell)
+    )
+    used, near = max(used, 2), above[-_REACH:]
+    narrower = {len(row.cells) for row in near} | {used}
+    tried = sorted({width, *(w for w in narrower if used <= w < width)}, reverse=True)
+    width = next((w for w in tried if any(_header(near, w))), tried[-1])
+
+    names = _header(near, width)
+    remarks = " ".join(word for row in above if row.words[:width] != names for word in row.words)
+    if not any(names):
+        names = _legend(" ".join(row.text for row in above), width)
+    table = Table(source, names, [r.cells[:width] for r in body], [r.line for r in body], remarks)
+    for index, row in enumerate(body):
+        if not _fits(row.cells, width):
+            raise table.fail(
+                index, f"it has {len(row.cells)} fields, but the other rows have {width}"
+            )
+    nearest = above[-1].words if above and not above[-1].is_comment else []
+    if not any(names) and 1 < len(nearest) < width and is_time_name(nearest[0]):
+        raise table.fail(
+            0,
+            f"it has {width} fields under {len(nearest)} names; name every column, and "
+            f"put semicolons between numbers that have decimal commas",
+        )
+    return table

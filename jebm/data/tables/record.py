@@ -1,4 +1,9 @@
-"""What the readers of observations share: standard errors, even times, and the labelled array."""
+"""What the readers of the quantities share: choosing columns, and labelling the result.
+
+Columns are told apart by their names, into measurements and the errors or limits beside them. The
+result is a record: a `DataArray` over `(time, band)` with evenly spaced times, NaN in its gaps,
+each band's edges in `south` and `north`, and any standard errors in `sigma`.
+"""
 
 import re
 from statistics import NormalDist
@@ -7,16 +12,33 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.data.tables.series import Timeline, Years, describe
 from jebm.data.tables.table import MOST_CELLS, Band, Table, band_name, plain
+from jebm.data.tables.timeline import Timeline, Years, describe
 
 Banded = Float[np.ndarray, "time band"]
-Series = Float[np.ndarray, " time"]
+ByPeriod = Float[np.ndarray, " time"]
 
 TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
 UNCERTAINTY = r"lower|upper|\b(unc|uncertainty|err|error|stderr|std|sd|sigma|ci\d*|confidence)\b"
 _ERROR = r"(se|err|error|stderr|std|sd|1? ?sigma|standard error)"
 _MOST_PERIODS = 1_000_000
+
+
+def choose_column(table: Table, columns: list[int], *patterns: str) -> int:
+    """The only column that fits the first pattern that fits any, or else the only numeric one."""
+    numeric = [i for i in columns if table.has_numbers(i)]
+    for pattern in patterns:
+        if named := [i for i in columns if re.search(pattern, plain(table.names[i]))]:
+            numeric = [i for i in named if i in numeric] or named[:1]
+            break
+    if not numeric:
+        raise ValueError(f"{table.source} has no values: all of them are missing.")
+    if len(numeric) > 1:
+        raise ValueError(
+            f"{table.source} has several columns that could be meant "
+            f"({', '.join(map(table.label, numeric))}); choose one with {table.option}."
+        )
+    return numeric[0]
 
 
 def standard_errors(table: Table, columns: list[int]) -> Float[np.ndarray, " rows"] | None:
@@ -43,35 +65,37 @@ def _bare(name: str) -> str:
     return plain(re.sub(r"[(\[].*", "", name))
 
 
-def _error_column(table: Table, line: Timeline, column: int) -> int | None:
+def _error_column(table: Table, timeline: Timeline, column: int) -> int | None:
     """The one that is named after this one, as "WOse" after "WO"."""
     stem = re.escape(_bare(table.names[column]))
     pattern = f"{stem} ?{_ERROR}|{_ERROR} {stem}"
-    return next((i for i in line.columns if re.fullmatch(pattern, _bare(table.names[i]))), None)
+    return next((i for i in timeline.columns if re.fullmatch(pattern, _bare(table.names[i]))), None)
 
 
-def measured_columns(table: Table, line: Timeline) -> list[int]:
+def measured_columns(table: Table, timeline: Timeline) -> list[int]:
     """Those that hold neither the errors of another nor the bounds of the periods."""
-    errors = {_error_column(table, line, i) for i in line.columns}
+    errors = {_error_column(table, timeline, i) for i in timeline.columns}
     # "Upper ocean" is a layer, and no limit.
-    names = {i: re.sub(r"upper (ocean|\d+ ?m)", "", plain(table.names[i])) for i in line.columns}
+    names = {
+        i: re.sub(r"upper (ocean|\d+ ?m)", "", plain(table.names[i])) for i in timeline.columns
+    }
     pattern = f"{UNCERTAINTY}|^{_ERROR}$|^time ?b"
     return [i for i, name in names.items() if i not in errors and not re.search(pattern, name)]
 
 
-def errors_of(table: Table, line: Timeline, column: int) -> Series | None:
+def errors_of(table: Table, timeline: Timeline, column: int) -> ByPeriod | None:
     """From the column named after this one, or from any errors or limits beside a lone series."""
-    found = _error_column(table, line, column)
-    measured = measured_columns(table, line)
+    found = _error_column(table, timeline, column)
+    measured = measured_columns(table, timeline)
     if found is None and list(filter(table.has_numbers, measured)) == [column]:
-        names = {i: _bare(table.names[i]) for i in line.columns if i not in measured}
+        names = {i: _bare(table.names[i]) for i in timeline.columns if i not in measured}
         others = [i for i, name in names.items() if not re.match("time ?b", name)]
         if (errors := standard_errors(table, others)) is not None:
-            return line.by_period(errors)
+            return timeline.by_period(errors)
         found = next((i for i in others if re.fullmatch(_ERROR, names[i])), None)
     if found is None or table.is_empty(found):
         return None
-    return line.by_period(np.abs(table.values(found)))
+    return timeline.by_period(np.abs(table.values(found)))
 
 
 def _evenly_spaced(
@@ -107,7 +131,7 @@ def labelled(
     time: Years,
     bands: list[Band],
     values: Banded,
-    sigma: Series | None,
+    sigma: ByPeriod | None,
     *,
     name: str,
     long_name: str,

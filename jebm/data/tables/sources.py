@@ -1,9 +1,17 @@
-"""Files, pandas objects and xarray objects, each as a `Table`."""
+"""The first step of reading: a file, a pandas object or an xarray object as a `Table`.
 
+The user's choice of a column may also choose a sheet of a workbook or a variable of a dataset. A
+variable over latitudes becomes a column for each band, named as in "24N-44N", so that the later
+steps treat a grid as they do a published table of zonal means.
+"""
+
+import dataclasses
+import functools
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import cftime
 import numpy as np
@@ -20,28 +28,42 @@ from jebm.data.netcdf.fields import (
     require_latitudes,
 )
 from jebm.data.netcdf.file import is_netcdf, load_netcdf
-from jebm.data.tables.layout import (
-    has_table,
-    is_workbook,
-    stacked_tables,
-    table_from,
-    text_rows,
-    workbook_sheets,
-)
+from jebm.data.tables.layout import Row, has_table, sheets_of, table_from
 from jebm.data.tables.table import (
     STANDARD_EDGES,
     Table,
     band_name,
     is_fill,
+    is_numeric,
     is_time_name,
     plain,
     require_table_size,
-    table_of,
 )
 
 Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 # A name, a number from 1, or no choice.
 Column = str | int | None
+Given = TypeVar("Given")
+
+
+def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
+    """The index becomes a column, unless it only numbers the rows."""
+    frame = data.to_frame(data.name or "value") if isinstance(data, pd.Series) else data
+    numbered = isinstance(frame.index, pd.RangeIndex) and not frame.index.start
+    timed = any(is_time_name(str(name)) for name in frame.columns)
+    if any(frame.index.names) or frame.shape[1] == 1 or not (numbered or timed):
+        frame = frame.reset_index(
+            names=[name or "" for name in frame.index.names], allow_duplicates=True
+        )
+    require_table_size("The table", len(frame), frame.size, frame.shape[1])
+    rows = [
+        [cell if is_numeric(cell) else str(cell).strip() for cell in row]
+        for row in frame.astype(object).itertuples(index=False)
+    ]
+    if not rows:
+        raise ValueError("The table has no rows.")
+    names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
+    return Table("The table", names, rows, list(range(1, len(rows) + 1)))
 
 
 def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.datetime64]:
@@ -78,6 +100,7 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
     if field.sizes[latitude] < 2 and not bounds_of(dataset, latitude):
         raise ValueError(f"{field.name} has one latitude and no bounds, so its band is unknown.")
     field = field.sortby(latitude).transpose(time, latitude, ...)
+    # Fill values must go before the mean. Only those just under a power of ten can be all nines.
     large = np.unique(field.values[np.abs(field.values) > 9.9])
     nines = large[(np.abs(large) >= 1e19) | (np.log10(np.abs(large)) % 1 > 0.995)]
     field = field.where(~field.isin([value for value in nines.tolist() if is_fill(value)]))
@@ -101,6 +124,7 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
 def _from_xarray(
     data: xr.Dataset | xr.DataArray, column: Column, option: str
 ) -> tuple[Table, Column]:
+    """The variables over time, and the choice of a column unless it went to choose a field."""
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
     dataset = unpacked(dataset)
     times = [str(d) for d in dataset.dims if is_time_name(str(d)) or str(d).lower() == "t"]
@@ -131,19 +155,17 @@ def _from_xarray(
             columns["sigma"] = field.sigma.values.ravel()
     else:
         columns = {name: field.values for name, field in fields.items()}
-    table = table_of(pd.DataFrame({"time": _stamps(dataset, time), **columns}))
+    table = _from_pandas(pd.DataFrame({"time": _stamps(dataset, time), **columns}))
     units = {name: str(field.attrs.get("units", "")) for name, field in (chosen or fields).items()}
-    table.remarks = " ".join(units.values())
-    table.units = dict.fromkeys(columns, table.remarks) if spatial else units
-    return table, column
+    remarks = " ".join(units.values())
+    units = dict.fromkeys(columns, remarks) if spatial else units
+    return dataclasses.replace(table, remarks=remarks, units=units), column
 
 
-def _from_rows(file: Path, column: Column, option: str) -> tuple[Table, Column]:
+def _from_sheets(
+    file: Path, sheets: dict[str, list[Row]], column: Column, option: str
+) -> tuple[Table, Column]:
     """The only table in a workbook or a text file, or the one named as in "Sheet!column"."""
-    if is_workbook(file):
-        sheets = workbook_sheets(file)
-    else:
-        sheets = {str(n): rows for n, rows in enumerate(stacked_tables(text_rows(file)), 1)}
     sheet, mark, rest = str(column).rpartition("!")
     names = [name for name in sheets if mark and name.casefold() == sheet.strip("'").casefold()]
     if names:
@@ -160,22 +182,62 @@ def _from_rows(file: Path, column: Column, option: str) -> tuple[Table, Column]:
     return table_from(source, sheets.get(name, [])), column
 
 
-def open_table(source: Source, column: Column, option: str) -> tuple[Table, int | None]:
-    """The table, and the position in it of the column that the user chose with `option`."""
+class DataFile(os.PathLike[str]):
+    """A path that keeps what was parsed from it, for a file that several readers look at.
+
+    It goes wherever a path does. It is made for one call, since the file may change afterwards.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).expanduser()
+        self._tables: dict[str, tuple[Table, Column]] = {}
+
+    @classmethod
+    def of(cls, path: PathLike) -> "DataFile":
+        return path if isinstance(path, DataFile) else cls(path)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    @functools.cached_property
+    def _content(self) -> xr.Dataset | dict[str, list[Row]]:
+        return load_netcdf(self.path) if is_netcdf(existing(self.path)) else sheets_of(self.path)
+
+    def table(self, column: Column, option: str) -> tuple[Table, Column]:
+        """The table that `column` points to, and what is left of that choice."""
+        if (key := repr(column)) in self._tables:
+            return self._tables[key]
+        if isinstance(content := self._content, xr.Dataset):
+            with interpreting(self.path):
+                table, rest = _from_xarray(content, column, option)
+            table = dataclasses.replace(table, source=str(self.path))
+        else:
+            table, rest = _from_sheets(self.path, content, column, option)
+        self._tables[key] = table, rest
+        return table, rest
+
+
+def parsed_once(source: Given) -> Given | DataFile:
+    """A path as a `DataFile`, and anything else as it is."""
+    return DataFile.of(source) if isinstance(source, str | os.PathLike) else source
+
+
+def open_table(
+    source: Source,
+    column: Column = None,
+    option: str = "column= in Python",
+    is_fill: Callable[[float], bool] = is_fill,
+) -> tuple[Table, int | None]:
+    """The table, and the position of the chosen column. The last arguments are as in `Table`."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        table = table_of(source)
+        table = _from_pandas(source)
     elif isinstance(source, xr.Dataset | xr.DataArray):
         table, column = _from_xarray(source, column, option)
-    elif not isinstance(source, str | os.PathLike):
+    elif isinstance(source, str | os.PathLike):
+        table, column = DataFile.of(source).table(column, option)
+    else:
         raise ValueError(
             f"Expected a path or a pandas or xarray object, not {type(source).__name__}."
         )
-    elif is_netcdf(file := existing(source)):
-        dataset = load_netcdf(file)
-        with interpreting(file):
-            table, column = _from_xarray(dataset, column, option)
-        table.source = str(file)
-    else:
-        table, column = _from_rows(file, column, option)
-    table.option = option
+    table = dataclasses.replace(table, option=option, is_fill=is_fill)
     return table, None if column is None else table.find(column)

@@ -1,21 +1,30 @@
-"""A table of cells under column names, whatever it came from."""
+"""The second step of reading: named columns of cells, and what a cell or a name can mean.
+
+A cell is a number if its source held one, and otherwise text. Text may spell a number, a mark of a
+missing value or a date. A column's name may stand for a time or for a band of latitude.
+"""
 
 import math
 import re
+import sys
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import date, datetime, timedelta
+from typing import TypeGuard
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jebm.data.files import SizeError
 
-# MERGED: Numbers, missing values and dates as people write them.
+Cell = str | float
+Band = tuple[float, float]
 
-
+# A cell takes some hundred bytes as text, so the size of a file alone does not bound its table.
+MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 300_000, 5_000, 4_000_000
+GLOBE: Band = (-90.0, 90.0)
+# GISTEMP's eight bands, into which finer grids are averaged.
+STANDARD_EDGES = (-90, -64, -44, -24, 0, 24, 44, 64, 90)
 MONTHS = [
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
@@ -28,42 +37,63 @@ _CLOCK = re.compile(r"[t ]\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\
 _DATE = re.compile(
     r"(?=.*\d\d)(\d{1,4}|[a-z]{3,9})(([-/., ]+|m)(\d{1,4}(st|nd|rd|th)?|[a-z]{3,9})){1,2}"
 )
+_LATITUDE = r"(\d+(?:\.\d+)?)\s*°?\s*([ns])|equ?|equator|0"
+_BAND = re.compile(rf"(?:{_LATITUDE})\s*(?:-|_|to|\s)\s*(?:{_LATITUDE})")
+_REGIONS = {
+    r"glob(al|e)?": GLOBE,
+    r"n[ _]?hem|nh|northern[ _]hemisphere": (0.0, 90.0),
+    r"s[ _]?hem|sh|southern[ _]hemisphere": (-90.0, 0.0),
+}
+_TIME_NAME = re.compile(
+    r"(decimal|fractional|calendar|mid)? ?(years?|yr|time|dates?|datetime|timestamp|year ?month"
+    r"|jahr|datum|annee|ano|anno)( (ad|ce|years?|yr|decimal|utc))?"
+)
 
-DAY_FIRST, MONTH_FIRST = "%d %m %Y", "%m %d %Y"
-DATE_FORMATS = (
-    "%Y %m %d", "%Y %m", "%m %Y", DAY_FIRST, MONTH_FIRST, "%Y %b", "%b %Y", "%d %b %Y", "%b %d %Y",
-    "%Y %b %d",
-)  # fmt: skip
+
+def is_numeric(value: object) -> TypeGuard[float]:
+    """Whether a source's value goes into a cell as it is. NaN and all else go in as text."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return False
+    return abs(value) <= sys.float_info.max
 
 
-def number(cell: str) -> float | None:
+def is_blank(cell: Cell) -> bool:
+    return cell == ""
+
+
+def quoted(cell: Cell) -> str:
+    """The cell as a message shows it."""
+    return repr(str(cell)[:40])
+
+
+def number(cell: Cell) -> float | None:
     """The cell's number, with a decimal point or comma; NaN for a marker; `None` for text."""
+    if not isinstance(cell, str):
+        return float(cell)
     if _NUMBER.fullmatch(cell):
         return float(cell.replace(",", ".").lower().replace("d", "e"))
     return math.nan if _MISSING.fullmatch(cell) else None
 
 
 def is_fill(value: float) -> bool:
-    return abs(value) >= 1e19 or bool(_FILL.fullmatch(f"{value:.6g}"))
+    """Whether it is a number that providers write for a missing value: −999, 99.99 or 1e20."""
+    return abs(value) >= 1e19 or (abs(value) > 9.9 and bool(_FILL.fullmatch(f"{value:.6g}")))
 
 
-def measurement(cell: str, is_fill: Callable[[float], bool] = is_fill) -> float | None:
-    """Like `number`, but fill values such as −999, 99.99 and 1e20 are missing too."""
-    value = number(cell)
-    return math.nan if value is not None and is_fill(value) else value
-
-
-def month_number(cell: str) -> int | None:
+def month_number(cell: Cell) -> int | None:
     """1 to 12 for a month's number, name or abbreviation."""
-    name = cell.lower().rstrip(".")
     if (value := number(cell)) is not None:
         return int(value) if value in range(1, 13) else None
+    name = str(cell).lower().rstrip(".")
     return next((i for i, m in enumerate(MONTHS, 1) if len(name) > 2 and m.startswith(name)), None)
 
 
-def date_words(cell: str) -> str | None:
+def date_words(cell: Cell) -> str | None:
     """A date as words apart by spaces, without its time of day, or `None` if it is no date."""
-    text = _CLOCK.sub("", cell.lower())
+    # A whole number may be a date, as 200001 is.
+    if isinstance(cell, float):
+        return None
+    text = _CLOCK.sub("", str(cell).lower())
     if compact := re.fullmatch(r"(\d{4})(0[1-9]|1[0-2])([0-3]\d)?", text):
         return " ".join(filter(None, compact.groups()))
     if number(text) is not None or not _DATE.fullmatch(text):
@@ -77,42 +107,6 @@ def date_words(cell: str) -> str | None:
     if not any(map(str.isalpha, words)) and re.search("[ ,]", text):
         return None
     return " ".join(word[:3] if word.isalpha() else word for word in words)
-
-
-def month_and_day(words: str, date_format: str) -> tuple[int, int] | None:
-    """Months since the year 0 and the day of the month, if the words are a date in that format."""
-    try:
-        day = datetime.strptime(words, date_format)
-    except ValueError:
-        # The 360-day calendar has a 30th of February.
-        if words.endswith((" 02 29", " 02 30")):
-            found = month_and_day(words[:-2] + "28", date_format)
-            return found and (found[0], int(words[-2:]))
-        return None
-    return 12 * day.year + day.month - 1, day.day
-
-
-def serial_date(serial: float, is_excel: bool) -> date:
-    """The day of a spreadsheet's serial number. Excel counts a 29th of February in 1900."""
-    return date(1899, 12, 30) + timedelta(math.floor(serial) + (is_excel and serial < 60))
-
-
-# MERGED: Names of latitude bands, such as "24N-44N".
-
-
-Band = tuple[float, float]
-
-GLOBE: Band = (-90.0, 90.0)
-# GISTEMP's eight bands, into which finer grids are averaged.
-STANDARD_EDGES = (-90, -64, -44, -24, 0, 24, 44, 64, 90)
-
-_LATITUDE = r"(\d+(?:\.\d+)?)\s*°?\s*([ns])|equ?|equator|0"
-_BAND = re.compile(rf"(?:{_LATITUDE})\s*(?:-|_|to|\s)\s*(?:{_LATITUDE})")
-_REGIONS = {
-    r"glob(al|e)?": GLOBE,
-    r"n[ _]?hem|nh|northern[ _]hemisphere": (0.0, 90.0),
-    r"s[ _]?hem|sh|southern[ _]hemisphere": (-90.0, 0.0),
-}
 
 
 def parse_band(name: str) -> Band | None:
@@ -130,14 +124,6 @@ def parse_band(name: str) -> Band | None:
 
 def band_name(south: float, north: float) -> str:
     return "-".join(f"{abs(d):g}{'S' if d < 0 else 'N'}" if d else "EQU" for d in (south, north))
-
-
-# A cell takes some hundred bytes as text, so the size of a file alone does not bound its table.
-MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 300_000, 5_000, 4_000_000
-_TIME_NAME = re.compile(
-    r"(decimal|fractional|calendar|mid)? ?(years?|yr|time|dates?|datetime|timestamp|year ?month"
-    r"|jahr|datum|annee|ano|anno)( (ad|ce|years?|yr|decimal|utc))?"
-)
 
 
 def require_table_size(source: object, rows: int, cells: int, columns: int = 0) -> None:
@@ -158,28 +144,34 @@ def plain(name: str) -> str:
     )
 
 
-def is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.fullmatch(plain(name)))
+def is_time_name(name: Cell) -> bool:
+    return isinstance(name, str) and bool(_TIME_NAME.fullmatch(plain(name)))
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
-    """`names` are empty where there is no header. `lines` number the rows as their file does."""
+    """Rows of cells under column names. Columns are addressed by their position, from 0.
+
+    Attributes:
+        source: What messages call the table, such as its file's name.
+        names: Of the columns. They are empty where there is no header.
+        lines: The number of each row in its file.
+        remarks: Titles, comments and attributes, which may name the unit.
+        units: Those of netCDF variables, by name.
+        option: How the user chooses a column, for messages.
+        is_fill: Which numbers mark a missing value.
+    """
 
     source: str
     names: list[str]
-    rows: list[list[str]]
+    rows: list[list[Cell]]
     lines: list[int]
-    # How the user chooses a column.
-    option: str = "column="
-    # Titles, comments and attributes, which may name the unit.
     remarks: str = ""
-    # The units of netCDF variables, by name.
     units: dict[str, str] = field(default_factory=dict)
-    # Which numbers mark a missing value.
+    option: str = "column="
     is_fill: Callable[[float], bool] = is_fill
 
-    def cells(self, column: int) -> list[str]:
+    def cells(self, column: int) -> list[Cell]:
         return [row[column] for row in self.rows]
 
     def label(self, column: int) -> str:
@@ -198,21 +190,26 @@ class Table:
     def fail(self, row: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {problem}.")
 
+    def _measurements(self, column: int) -> Iterator[float | None]:
+        """Each cell's number, with NaN for a missing value and `None` for other text."""
+        for value in map(number, self.cells(column)):
+            yield math.nan if value is not None and self.is_fill(value) else value
+
     def has_numbers(self, column: int) -> bool:
-        values = (measurement(cell, self.is_fill) for cell in self.cells(column))
-        return any(value is not None and not math.isnan(value) for value in values)
+        return any(
+            value is not None and not math.isnan(value) for value in self._measurements(column)
+        )
 
     def is_empty(self, column: int) -> bool:
         """Whether the column holds nothing but marks of missing values."""
-        values = (measurement(cell, self.is_fill) for cell in self.cells(column))
-        return all(value is not None and math.isnan(value) for value in values)
+        return all(value is not None and math.isnan(value) for value in self._measurements(column))
 
     def values(self, column: int) -> Float[np.ndarray, " rows"]:
-        values = [measurement(cell, self.is_fill) for cell in self.cells(column)]
+        values = list(self._measurements(column))
         if None in values:
             row = values.index(None)
-            cell = self.rows[row][column]
-            raise self.fail(row, f"{cell[:40]!r} in column {self.label(column)} is not a number")
+            cell = quoted(self.rows[row][column])
+            raise self.fail(row, f"{cell} in column {self.label(column)} is not a number")
         return np.array(values)
 
     def find(self, column: str | int) -> int:
@@ -225,21 +222,3 @@ class Table:
             return int(column) - 1
         labels = ", ".join(map(self.label, range(len(self.names))))
         raise ValueError(f"{self.source} has no single column {column!r}; it has {labels}.")
-
-
-def table_of(data: pd.DataFrame | pd.Series) -> Table:
-    frame = data.to_frame(data.name or "value") if isinstance(data, pd.Series) else data
-    numbered = isinstance(frame.index, pd.RangeIndex) and not frame.index.start
-    timed = any(is_time_name(str(name)) for name in frame.columns)
-    if any(frame.index.names) or frame.shape[1] == 1 or not (numbered or timed):
-        frame = frame.reset_index(
-            names=[name or "" for name in frame.index.names], allow_duplicates=True
-        )
-    require_table_size("The table", len(frame), frame.size, frame.shape[1])
-    rows = [
-        [str(cell).strip() for cell in row] for row in frame.astype(object).itertuples(index=False)
-    ]
-    if not rows:
-        raise ValueError("The table has no rows.")
-    names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
-    return Table("The table", names, rows, list(range(1, len(rows) + 1)))

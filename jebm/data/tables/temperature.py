@@ -1,4 +1,8 @@
-"""`read_temperature`: anomalies over time and latitude bands."""
+"""`read_temperature`: anomalies over time and latitude bands.
+
+A table has a column for each month, a column for each band, or one global series among running
+means and limits. Of nested bands, such as GISTEMP's hemispheres and zones, the finest are taken.
+"""
 
 import itertools
 import re
@@ -10,13 +14,14 @@ from jebm.data.tables.record import (
     TEMPERATURE,
     UNCERTAINTY,
     Banded,
+    choose_column,
     filled_span,
     labelled,
     standard_errors,
 )
-from jebm.data.tables.series import Timeline, Years, choose_column, describe, timeline
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Band, Table, month_number, parse_band, plain
+from jebm.data.tables.timeline import Timeline, Years, describe, timeline_of
 
 _SMOOTHED = (
     r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"
@@ -30,10 +35,10 @@ class AbsoluteError(ValueError):
     """Temperatures are absolute where anomalies are expected."""
 
 
-def _month_columns(table: Table, line: Timeline) -> list[int] | None:
+def _month_columns(table: Table, timeline: Timeline) -> list[int] | None:
     if not any(table.names):
-        return line.columns if len(line.columns) == 12 else None
-    months = {month_number(table.names[i]): i for i in reversed(line.columns)}
+        return timeline.columns if len(timeline.columns) == 12 else None
+    months = {month_number(table.names[i]): i for i in reversed(timeline.columns)}
     if len(months.keys() - {None}) < 3:
         return None
     if missing := set(range(1, 13)) - months.keys():
@@ -43,9 +48,9 @@ def _month_columns(table: Table, line: Timeline) -> list[int] | None:
     return [months[month] for month in range(1, 13)]
 
 
-def _unsmoothed(table: Table, line: Timeline, columns: list[int]) -> list[int]:
+def _unsmoothed(table: Table, timeline: Timeline, columns: list[int]) -> list[int]:
     """Without the running means that stand beside a series."""
-    monthly = len(line.time) > 1 and np.diff(line.time).min() < 0.1
+    monthly = len(timeline.time) > 1 and np.diff(timeline.time).min() < 0.1
     pattern = _SMOOTHED + (r"|\bannual\b" if monthly else "")
     raw = [i for i in columns if not re.search(pattern, plain(table.names[i]))]
     series = any(re.search(f"{TEMPERATURE}|no smooth|monthly", plain(table.names[i])) for i in raw)
@@ -82,19 +87,21 @@ def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
     return dict(finest)
 
 
-def _series_columns(table: Table, line: Timeline, candidates: list[int]) -> dict[Band, int]:
+def _series_columns(table: Table, timeline: Timeline, candidates: list[int]) -> dict[Band, int]:
     """The finest bands that have any values, or else the one global series."""
     filled = [i for i in candidates if not table.is_empty(i)]
     if len(candidates) == 1:
         return _finest_bands(table, candidates) or {GLOBE: candidates[0]}
     # An empty band among filled ones is a gap in the record, and keeps its place.
     banded = _unsmoothed(
-        table, line, [i for i in candidates if i in filled or parse_band(table.names[i])]
+        table, timeline, [i for i in candidates if i in filled or parse_band(table.names[i])]
     )
     bands = _finest_bands(table, banded)
     if bands and not set(bands.values()) & set(filled):
         bands = _finest_bands(table, [i for i in banded if i in filled])
-    return bands or {GLOBE: choose_column(table, _unsmoothed(table, line, candidates), TEMPERATURE)}
+    return bands or {
+        GLOBE: choose_column(table, _unsmoothed(table, timeline, candidates), TEMPERATURE)
+    }
 
 
 def _as_anomalies(source: str, time: Years, values: Banded, absolute: bool) -> Banded:
@@ -142,24 +149,28 @@ def read_temperature(
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
     table, chosen = open_table(path, column, "--column (column= in Python)")
-    line = timeline(table, dayfirst)
-    time, sigma = line.time, None
-    months = _month_columns(table, line) if chosen is None else None
+    timeline = timeline_of(table, dayfirst)
+    time, sigma = timeline.time, None
+    months = _month_columns(table, timeline) if chosen is None else None
     if months:
         bands = [GLOBE]
-        values = np.column_stack([line.by_period(table.values(i)) for i in months]).reshape(-1, 1)
+        values = np.column_stack([timeline.by_period(table.values(i)) for i in months]).reshape(
+            -1, 1
+        )
         time = (np.floor(time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
     else:
-        candidates = [i for i in line.columns if not re.search(UNCERTAINTY, plain(table.names[i]))]
-        columns = _series_columns(table, line, candidates if chosen is None else [chosen])
+        candidates = [
+            i for i in timeline.columns if not re.search(UNCERTAINTY, plain(table.names[i]))
+        ]
+        columns = _series_columns(table, timeline, candidates if chosen is None else [chosen])
         bands = list(columns)
-        values = np.column_stack([line.by_period(table.values(i)) for i in columns.values()])
+        values = np.column_stack([timeline.by_period(table.values(i)) for i in columns.values()])
         if (
             len(bands) == 1
             and sum(map(table.has_numbers, candidates)) == 1
             and chosen in (None, *candidates)
         ):
-            sigma = standard_errors(table, [i for i in line.columns if i not in candidates])
+            sigma = standard_errors(table, [i for i in timeline.columns if i not in candidates])
 
     filled_span(table.source, values)
     if re.search(
@@ -174,7 +185,7 @@ def read_temperature(
         time,
         bands,
         values,
-        None if sigma is None else line.by_period(sigma),
+        None if sigma is None else timeline.by_period(sigma),
         name="temperature",
         long_name="temperature anomaly",
         units="K",

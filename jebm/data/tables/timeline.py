@@ -1,32 +1,40 @@
-"""A table's rows in time: which column holds the time, and what period each row stands for."""
+"""The third step of reading: which columns date a table's rows, and what period each row is.
+
+The time may be years, fractional years, dates, a spreadsheet's serial days, or columns for the
+year, the month and the day. All become the middles of periods in fractional years, so 2000 is
+2000.5. Rows that are days apart are averaged to months. Dates are tried in each known format, and
+are refused if two formats fit all rows and give different periods.
+"""
 
 import math
 import re
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jebm.data.tables.table import (
-    DATE_FORMATS,
-    DAY_FIRST,
-    MONTH_FIRST,
+    Cell,
     Table,
     date_words,
+    is_blank,
     is_time_name,
-    month_and_day,
     month_number,
     number,
     plain,
-    serial_date,
+    quoted,
 )
 from jebm.physics.series import mid_periods
 
-# MERGED: Series with several values a month, and their monthly means.
+Years = Float[np.ndarray, " time"]
 
-
-_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_DAY_FIRST, _MONTH_FIRST = "%d %m %Y", "%m %d %Y"
+_DATE_FORMATS = (
+    "%Y %m %d", "%Y %m", "%m %Y", _DAY_FIRST, _MONTH_FIRST, "%Y %b", "%b %Y", "%d %b %Y",
+    "%b %d %Y", "%Y %b %d",
+)  # fmt: skip
+_MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # In days. Values every ten days are still averaged, since a month has three of them.
 _LONGEST_STEP = 11
 
@@ -75,23 +83,26 @@ class Days:
         last, gap = np.zeros((2, len(months)), int)
         np.maximum.at(last, index, day)
         np.maximum.at(gap, index, np.where(is_first, day, np.diff(day, prepend=0)))
-        gap = np.maximum(gap, _LENGTHS[months % 12] + 1 - last)
+        gap = np.maximum(gap, _MONTH_LENGTHS[months % 12] + 1 - last)
 
         sums, counts = (np.bincount(index, w, len(months)) for w in (values[rows], None))
         return np.where(gap <= _LONGEST_STEP, sums / np.maximum(counts, 1), np.nan)
 
 
-Years = Float[np.ndarray, " time"]
-
-
 @dataclass
 class Timeline:
-    """The middles of the periods, increasing; the first row of each; and the other columns."""
+    """A table's rows in time.
+
+    Attributes:
+        time: The middles of the periods, increasing.
+        order: The first row of each period.
+        columns: Those that are no part of the time, among which a reader chooses.
+        days: The rows' dates, where a month has several.
+    """
 
     time: Years
     order: Int[np.ndarray, " time"]
     columns: list[int]
-    # The rows' dates, where a month has several.
     days: Days | None = None
 
     def by_period(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " time"]:
@@ -107,7 +118,8 @@ def _named(table: Table, pattern: str) -> int | None:
 
 def _time_column(table: Table) -> int:
     named = [i for i, name in enumerate(table.names) if is_time_name(name)]
-    unnamed = next((i for i, name in enumerate(table.names) if not name and any(table.cells(i))), 0)
+    nameless = (i for i, name in enumerate(table.names) if not name)
+    unnamed = next((i for i in nameless if not all(map(is_blank, table.cells(i)))), 0)
     # Of several, the one that tells most rows apart is the finest.
     return max(named, key=lambda i: len(set(table.cells(i))), default=unnamed)
 
@@ -135,7 +147,12 @@ def _from_months(months: Int[np.ndarray, " time"]) -> Years:
     return months // 12 + 0.5 if len(set(months % 12)) == 1 else (months + 0.5) / 12
 
 
-def _with_serial_dates(table: Table, column: int) -> list[str]:
+def _serial_date(serial: float, is_excel: bool) -> date:
+    """The day of a spreadsheet's serial number. Excel counts a 29th of February in 1900."""
+    return date(1899, 12, 30) + timedelta(math.floor(serial) + (is_excel and serial < 60))
+
+
+def _with_serial_dates(table: Table, column: int) -> list[Cell]:
     """The column's cells, with dates for its numbers if those count a spreadsheet's days.
 
     They do if they are months apart as days, and all fall on the same day of their months, in
@@ -151,16 +168,16 @@ def _with_serial_dates(table: Table, column: int) -> list[str]:
     is_daily = is_named and values[0] > 10_000 and 1 <= np.median(np.diff(values)) <= 10
     if not is_daily and (np.diff(values).min() < 27 or (values[-1] < 3000 and not is_named)):
         return cells
-    dates = {i: serial_date(n, is_excel=bool(values[0] > 0)) for i, n in serials.items()}
-    days = {date.day for date in dates.values()}
-    at_ends = all((date + timedelta(1)).day == 1 for date in dates.values())
+    dates = {i: _serial_date(n, is_excel=bool(values[0] > 0)) for i, n in serials.items()}
+    days = {day.day for day in dates.values()}
+    at_ends = all((day + timedelta(1)).day == 1 for day in dates.values())
     if at_ends:
         # The two epochs differ by four years and a day.
         raise ValueError(
             f"{table.source} has serial dates that are either the ends of months, counted from "
             f"1900, or their starts, counted from 1904; format that column as dates."
         )
-    mid_year = all(date.month == 7 and date.day <= 3 for date in dates.values())
+    mid_year = all(day.month == 7 and day.day <= 3 for day in dates.values())
     if not (is_daily or len(days) == 1 or days <= {14, 15, 16, 17} or mid_year):
         return cells
     return [dates[i].isoformat() if i in dates else cell for i, cell in enumerate(cells)]
@@ -171,15 +188,28 @@ def _periods(days: Days) -> Years:
     return days.count / (12 * 31) if days.are_frequent else _from_months(days.month)
 
 
-def _from_dates(table: Table, cells: list[str], dayfirst: bool | None) -> Days:
+def _month_and_day(words: str, date_format: str) -> tuple[int, int] | None:
+    """Months since the year 0 and the day of the month, if the words are a date in that format."""
+    try:
+        day = datetime.strptime(words, date_format)
+    except ValueError:
+        # The 360-day calendar has a 30th of February.
+        if words.endswith((" 02 29", " 02 30")):
+            found = _month_and_day(words[:-2] + "28", date_format)
+            return found and (found[0], int(words[-2:]))
+        return None
+    return 12 * day.year + day.month - 1, day.day
+
+
+def _from_dates(table: Table, cells: list[Cell], dayfirst: bool | None) -> Days:
     words = [date_words(cell) or "" for cell in cells]
-    ruled_out = {True: MONTH_FIRST, False: DAY_FIRST, None: ""}[dayfirst]
+    ruled_out = {True: _MONTH_FIRST, False: _DAY_FIRST, None: ""}[dayfirst]
     readings, furthest = [], 0
-    for date_format in (f for f in DATE_FORMATS if f != ruled_out):
+    for date_format in (f for f in _DATE_FORMATS if f != ruled_out):
         dates = []
-        for date in words:
+        for text in words:
             # A spreadsheet keeps dates before 1900 as they were typed, above its own later ones.
-            found = month_and_day(date, date_format) or month_and_day(date, DATE_FORMATS[0])
+            found = _month_and_day(text, date_format) or _month_and_day(text, _DATE_FORMATS[0])
             if found is None:
                 break
             dates.append(found)
@@ -187,9 +217,9 @@ def _from_dates(table: Table, cells: list[str], dayfirst: bool | None) -> Days:
         if len(dates) == len(words):
             readings.append(Days(*np.array(dates).T))
     if not readings:
-        cell = cells[furthest][:40]
+        cell = quoted(cells[furthest])
         raise table.fail(
-            furthest, f"{cell!r} is no date like those before it, with four digits for the year"
+            furthest, f"{cell} is no date like those before it, with four digits for the year"
         )
     # The firsts of all months could also be the first twelve days of each January, but are not.
     periodic = [d for d in readings if len(set(_from_months(d.month))) == len(words)]
@@ -207,12 +237,13 @@ def _years(table: Table, column: int) -> Years:
     for row, cell in enumerate(cells):
         if (year := number(cell)) is None or not abs(year) < 1e5:
             raise table.fail(
-                row, f"{cell[:40]!r} in column {table.label(column)} is no year or date"
+                row, f"{quoted(cell)} in column {table.label(column)} is no year or date"
             )
     return np.array([number(cell) for cell in cells])
 
 
 def describe(time: float) -> str:
+    """A period as a message names it: "2000" or "2000-03"."""
     year = math.floor(time)
     return str(year) if time - year == 0.5 else f"{year}-{int(12 * (time - year)) + 1:02}"
 
@@ -221,14 +252,14 @@ def _months(table: Table, column: int) -> Int[np.ndarray, " rows"]:
     months = [month_number(cell) for cell in table.cells(column)]
     if None in months:
         row = months.index(None)
-        raise table.fail(row, f"{table.rows[row][column]!r} is no month")
+        raise table.fail(row, f"{quoted(table.rows[row][column])} is no month")
     return np.array(months)
 
 
 def _days(table: Table, column: int, most: int) -> Int[np.ndarray, " rows"]:
     for row, cell in enumerate(table.cells(column)):
         if number(cell) not in range(1, most + 1):
-            raise table.fail(row, f"{cell[:40]!r} is no day")
+            raise table.fail(row, f"{quoted(cell)} is no day")
     return np.array([number(cell) for cell in table.cells(column)], int)
 
 
@@ -246,22 +277,23 @@ def _from_numbers(table: Table, year: int, month: int | None, day: int | None) -
     return mid_periods(time) if months is None else (months + 0.5) / 12
 
 
-def _daily(table: Table, days: Days, stamps: list[str], columns: list[int]) -> Timeline:
+def _daily(table: Table, days: Days, stamps: list[Cell], columns: list[int]) -> Timeline:
     """Rows of one day must differ in their `stamps`, which may hold a time of day."""
-    first: dict[tuple[int, str], int] = {}
+    first: dict[tuple[int, Cell], int] = {}
     for row, key in enumerate(zip(days.count.tolist(), stamps, strict=True)):
         if first.setdefault(key, row) != row:
-            date = f"{describe((days.month[row] + 0.5) / 12)}-{days.day[row]:02}"
+            when = f"{describe((days.month[row] + 0.5) / 12)}-{days.day[row]:02}"
             raise table.fail(
                 row,
-                f"{date} is duplicated (see line {table.lines[first[key]]}); "
+                f"{when} is duplicated (see line {table.lines[first[key]]}); "
                 f"give one row for each day",
             )
     months, rows = np.unique(days.month, return_index=True)
     return Timeline((months + 0.5) / 12, rows, columns, days)
 
 
-def timeline(table: Table, dayfirst: bool | None) -> Timeline:
+def timeline_of(table: Table, dayfirst: bool | None) -> Timeline:
+    """The periods of the rows. `dayfirst` settles whether 01/02/2000 is in February."""
     column = _time_column(table)
     month_column = _month_column(table, column)
     day_column = _day_column(table, column, month_column)
@@ -299,20 +331,3 @@ def timeline(table: Table, dayfirst: bool | None) -> Timeline:
             f"{table.source}: column {table.label(column)} does not hold years or dates."
         )
     return Timeline(time[order], order, others)
-
-
-def choose_column(table: Table, columns: list[int], *patterns: str) -> int:
-    """The only column that fits the first pattern that fits any, or else the only numeric one."""
-    numeric = [i for i in columns if table.has_numbers(i)]
-    for pattern in patterns:
-        if named := [i for i in columns if re.search(pattern, plain(table.names[i]))]:
-            numeric = [i for i in named if i in numeric] or named[:1]
-            break
-    if not numeric:
-        raise ValueError(f"{table.source} has no values: all of them are missing.")
-    if len(numeric) > 1:
-        raise ValueError(
-            f"{table.source} has several columns that could be meant "
-            f"({', '.join(map(table.label, numeric))}); choose one with {table.option}."
-        )
-    return numeric[0]
