@@ -231,7 +231,9 @@ def compare(
 ) -> None:
     """Compare families of kernels by AIC and by their error on held-out years."""
     record, forcing = options.read_record()
-    keywords = options.keywords(heat) | ({"kernels": kernel} if kernel else {})
+    keywords = options.keywords(heat)
+    if kernel:
+        keywords["kernels"] = kernel
     prepare_to_compile()
     table = jebm.compare_kernels(record, forcing, **keywords)
     units = "K" + " and ZJ" * ("rmse_heat_content" in table)

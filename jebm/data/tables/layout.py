@@ -39,8 +39,10 @@ if TYPE_CHECKING:
 
 _COMMENT = re.compile(r"\s*\"?(#(?!n/a|[a-z/0]+[!?])|%|!|//)+\s*", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", " ")
+# The delimiter is judged by so many lines from the top, and as many from all over the file.
 _SAMPLE = 400
 _LONGEST_LINE = 100_000
+# Dashes become minus signs, and invisible characters go.
 _PLAIN = dict.fromkeys(map(ord, "−–—‐"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 _UNPACKED_LIMIT = 50 * MB
