@@ -255,10 +255,11 @@ def test_the_providers_files_are_read_as_they_are(real_data):
     record, table = jebm.read_temperature(hadcrut), pd.read_csv(hadcrut).to_numpy()
     np.testing.assert_allclose(record[:, 0] + 1.96 * record.sigma[:, 0], table[:, 3], atol=1e-4)
     for file in real_data.glob("forcing/*.csv"):
-        forcing = jebm.read_forcing(file)
-        np.testing.assert_allclose(forcing.values, pd.read_csv(file).total)
+        forcing, frame = jebm.read_forcing(file), pd.read_csv(file)
+        np.testing.assert_allclose(forcing.values, frame.total)
         assert forcing.time[0] == 1750.5
-        assert -1.2 < forcing.aerosol[269] < -1
+        aerosol = frame.aerosol if "aerosol" in frame else frame.filter(like="aerosol").sum(axis=1)
+        np.testing.assert_allclose(forcing.aerosol, aerosol, atol=1e-12)
 
 
 def test_numbers_stay_numbers_and_a_zero_is_no_blank(tmp_path):
