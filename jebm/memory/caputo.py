@@ -26,10 +26,10 @@ class Forgetting(NamedTuple):
     """How the weighted integrals of u′ take in the step before the present one, and what they add.
 
     On that step u′ is its mean slope plus the bend, the rise to the present step's slope, spread
-    linearly. So the integrals become kept · old + sloped · slope + bent · bend.
+    linearly. So the integrals become decay · old + sloped · slope + bent · bend.
     """
 
-    kept: PerTerm
+    decay: PerTerm
     sloped: PerTerm
     bent: PerTerm
     weights: PerTerm

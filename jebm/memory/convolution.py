@@ -12,8 +12,8 @@ Sums = Float[Array, "steps kernels size"]
 
 def first_weights(weights: Weights, count: int) -> Float[Array, "kernels count"]:
     """The weights of the first `count` lags, with zero at lag zero and beyond the last."""
-    kept = weights[:, 1:count]
-    return jnp.pad(kept, ((0, 0), (1, count - 1 - kept.shape[1])))
+    lagged = weights[:, 1:count]
+    return jnp.pad(lagged, ((0, 0), (1, count - 1 - lagged.shape[1])))
 
 
 def convolve(weights: Weights, rows: Rows, first: int, steps: int) -> Sums:

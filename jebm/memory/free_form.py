@@ -63,10 +63,6 @@ class SplineKernel(AbstractKernel):
         return jnp.exp(basis @ self.coefficients).reshape(lag.shape)
 
 
-# MERGED: A kernel plus a broken line, whose derivative is that with respect
-# to the kernel at each lag.
-
-
 class Perturbed(AbstractKernel):
     """`kernel` plus the line through `heights` at even lags from zero to `reach`.
 

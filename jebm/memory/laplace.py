@@ -91,9 +91,9 @@ def _reduced(transform: Rational) -> Rational:
     a, b, c = transform
     reached, observed = gramian_root(a, b), gramian_root(a.T, c)
     left, sizes, right = np.linalg.svd(observed.T @ reached)
-    kept = sizes > 1e-6 * sizes[0]
-    into = (observed @ left[:, kept] / np.sqrt(sizes[kept])).T
-    back = reached @ right[kept].T / np.sqrt(sizes[kept])
+    matters = sizes > 1e-6 * sizes[0]
+    into = (observed @ left[:, matters] / np.sqrt(sizes[matters])).T
+    back = reached @ right[matters].T / np.sqrt(sizes[matters])
     return Rational(into @ a @ back, into @ b, c @ back)
 
 

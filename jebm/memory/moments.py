@@ -99,9 +99,9 @@ def within(
     """The `moments` of the `used` cells, as far as they lie inside the horizon, and else zero."""
     reach = np.inf if horizon is None else horizon
     used &= (starts < reach) & (widths > 0)
-    kept = jnp.where(used, jnp.minimum(widths, reach - starts), 1.0)
-    mass, first = moments(jnp.where(used, starts, 1.0), kept)
-    first *= kept / jnp.where(used, widths, 1.0)
+    inside = jnp.where(used, jnp.minimum(widths, reach - starts), 1.0)
+    mass, first = moments(jnp.where(used, starts, 1.0), inside)
+    first *= inside / jnp.where(used, widths, 1.0)
     return jnp.where(used[None], jnp.stack([mass, first]), 0.0)
 
 

@@ -31,6 +31,9 @@ Kernels = dict[str, AbstractKernel]
 Remembered = dict[str, Vector]
 Averages = dict[str, Float[Array, "terms size"]]
 
+# Without a horizon, this many periods are summed, of which the last few fade out.
+_PERIODS, _FADING = 64, 16
+
 
 class Past(eqx.Module):
     """What came before a run. The state was constant before the oldest row.
@@ -161,13 +164,6 @@ def mass_on_past(
     mass = kernel.weights(step, lags, "rectangle")[: whole + count]
     before = jnp.pad(jnp.cumsum(mass), (1, 0))[whole : whole + count]
     return before + (age - whole) * mass[whole:]
-
-
-# MERGED: A kernel applied to a series that is given.
-
-
-# Without a horizon, this many periods are summed, of which the last few fade out.
-_PERIODS, _FADING = 64, 16
 
 
 @compiled

@@ -29,20 +29,14 @@ from jebm.models.run import ClimateRun
 from jebm.models.settled import AbstractEquilibrium
 from jebm.numerics.matrices import Vector
 from jebm.physics.elevation import Relief
-from jebm.physics.forcing import (
-    ConstantForcing,
-    Forced,
-    ForcingLike,
-    as_forcing,
-    require_longitudes,
-)
+from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
 from jebm.physics.insolation import is_seasonal
 from jebm.physics.noise import Noise, Weather
 from jebm.physics.ocean import OceanMemory, OceanUptake
 from jebm.physics.process import AbstractProcess, Heating, merged
 from jebm.physics.series import Dated, TimeSeries
-from jebm.physics.shortwave import Shortwave
-from jebm.solver.coefficients import Coefficient, total
+from jebm.physics.shortwave import IceMemory, Shortwave
+from jebm.solver.coefficients import Coefficient, Field, total
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method
 from jebm.solver.methods.two_step import BDF2
@@ -52,6 +46,7 @@ from jebm.solver.start import Initial
 from jebm.solver.state import Positions
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Values
+from jebm.spaces.icosphere import Gridded
 
 RunOfModel = TypeVar("RunOfModel", bound=ClimateRun, covariant=True)
 Processes: TypeAlias = Mapping[str, AbstractProcess]
@@ -79,6 +74,8 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     # Whether its temperatures are departures from an unforced state at zero.
     of_anomalies: ClassVar[bool] = False
+    # Whether its points are unit vectors on the sphere, and not sines of latitude.
+    has_longitudes: ClassVar[bool] = False
 
     def set_common_parts(
         self,
@@ -96,7 +93,11 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     def __check_init__(self) -> None:
         self.require_kind("ocean_memory", OceanMemory, "OceanMemory(kernel, coupling)")
-        require_longitudes(self.forcing, self)
+        is_map = isinstance(self.forcing, Field) and isinstance(self.forcing.function, Gridded)
+        if is_map and not self.has_longitudes:
+            raise ValueError(
+                'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
+            )
         self.require_kind("noise", Noise, "WhiteNoise(std)")
         for name, process in self.processes.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in _BUILT_IN:
@@ -152,6 +153,21 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     def converted_initial(self, initial: PyTree) -> Initial:
         return initial
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it has only a global mean, as a `GlobalEBM` and a `ZonalEBM` of one mode do."""
+        return self.space.size == 1
+
+    @property
+    def is_zonal(self) -> bool:
+        """Whether it resolves latitude and no longitude, so that its ice has edges."""
+        return not (self.is_global or self.has_longitudes)
+
+    @property
+    def memories(self) -> dict[str, OceanMemory | IceMemory | None]:
+        """Each memory that this kind of model can have: "ocean" and, with sunlight, "ice"."""
+        return {"ocean": self.ocean_memory}
 
     @property
     def shortwave(self) -> Shortwave | None:
@@ -235,7 +251,7 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
             )
         if self.noise is None or key is None:
             return {}
-        if not getattr(method, "takes_noise", True):
+        if isinstance(method, Method) and not method.takes_noise:
             raise ValueError(
                 f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
                 f"steps; use jebm.BDF2()."

@@ -38,6 +38,21 @@ class Budget(NamedTuple):
     unstored: Scalar
 
 
+class LocatedPoints(eqx.Module):
+    """Any points, with the linear maps to a function's values and gradients there."""
+
+    x: Positions
+    values: Callable[[Vector], Values]
+    gradients: Callable[[Vector], Gradients]
+
+    @classmethod
+    def of(cls, space: Space, x: Float[ArrayLike, "*dimension points"]) -> "LocatedPoints":
+        # Tracing finds the points on the mesh, once for all saved steps.
+        like = np.zeros(space.size, jnp.result_type(float))
+        values = capture(lambda u: space.evaluate(u, x, False), like)
+        return cls(jnp.asarray(x), values, capture(lambda u: space.evaluate(u, x, True), like))
+
+
 def _per_area(space: Space) -> Vector:
     """What takes a load to the global mean. Means of loads have the run's located jumps."""
     return space.uniform / (space.uniform @ space.load(1.0))
@@ -56,11 +71,12 @@ def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
     heatings, uptake, stored, unstored = {}, *jnp.zeros(3)
     for name, process in model.all_processes.items():
         heatings[name] = per_area @ _heating_load(process, s)
-        taken, kept = s.mean(value("uptake", process.uptake, s)), process.stored(s)
+        taken, held = s.mean(value("uptake", process.uptake, s)), process.stored(s)
         uptake += taken
-        stored, unstored = (
-            (stored, unstored + taken) if kept is None else (stored + s.mean(kept), unstored)
-        )
+        if held is None:
+            unstored += taken
+        else:
+            stored += s.mean(held)
     capacity = s.space.apply(value("heat_capacity", equation.capacity, s), None, per_area)
     return Budget(heatings, uptake, capacity, stored, unstored)
 
@@ -75,6 +91,7 @@ def transport_load(part: str, model: "EnergyBalance", s: State) -> Vector:
     if "transport" not in processes:
         raise ValueError(f"A {type(model).__name__} has no transport; use a ZonalEBM.")
     given = [D for process in processes.values() if (D := process.diffusivity()) is not None]
+    # A diffusivity that carries vapour has the rest as its `dry`. It may be a user's.
     whole, dry = (value("D", total(Ds), s) for Ds in (given, [getattr(D, "dry", D) for D in given]))
     D = {"total": whole, "dry": dry, "latent": whole - dry}[part]
     load = -space.apply(None, D, _at_sea_level(model, s))
@@ -111,27 +128,9 @@ def thickness_at(model: "EnergyBalance", s: State) -> Weight:
             if s.x.ndim > 1:
                 return process.thickness(s)
             # The ice at each node is its own, and modes would ring between the nodes.
-            nodes, thickness = (
-                s.elsewhere(lambda s: s.latitude, s.space),
-                s.elsewhere(process.thickness, s.space),
-            )
-            return jnp.interp(s.latitude, nodes, thickness)
+            nodes = s.elsewhere(lambda s: s.latitude, s.space)
+            return jnp.interp(s.latitude, nodes, s.elsewhere(process.thickness, s.space))
     raise ValueError('Only a model with a SeaIce has a thickness; try ZonalEBM.preset("sea-ice").')
-
-
-class Sampled(eqx.Module):
-    """Any points, with the linear maps to a function's values and gradients there."""
-
-    x: Positions
-    values: Callable[[Vector], Values]
-    gradients: Callable[[Vector], Gradients]
-
-    @classmethod
-    def of(cls, space: Space, x: Float[ArrayLike, "*dimension points"]) -> "Sampled":
-        # Tracing finds the points on the mesh, once for all saved steps.
-        like = np.zeros(space.size, jnp.result_type(float))
-        values = capture(lambda u: space.evaluate(u, x, False), like)
-        return cls(jnp.asarray(x), values, capture(lambda u: space.evaluate(u, x, True), like))
 
 
 def heating_at(name: str, model: "EnergyBalance", s: State) -> Weight:

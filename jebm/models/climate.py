@@ -15,7 +15,7 @@ from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
 from jebm.models.budget import (
     Budget,
-    Sampled,
+    LocatedPoints,
     albedo_at,
     at_each_time,
     budget,
@@ -84,9 +84,13 @@ class _Local:
     diagnostic: Diagnostic
 
     def __call__(
-        self, model: "EnergyBalance", where: Sampled | Positions, t: Scalar, variables: Variables
+        self,
+        model: "EnergyBalance",
+        where: LocatedPoints | Positions,
+        t: Scalar,
+        variables: Variables,
     ) -> Float[Array, " points"]:
-        points = where if isinstance(where, Sampled) else Sampled.of(model.space, where)
+        points = where if isinstance(where, LocatedPoints) else LocatedPoints.of(model.space, where)
         s = model.equation.state(model.space, t, variables)
         values = s.elsewhere(lambda s: self.diagnostic(model, s), points)
         return jnp.broadcast_to(values, points.x.shape[-1:])
@@ -222,10 +226,10 @@ class Climate(Record, Displayed):
         x, shape = self.model.positions(latitudes, longitudes)
         # Code that has not changed is given all points at once, as it was in the run.
         is_current = self.frozen is None or self.frozen.is_current(local)
-        points = Sampled.of(self.model.space, x) if is_current else jnp.asarray(x)
+        points = LocatedPoints.of(self.model.space, x) if is_current else jnp.asarray(x)
 
         def function(one: Climate) -> Callable[[Scalar, Variables], Array]:
-            if isinstance(points, Sampled):
+            if isinstance(points, LocatedPoints):
                 return _OfModel(local, (one.acting_model, points))
             return _EachPoint(one.function(local), points)
 

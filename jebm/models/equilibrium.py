@@ -42,7 +42,7 @@ from jebm.solver.methods.two_step import BDF2
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.start import Start, start_from
-from jebm.solver.state import State, Variables
+from jebm.solver.state import State, Variables, without_derivatives
 from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_state, terms
 from jebm.solver.steady.matrix_free import periodic_by_iteration, steady_by_iteration
 from jebm.solver.steady.periodic import periodic_start
@@ -88,8 +88,7 @@ class _Replayed(Source):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def _at(self, s: State) -> _Terms:
-        variables = Variables(s.coefficients, s.memory_coefficients, s.field_coefficients)
-        return self.function(s.t, variables)
+        return self.function(s.t, s.variables)
 
     def equation(self, kernels: Kernels) -> Equation:
         return Equation(source=self, capacity=Partial(_Replayed.capacity, self), memory=kernels)
@@ -221,22 +220,19 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     return jnp.log(end / middle) / (third * model.year_length)
 
 
-def _settled(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
+def _spun_up(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
     """The end of a spin-up without memory, in which a steady model's capacity is one."""
-    arrays, rest = eqx.partition((model.equation, initial), eqx.is_array)
-    equation, (u, fields) = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    equation, (u, fields) = without_derivatives((model.equation, initial))
     instant = {name: Exponential(1e-9, kernel.mass) for name, kernel in equation.kernels.items()}
     equation = equation.changed(memory=instant, order=None)
     if grid.steps > 1:
-        spin_up = TimeGrid(
-            grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS * model.year_length
-        )
+        start = grid.t0 - _SPIN_UP_YEARS * model.year_length
+        spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, start)
     else:
         equation = equation.changed(capacity=jnp.ones(()))
         # The built-in processes take long steps. A user's may be stiffer.
-        spin_up = TimeGrid(
-            grid.t0 + 200, steps_to_cover(200, dt) if model.processes else 2000, grid.t0
-        )
+        steps = steps_to_cover(200, dt) if model.processes else 2000
+        spin_up = TimeGrid(grid.t0 + 200, steps, grid.t0)
     end = solve(equation, model.space, Start(Past(u[None], {}, fields=fields)), spin_up, BDF2())
     return jax.tree.map(
         lambda a: a[-grid.steps :], Steady(end.coefficients, end.field_coefficients)
@@ -257,7 +253,7 @@ def _search(
         steady = functools.partial(steady_by_iteration, settle=dt is not None)
         periodic = functools.partial(periodic_by_iteration, settle=dt is not None)
     elif dt is not None:
-        guess = _settled(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
+        guess = _spun_up(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
     if isinstance(space, Legendre) and not is_fixed(equation.damping):
         # Newton's preconditioner needs a damping that is much the same all year. Sea ice has none.
         periodic = functools.partial(periodic_by_iteration, settle=False)
@@ -320,11 +316,8 @@ def find_equilibrium(
         series.require_cover(time, time, "The equilibrium")
     dt = as_static("dt", dt, Domain(0.0, 0.25 * model.year_length, strict=True))
     model.require_step(dt)
-    grid = TimeGrid(
-        time + model.year_length,
-        steps_to_cover(model.year_length, dt) if model.has_seasons else 1,
-        time,
-    )
+    steps = steps_to_cover(model.year_length, dt) if model.has_seasons else 1
+    grid = TimeGrid(time + model.year_length, steps, time)
     if grid.steps > 1 and model.order is not None:
         raise ValueError("The periodic state of a model with a fractional order is not available.")
     still = model.under_constant_forcing(time, added)

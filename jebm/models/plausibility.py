@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jebm.core.messages import warn
 from jebm.core.parameters import Scalar, is_number, is_traced
 from jebm.solver.methods.base import Method
+from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Weight
@@ -53,9 +54,9 @@ def warn_of_settings(
             f"The insolation varies in time, and a step of {grid.step:g} years skips its seasons; "
             f"shorten dt, or take an annual mean such as jebm.AnnualMeanInsolation()."
         )
-    if (degree := getattr(method, "degree", None)) is not None:
+    if isinstance(method, SpaceTime):
         knots = sum(grid.t0 < time < grid.t1 for series in model.series for time in series.time)
-        if knots > degree:
+        if knots > method.degree:
             warn(
                 f"{method} cannot follow the {knots} values of the forcing in this run, and may "
                 f"miss some; use a method that takes steps."

@@ -14,7 +14,7 @@ DOUBLING = 3.93
 def _base_state(
     model: EnergyBalance, equilibrium: AbstractEquilibrium | None
 ) -> AbstractEquilibrium:
-    if not hasattr(model, "equilibrium"):
+    if not isinstance(model, EnergyBalance):
         raise ValueError(
             f"model must be a ZonalEBM, GlobalEBM or SphereEBM, but is a {type(model).__name__}."
         )

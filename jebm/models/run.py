@@ -23,10 +23,14 @@ from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
 from jebm.spaces.legendre import Legendre
 
-# MERGED: Means over the whole years of a run.
+if TYPE_CHECKING:
+    import xarray
 
+    from jebm.models.zonal import LatitudeModel
 
 SavedTimes = Float[np.ndarray, " saved"]
+# Saved steps that are further apart than this many years miss the seasons.
+_SEASON = 0.25
 
 
 def year_ends(times: SavedTimes) -> Float[np.ndarray, " years+1"]:
@@ -54,15 +58,6 @@ def _weighted_sums(
     pieces = jax.vmap(jnp.multiply)
     parts = pieces(before, values[left]) + pieces(after, values[left + 1])
     return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
-
-
-if TYPE_CHECKING:
-    import xarray
-
-    from jebm.models.zonal import LatitudeModel
-
-# Saved steps that are further apart than this many years miss the seasons.
-_SEASON = 0.25
 
 
 def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:

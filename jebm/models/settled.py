@@ -68,16 +68,13 @@ class AbstractEquilibrium(Climate):
     def _differs_from(self, cycle: ClimateRun) -> Bool[Array, ""]:
         """Whether the annual means are not those of the cycle, beyond rounding."""
         saved = Steady(cycle.solution.coefficients, cycle.solution.field_coefficients)
-        xp, pairs = (
-            namespace(self.steady, saved),
-            map(jax.tree.leaves, as_numpy((self.steady, saved))),
-        )
+        pairs = map(jax.tree.leaves, as_numpy((self.steady, saved)))
         faults = [
             abs(mean - rows[..., 1:, :].mean(axis=-2)).max()
             > rows.shape[-2] * np.finfo(rows.dtype).eps * abs(rows).max()
             for mean, rows in zip(*pairs, strict=True)
         ]
-        return xp.stack(faults).any()
+        return namespace(self.steady, saved).stack(faults).any()
 
     @property
     def steady(self) -> Steady:

@@ -59,13 +59,6 @@ class SphereRun(ClimateRun):
         return sphere_dataset(self, latitudes, longitudes, dates, diagnostics)
 
 
-# MERGED: The steady or yearly repeating state of the model on the sphere.
-
-
-if TYPE_CHECKING:
-    from jebm.models.sphere import SphereEBM
-
-
 class SphereEquilibrium(AbstractEquilibrium):
     """A `SphereEBM`'s steady or yearly repeating state. Under seasons it gives annual means.
 

@@ -77,7 +77,12 @@ class SunlitModel(EnergyBalance[RunOfModel]):
         return Shortwave(self.S0, self.insolation, as_albedo(self.albedo), self.ice_memory)
 
     @property
+    def memories(self) -> dict[str, OceanMemory | IceMemory | None]:
+        return super().memories | {"ice": self.ice_memory}
+
+    @property
     def series(self) -> list[Dated]:
+        # A user's insolation may have an `orbit` or a `year_length`, as the built-in ones do.
         parts = (self.S0, getattr(self.insolation, "orbit", None))
         return super().series + [part for part in parts if isinstance(part, Dated)]
 
@@ -97,10 +102,6 @@ class SunlitModel(EnergyBalance[RunOfModel]):
 
     def radiation_and_transport(self) -> dict[str, AbstractProcess]:
         A, B, D = map(self.coefficient, "ABD")
-        return {
-            "shortwave": self.shortwave,
-            "longwave": LinearLongwave(A, B)
-            if self.radiation is None
-            else Longwave(self.radiation),
-            "transport": Diffusion(D) if self.transport is None else Transport(self.transport),
-        }
+        longwave = LinearLongwave(A, B) if self.radiation is None else Longwave(self.radiation)
+        transport = Diffusion(D) if self.transport is None else Transport(self.transport)
+        return {"shortwave": self.shortwave, "longwave": longwave, "transport": transport}

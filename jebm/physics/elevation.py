@@ -19,6 +19,7 @@ from jebm.core.parameters import Domain, Module
 from jebm.numerics.matrices import Vector
 from jebm.physics.process import AbstractProcess, Patterns, Prepared
 from jebm.physics.surface import Mask
+from jebm.physics.transport import Transport
 from jebm.solver.coefficients import Coefficient, fixed_value, is_fixed, value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import State
@@ -87,7 +88,7 @@ class AtSeaLevel(Module):
         return getattr(self.function, "dry", self)
 
     def damping(self) -> Coefficient | None:
-        return getattr(self.function, "damping", lambda: None)()
+        return Transport(self.function).damping()
 
     def __call__(self, s: State) -> Weight:
         return self.function(

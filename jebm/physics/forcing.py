@@ -39,8 +39,8 @@ ForcingLike: TypeAlias = "ScalarLike | AnyForcing | pandas.Series | xarray.DataA
 
 def _takes_position(function: Callable[..., Weight]) -> bool:
     """Whether a function is F(x, t) rather than F(t)."""
-    plain = function.function if isinstance(function, Function) else function
-    parameters = inspect.signature(plain).parameters.values()
+    unwrapped = function.function if isinstance(function, Function) else function
+    parameters = inspect.signature(unwrapped).parameters.values()
     positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
     return sum(p.default is p.empty for p in positional) >= 2
 
@@ -70,14 +70,6 @@ class ByLatitude(Fixed):
 
 def _is_latitude(name: object) -> bool:
     return str(name).lower() in ("lat", "lats", "latitude", "latitudes")
-
-
-def require_longitudes(forcing: AnyForcing, model: PyTree) -> None:
-    """Refuse a field over longitude in a model that has none."""
-    if isinstance(getattr(forcing, "function", None), Gridded) and model.space.x.ndim == 1:
-        raise ValueError(
-            'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
-        )
 
 
 def as_forcing(forcing: PyTree, name: str = "forcing") -> AnyForcing:

@@ -23,7 +23,7 @@ from jebm.core.parameters import (
     real,
     was_given,
 )
-from jebm.physics.orbit import RANGES, Elements, Orbit, sun, warn_of_radians
+from jebm.physics.orbit import RANGES, Orbit, OrbitalElements, sun, warn_of_radians
 from jebm.spaces.base import Values
 
 # Of the sine of latitude and the time.
@@ -158,7 +158,7 @@ class Orbital(Module):
         perihelion: ScalarLike = default(281.37),
         orbit: Orbit | None = None,
     ) -> None:
-        given = zip(Elements._fields, (eccentricity, obliquity, perihelion), strict=True)
+        given = zip(OrbitalElements._fields, (eccentricity, obliquity, perihelion), strict=True)
         self.eccentricity, self.obliquity, self.perihelion = (
             as_scalar(name, value) if orbit is None or was_given(value) else None
             for name, value in given
@@ -168,17 +168,19 @@ class Orbital(Module):
     def __check_init__(self) -> None:
         if not isinstance(self.orbit, Orbit | None):
             raise ValueError("orbit must be a jebm.Orbit, such as jebm.read_orbit(path) gives.")
-        if any((getattr(self, name) is None) == (self.orbit is None) for name in Elements._fields):
+        if any((element is None) == (self.orbit is None) for element in self._own_elements):
             raise ValueError("Give either an orbit, or an eccentricity, obliquity and perihelion.")
         warn_of_radians(self.obliquity)
 
     def ranges(self) -> dict[str, Domain]:
         return RANGES
 
-    def elements(self, t: ArrayLike) -> Elements:
-        if self.orbit is not None:
-            return self.orbit(t)
-        return Elements(*(getattr(self, name) for name in Elements._fields))
+    @property
+    def _own_elements(self) -> PyTree:
+        return self.eccentricity, self.obliquity, self.perihelion
+
+    def elements(self, t: ArrayLike) -> OrbitalElements:
+        return OrbitalElements(*self._own_elements) if self.orbit is None else self.orbit(t)
 
     def on_orbit_of(self, time: float) -> Self:
         """The same insolation, with the orbit kept as it is at that time."""
@@ -234,7 +236,7 @@ class DailyInsolation(Orbital):
         return _ByDay(sines), self._sun(times)
 
     def annual_mean(self) -> "AnnualMeanInsolation":
-        names = (*Elements._fields, "orbit")
+        names = (*OrbitalElements._fields, "orbit")
         return assembled(AnnualMeanInsolation, {name: getattr(self, name) for name in names})
 
 

@@ -27,13 +27,13 @@ from jebm.solver.state import State
 from jebm.spaces.base import Space
 
 Amplitudes = Float[Array, "steps patterns"]
-Indices = UInt32[Array, " steps"]
+StepNumbers = UInt32[Array, " steps"]
 
 # Red noise is independent across 2^_LEVELS steps, far beyond any timescale that a run resolves.
 _LEVELS = 26
 
 
-def _normals(key: PRNGKeyArray, indices: Indices, patterns: int) -> Amplitudes:
+def _normals(key: PRNGKeyArray, indices: StepNumbers, patterns: int) -> Amplitudes:
     return jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), (patterns,)))(indices)
 
 
@@ -50,7 +50,7 @@ class Noise(Module):
 
     @abc.abstractmethod
     def _unit_draws(
-        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+        self, key: PRNGKeyArray, indices: StepNumbers, step: float, patterns: int
     ) -> Amplitudes:
         """The forcing over the steps with these numbers, for a `std` of one."""
 
@@ -85,7 +85,7 @@ class WhiteNoise(Noise):
         self._set_common(std, pattern)
 
     def _unit_draws(
-        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+        self, key: PRNGKeyArray, indices: StepNumbers, step: float, patterns: int
     ) -> Amplitudes:
         return _normals(key, indices, patterns) / step**0.5
 
@@ -108,7 +108,7 @@ class RedNoise(Noise):
         self.timescale = as_scalar("timescale", timescale)
 
     def _unit_draws(
-        self, key: PRNGKeyArray, indices: Indices, step: float, patterns: int
+        self, key: PRNGKeyArray, indices: StepNumbers, step: float, patterns: int
     ) -> Amplitudes:
         """Each value by bisection: draw the ends of a long span, then its middle given them."""
 

@@ -20,7 +20,7 @@ _VERNAL_EQUINOX = 80 / 365.2422
 _SERIES_UP_TO, _KEPLER_FROM = 0.07, 0.1
 
 
-class Elements(NamedTuple):
+class OrbitalElements(NamedTuple):
     """With angles in degrees."""
 
     eccentricity: Array
@@ -73,10 +73,10 @@ class Orbit(Dated):
     def span(self) -> tuple[float, float]:
         return self.time[0], self.time[-1]
 
-    def __call__(self, t: Float[ArrayLike, "*t"]) -> Elements:
+    def __call__(self, t: Float[ArrayLike, "*t"]) -> OrbitalElements:
         """The eccentricity, obliquity and perihelion at the times `t`."""
         series = self.eccentricity, self.obliquity, jnp.unwrap(self.perihelion, period=360)
-        return Elements(*(self.interpolate(t, values) for values in series))
+        return OrbitalElements(*(self.interpolate(t, values) for values in series))
 
 
 def _by_series(e: Array, perihelion: Array, turned: Array) -> Array:
@@ -117,7 +117,7 @@ def _by_kepler(e: Array, perihelion: Array, turned: Array) -> Array:
     return perihelion + converted(jax.lax.fori_loop(0, 8, newton, start), 1)
 
 
-def sun(elements: Elements, season: Array) -> tuple[Array, Array]:
+def sun(elements: OrbitalElements, season: Array) -> tuple[Array, Array]:
     """The square of the sun's nearness and the sine of its declination, at a share of the year."""
     e, perihelion = elements.eccentricity, jnp.deg2rad(elements.perihelion)
     given = e, perihelion, 2 * jnp.pi * (season - _VERNAL_EQUINOX)

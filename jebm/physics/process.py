@@ -25,19 +25,7 @@ from jebm.solver.state import State
 from jebm.spaces.base import Jumps, Space, Values, Weight
 from jebm.staging.capture import is_ours
 
-
-def split_jumps(
-    function: Callable[[Values], AtPoints], T: Values, thresholds: Sequence[ScalarLike]
-) -> tuple[AtPoints, Jumps]:
-    """A function of T as a continuous part, and what it gains below each threshold."""
-    jumps: Jumps = []
-    for threshold in real("The temperature of a jump", thresholds):
-        margin = 64 * jnp.finfo(T.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(threshold)))
-        below, above = (function(jnp.full_like(T, threshold + side * margin)) for side in (-1, 1))
-        jumps.append((threshold, below - above))
-        # A point on the threshold moves off it, since the function may count it to either side.
-        T = T + jnp.where(jnp.abs(T - threshold) < margin, 2 * margin, 0.0)
-    return function(T) - sum(jnp.where(jnp.less(T, at), size, 0.0) for at, size in jumps), jumps
+Item = TypeVar("Item")
 
 
 class AbstractProcess(AbstractPart):
@@ -133,16 +121,30 @@ class AbstractProcess(AbstractPart):
     def load(self, s: State) -> Vector:
         """The load of what is explicit: the heating, with what `damping` takes added back."""
 
-        def explicit(s: State) -> AtPoints:
+        def undamped(s: State) -> AtPoints:
             heating, damping = self.checked_heating(s), self.damping()
             return heating if damping is None else heating + value("damping", damping, s) * s.T
 
         if not (thresholds := list(self.jumps())):
-            return s.space.load(explicit(s))
+            return s.space.load(undamped(s))
         points = s.space.jump_points
         T = points.values(s.coefficients)
-        values, jumps = split_jumps(lambda T: s.elsewhere(explicit, points, T), T, thresholds)
+        values, jumps = split_jumps(lambda T: s.elsewhere(undamped, points, T), T, thresholds)
         return s.space.load_with_jumps(values, s.coefficients, jumps)
+
+
+def split_jumps(
+    function: Callable[[Values], AtPoints], T: Values, thresholds: Sequence[ScalarLike]
+) -> tuple[AtPoints, Jumps]:
+    """A function of T as a continuous part, and what it gains below each threshold."""
+    jumps: Jumps = []
+    for threshold in real("The temperature of a jump", thresholds):
+        margin = 64 * jnp.finfo(T.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(threshold)))
+        below, above = (function(jnp.full_like(T, threshold + side * margin)) for side in (-1, 1))
+        jumps.append((threshold, below - above))
+        # A point on the threshold moves off it, since the function may count it to either side.
+        T = T + jnp.where(jnp.abs(T - threshold) < margin, 2 * margin, 0.0)
+    return function(T) - sum(jnp.where(jnp.less(T, at), size, 0.0) for at, size in jumps), jumps
 
 
 class Prepared(AbstractProcess):
@@ -162,12 +164,6 @@ class Patterns(Prepared):
 
     def load(self, s: State) -> Vector:
         return (s.row[:, None] * self.loads).sum(axis=0)
-
-
-# MERGED: The sum of a model's processes, as the source of its equation.
-
-
-Item = TypeVar("Item")
 
 
 def merged(kind: str, parts: Iterable[tuple[str, Mapping[str, Item]]]) -> dict[str, Item]:
@@ -196,7 +192,7 @@ class Heating(Source):
     # The processes hold its numbers, but it is the model that knows their ranges.
     model: Module
     # Zero, or NaN if the step is too long.
-    spoiled: Scalar | None = None
+    nan_if_unstable: Scalar | None = None
 
     def _in_turn(self, s: State) -> Iterable[tuple[str, AbstractProcess, State]]:
         """Each process, with the state that has its own row."""
@@ -209,15 +205,17 @@ class Heating(Source):
             real(f"The load of {name!r}", process.load(own))
             for name, process, own in self._in_turn(s)
         )
-        return sum(others, first if self.spoiled is None else first + self.spoiled)
+        return sum(others, first if self.nan_if_unstable is None else first + self.nan_if_unstable)
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple["Heating", PyTree]:
         pairs = {name: process.prepare(space, schedule) for name, process in self.processes.items()}
-        spoiled = None
+        nan_if_unstable = None
         if limits := [h for p in self.processes.values() if (h := p.longest_step()) is not None]:
             # A traced limit cannot raise an error, so a step beyond it fails the run.
-            spoiled = jnp.where(schedule.step > jnp.array(limits).min(), jnp.nan, 0.0)
-        prepared = Heating({name: pair[0] for name, pair in pairs.items()}, self.model, spoiled)
+            nan_if_unstable = jnp.where(schedule.step > jnp.array(limits).min(), jnp.nan, 0.0)
+        prepared = Heating(
+            {name: pair[0] for name, pair in pairs.items()}, self.model, nan_if_unstable
+        )
         return prepared, {name: pair[1] for name, pair in pairs.items()}
 
     @property

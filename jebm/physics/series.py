@@ -32,11 +32,8 @@ from jebm.core.parameters import (
 from jebm.solver.coefficients import as_coefficient
 from jebm.solver.equation import Schedule
 
-# MERGED: Time stamps as fractional years.
-
-
 Years = Float[np.ndarray, " time"]
-
+AtTimes = Float[Array, " time"]
 _MONTHLY = (0.06, 0.11)
 
 
@@ -68,12 +65,12 @@ def _as_datetime(date: object) -> datetime.datetime:
     return date  # type: ignore[return-value]
 
 
-def is_dated(time: ArrayLike) -> bool:
+def is_dated(time: Numbers) -> bool:
     stamps = np.asarray(time)
     return stamps.dtype.kind == "M" or (stamps.size > 0 and hasattr(stamps.flat[0], "year"))
 
 
-def years_of_dates(time: ArrayLike) -> Years:
+def years_of_dates(time: Numbers) -> Years:
     """Monthly and yearly dates stand for the middle of their periods, and others for themselves."""
     stamps = np.asarray(time)
     stamps = stamps.astype("datetime64[us]") if stamps.dtype.kind == "M" else stamps
@@ -85,22 +82,8 @@ def years_of_dates(time: ArrayLike) -> Years:
     return np.floor(years) + 0.5 if abs(step - 1) < 0.01 else years
 
 
-Series = Float[Array, " time"]
-
-
-def step_leads(schedule: Schedule) -> Float[Array, " steps"]:
-    """The c with which each step takes its own mean + c · (that − the mean of the step before).
-
-    This carries the means on to the method's own time in each step, by changes that cancel in the
-    sum. A fresh run's first step has none before it.
-    """
-    widths = jnp.diff(schedule.edges)
-    leads = schedule.lead * 2 * widths[1:] / (widths[:-1] + widths[1:])
-    return jnp.where(schedule.is_fresh & (jnp.arange(len(leads)) == 0), 0.0, leads)
-
-
 def _whole_energy(
-    schedule: Schedule, knots: np.ndarray, at_knots: Series, at_edges: Array, sampled: Array
+    schedule: Schedule, knots: np.ndarray, at_knots: AtTimes, at_edges: Array, sampled: Array
 ) -> Float[Array, " steps"]:
     """What the steps take in place of `sampled`, so that nothing between two samples is lost."""
     edges = schedule.edges
@@ -111,7 +94,6 @@ def _whole_energy(
     share = jnp.clip((knots - edges[step]) / width, 0.0, 1.0)
     triangles = bends * width * share * (1 - share) / 2
     means = ((at_edges[:-1] + at_edges[1:]) / 2).at[step].add(-triangles)
-    led = means[1:] + step_leads(schedule) * jnp.diff(means)
     # Where the series bends only between steps, its samples hold the same energy and are exact.
     position = (knots - schedule.start) / schedule.step
     between = (jnp.abs(position - jnp.round(position)) < 1e-6).all()
@@ -121,7 +103,7 @@ def _whole_energy(
     first = (sampled[0] + schedule.overlap * at_edges[1]) / (1 + schedule.overlap)
     bends_there = schedule.is_fresh & (jnp.abs(position - 1) < 1e-6).any()
     sampled = jnp.where(bends_there & (jnp.arange(len(sampled)) == 0), first, sampled)
-    return jnp.where(between & even, sampled, led)
+    return jnp.where(between & even, sampled, schedule.from_means(means[:-1], means[1:]))
 
 
 class Dated(Module):
@@ -141,7 +123,7 @@ class Dated(Module):
             raise ValueError("time must be a list of two or more increasing years.")
         return tuple(times.tolist())
 
-    def as_series(self, name: str, values: object) -> Series:
+    def as_series(self, name: str, values: object) -> AtTimes:
         series = as_array(name, values)
         if series.shape != (len(self.time),):
             raise ValueError(
@@ -171,7 +153,7 @@ class Dated(Module):
                 f"{self.span[0]:g} to {self.span[1]:g}; change start or years."
             )
 
-    def interpolate(self, t: Float[ArrayLike, "*t"], series: Series) -> Float[Array, "*t"]:
+    def interpolate(self, t: Float[ArrayLike, "*t"], series: AtTimes) -> Float[Array, "*t"]:
         t, knots = jnp.asarray(real("t", t), dtype=float), np.array(self.time)
         even, spacing = np.linspace(knots[0], knots[-1], len(knots), retstep=True)
         if np.abs(knots - even).max() > 1e-10 * spacing:
@@ -229,9 +211,9 @@ class Forcing(TimeSeries):
     """
 
     time: tuple[float, ...] = eqx.field(static=True, repr=False)
-    values: Series
-    aerosol: Series | None
-    volcanic: Series | None
+    values: AtTimes
+    aerosol: AtTimes | None
+    volcanic: AtTimes | None
     # Each is `None` if its part is.
     aerosol_scale: Scalar | None
     volcanic_scale: Scalar | None

@@ -108,9 +108,7 @@ class Shortwave(AbstractProcess):
 
     def ice_load(self, s: State) -> Vector:
         """The load of what is one on ice and zero elsewhere."""
-        level, threshold = self.ice_level(
-            Variables(s.coefficients, s.memory_coefficients, s.field_coefficients)
-        )
+        level, threshold = self.ice_level(s.variables)
         regions = s.elsewhere(lambda s: self.albedo.ice_regions(s, threshold), s.space.jump_points)
         return s.space.load_with_jumps(0.0, level, regions)
 

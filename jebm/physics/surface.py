@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
+from jebm.core.arrays import namespace
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -42,6 +42,9 @@ AtPlaces = Float[np.ndarray | Array, " points"]
 
 _EMBEDDED_LAND = Path(__file__).parents[1] / "data" / "records" / "land.npz"
 _SHARES = Domain(0.0, 1.0, advice="a mask gives the share of each cell")
+
+# Beyond this the polynomials lose digits near the poles, and a `MeshField` serves better.
+_HIGHEST_DEGREE = 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -88,11 +91,6 @@ def embedded_land() -> Mask:
         return Mask.by_degree(file["percent"] / 100)
 
 
-def _library(x: Vectors3) -> ModuleType:
-    """NumPy for fixed points, so that their surface is found once and outside the program."""
-    return jnp if is_traced(x) else np
-
-
 class Surface(NamedTuple):
     """At each point: its place, and the shares of land and of lasting ice."""
 
@@ -108,12 +106,12 @@ class Surface(NamedTuple):
     def shapes(self) -> Float[np.ndarray | Array, "5 points"]:
         """1, x, P₂(x), land without lasting ice, and that ice."""
         x = self.sine
-        return _library(x).stack([1 + 0 * x, x, p2(x), self.land * (1 - self.ice), self.ice])
+        return namespace(x).stack([1 + 0 * x, x, p2(x), self.land * (1 - self.ice), self.ice])
 
     @property
     def regions(self) -> Float[np.ndarray | Array, "2 points"]:
         """Land and sea."""
-        return _library(self.x).stack([self.land, 1 - self.land])
+        return namespace(self.x).stack([self.land, 1 - self.land])
 
 
 class Geography(NamedTuple):
@@ -127,7 +125,7 @@ class Geography(NamedTuple):
 
 
 def _surface(geography: Geography, x: Vectors3) -> Surface:
-    xp, land = _library(x), (geography.land or embedded_land()).at(x)
+    xp, land = namespace(x), (geography.land or embedded_land()).at(x)
     if geography.ice is not None:
         return Surface(x, land, geography.ice.at(x))
     latitude, longitude = xp.degrees(xp.arcsin(x[2])), xp.degrees(xp.arctan2(x[1], x[0]))
@@ -247,17 +245,10 @@ class Patched(SurfaceCoefficient):
 
     def on(self, surface: Surface) -> Values:
         latitudes, longitudes, radii = np.transpose(self.places)
-        xp = _library(surface.x)
+        xp = namespace(surface.x)
         cosines = xp.clip(unit_vectors(latitudes, longitudes).T @ surface.x, -1, 1)
         shapes = xp.exp(-0.5 * (xp.degrees(xp.arccos(cosines)) / radii[:, None]) ** 2)
         return self.base.on(surface) * jnp.exp(self.changes @ shapes)
-
-
-# MERGED: A smooth field on the sphere, given by a few spherical harmonics.
-
-
-# Beyond this the polynomials lose digits near the poles, and a `MeshField` serves better.
-_HIGHEST_DEGREE = 20
 
 
 def _harmonic(degree: int, order: int, x: Vectors3) -> AtPlaces:
@@ -296,9 +287,6 @@ class Harmonics(SurfaceCoefficient):
 
     def on(self, surface: Surface) -> Values:
         return self.values @ jnp.stack([_harmonic(*term, surface.x) for term in self.terms])
-
-
-# MERGED: A coefficient with a free value at each vertex of a mesh.
 
 
 class MeshField(SurfaceCoefficient):

@@ -67,6 +67,20 @@ class Schedule(NamedTuple):
     # The steps between `start` and these, if a run is taken in legs.
     taken: int | Int[Array, ""] = 0
 
+    def from_means(
+        self, before: Float[Array, " steps"], own: Float[Array, " steps"]
+    ) -> Float[Array, " steps"]:
+        """What each step takes of a forcing, from its means over that step and the one before.
+
+        A mean belongs to the middle of its step, so it is extrapolated to the time at which the
+        method takes the source. These changes cancel in the sum over steps, so the run receives
+        the forcing's whole energy. The first step of a fresh run has no step before it.
+        """
+        widths = jnp.diff(self.edges)
+        leads = self.lead * 2 * widths[1:] / (widths[:-1] + widths[1:])
+        leads = jnp.where(self.is_fresh & (jnp.arange(len(leads)) == 0), 0.0, leads)
+        return own + leads * (own - before)
+
 
 class Source(Module):
     """A source that builds its own load. It may work before the loop, and have fields."""

@@ -104,10 +104,8 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
 def _last_steps(earlier: Solution) -> Rows:
     """The last states of a run, one step apart, with any edit of its saved `coefficients`."""
     assert earlier.unedited is not None
-    grid, (rows, saved, end) = (
-        earlier.grid,
-        as_numpy((earlier.restart.rows, earlier.coefficients, earlier.unedited.u)),
-    )
+    rows, saved, end = as_numpy((earlier.restart.rows, earlier.coefficients, earlier.unedited.u))
+    grid = earlier.grid
     xp, lag = namespace(rows, saved), grid.steps - saved_steps(grid.steps, earlier.save_every)
     lag = lag[(lag > 0) & (lag < (len(rows) if grid.grading == 1 else 1))]
     # The earlier rows that were saved are read from there. The last one may be edited in either.

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -29,6 +30,12 @@ class Variables(NamedTuple):
 def sine_at(x: Positions) -> Values:
     """The sine of latitude, which is x in the zonal model and its last row on the sphere."""
     return x if x.ndim == 1 else x[2]
+
+
+def without_derivatives(tree: PyTree) -> PyTree:
+    """`stop_gradient` for a pytree whose leaves need not all be arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 class _Fields(dict[str, Values]):
@@ -64,6 +71,10 @@ class State:
         self.before: Vector | None = None
         self.implicit: Vector | None = None
         self._integral: Callable[[Weight], Scalar] = space.integrate
+
+    @property
+    def variables(self) -> Variables:
+        return Variables(self.coefficients, self.memory_coefficients, self.field_coefficients)
 
     @property
     def x(self) -> Positions:

@@ -19,7 +19,7 @@ from jebm.spaces.base import Gradients, Jumps, Space, Values, Weight
 from jebm.spaces.mesh import HAMMER_POINTS, HAMMER_WEIGHTS, Mesh, edges_of
 
 AtCorners = Float[Array, "3 triangles"]
-Each = Float[Array, " triangles"]
+PerTriangle = Float[Array, " triangles"]
 
 _HAT_PRODUCTS = np.einsum("q,qi,qj->ijq", HAMMER_WEIGHTS, HAMMER_POINTS, HAMMER_POINTS)
 
@@ -29,7 +29,9 @@ def _added(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _negative_moments(first: Each, second: Each, third: Each) -> list[Each]:
+def _negative_moments(
+    first: PerTriangle, second: PerTriangle, third: PerTriangle
+) -> list[PerTriangle]:
     """The integral of each corner's hat over where the function is negative, per unit area.
 
     The zero line cuts one corner off a triangle. The moments move smoothly with that line, so
@@ -123,7 +125,7 @@ class LinearElements(Space):
         gains = [(jnp.asarray(threshold), self.per_triangle(size)) for threshold, size in jumps]
         return self.load(values) + self.load_below(u, gains)
 
-    def load_below(self, coefficients: Vector, steps: list[tuple[Scalar, Each]]) -> Vector:
+    def load_below(self, coefficients: Vector, steps: list[tuple[Scalar, PerTriangle]]) -> Vector:
         """The load of what each triangle gains, spread evenly, where u is below each threshold.
 
         The corners stay three arrays, and the threshold is taken off at the vertices. Otherwise
@@ -230,9 +232,6 @@ def _combined(
     return parts[0] + parts[1] + parts[2]
 
 
-# MERGED: Linear elements in the plane.
-
-
 class Triangulation(LinearElements):
     """Linear elements on a plane mesh, with u = 0 on its boundary.
 
@@ -244,10 +243,8 @@ class Triangulation(LinearElements):
     _mesh: Mesh = eqx.field(static=True)
 
     def __init__(self, vertices: npt.ArrayLike, triangles: npt.ArrayLike) -> None:
-        vertices, triangles = (
-            np.array(real("vertices", vertices), dtype=float),
-            np.asarray(triangles),
-        )
+        vertices = np.array(real("vertices", vertices), dtype=float)
+        triangles = np.asarray(triangles)
         if vertices.shape[1:] != (2,) or triangles.shape[1:] != (3,) or not len(triangles):
             raise ValueError(
                 f"vertices must have the shape (n, 2) and triangles (m, 3), but they have "

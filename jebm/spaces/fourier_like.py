@@ -11,8 +11,8 @@ from numpy.polynomial import legendre
 from jebm.core.parameters import as_count
 from jebm.numerics.matrices import Diagonal, Matrix
 from jebm.spaces.base import Weight
-from jebm.spaces.polynomials import jacobi
-from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds
+from jebm.spaces.legendre import jacobi
+from jebm.spaces.tensor import Axis, Bounds, BoundsLike, TensorSpace, as_bounds
 
 
 @functools.cache
@@ -49,7 +49,7 @@ class FourierLike(TensorSpace):
     """
 
     degree: int = eqx.field(static=True)
-    bounds: Sides = eqx.field(static=True)
+    bounds: Bounds = eqx.field(static=True)
 
     def __init__(self, degree: int, bounds: BoundsLike = (-1, 1)) -> None:
         self.degree, self.bounds = as_count("degree", degree, 2), as_bounds(bounds)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -12,73 +11,10 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.arrays import full_precision
-from jebm.core.parameters import Domain, Module, as_array, as_count, is_traced, real, require
+from jebm.core.arrays import full_precision, namespace
+from jebm.core.parameters import Domain, Module, as_array, as_count, real, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.mesh import Mesh, edges_of
-
-# MERGED: A field on a latitude-longitude grid, as a function on the sphere.
-
-
-class Gridded(Module):
-    """Bilinear between increasing latitudes, and increasing longitudes from 0 to 360."""
-
-    values: Float[Array, "lat lon"]
-    latitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
-    longitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
-
-    def __init__(
-        self, values: npt.ArrayLike, latitudes: Iterable[float], longitudes: Iterable[float]
-    ) -> None:
-        self.values = as_array("values", values)
-        self.latitudes, self.longitudes = (
-            tuple(map(float, axis)) for axis in (latitudes, longitudes)
-        )
-
-    @classmethod
-    def of(cls, name: str, field: Any) -> "Gridded":
-        """From an xarray field with the axes "lat" and "lon", which must cover the globe."""
-        if isinstance(field, cls):
-            return field
-        if set(getattr(field, "dims", ())) != {"lat", "lon"} or not {"lat", "lon"} <= set(
-            field.coords
-        ):
-            found = getattr(field, "dims", f"none: it is a {type(field).__name__}")
-            raise ValueError(
-                f"{name} must be a field over the axes lat and lon, but its axes are {found}; "
-                f"read it with jebm.read_field, and select one month if it has several."
-            )
-        latitudes, rows = np.unique(field.lat.values, return_index=True)
-        longitudes, columns = np.unique(field.lon.values % 360, return_index=True)
-        values = field.transpose("lat", "lon").values[np.ix_(rows, columns)]
-        values = real(name, values).astype(float)
-        if gaps := int(np.sum(~np.isfinite(values))):
-            raise ValueError(f"{name} has {gaps} missing values; fill the gaps first.")
-        across = np.diff([-90, *latitudes, 90])
-        around = np.diff(longitudes, append=longitudes[0] + 360)
-        if min(values.shape) < 2 or any(
-            d.min() < 0 or d.max() > 3 * np.median(d) for d in (across, around)
-        ):
-            raise ValueError(f"{name} must cover the whole globe, in degrees, but it leaves a gap.")
-        return cls(values, latitudes, longitudes)
-
-    def __call__(self, x: Float[ArrayLike, "3 *points"]) -> Float[Array, " *points"]:
-        # Fixed points are placed on the grid once, outside the compiled program.
-        xp: ModuleType = jnp if is_traced(x) else np
-        x, y, z = xp.asarray(x)
-        rows, columns = self.values.shape
-        latitude = xp.rad2deg(xp.arctan2(z, xp.hypot(x, y)))
-        longitude = (xp.rad2deg(xp.arctan2(y, x)) - self.longitudes[0]) % 360
-        around = np.append(np.subtract(self.longitudes, self.longitudes[0]), 360)
-        row = xp.interp(latitude, xp.asarray(self.latitudes), xp.arange(float(rows)))
-        column = xp.interp(longitude, xp.asarray(around), xp.arange(columns + 1.0))
-        i, j = xp.minimum(row.astype(int), rows - 2), column.astype(int)
-        west, east = (
-            self.values[i, k] + (row - i) * (self.values[i + 1, k] - self.values[i, k])
-            for k in (j % columns, (j + 1) % columns)
-        )
-        return west + (column - j) * (east - west)
-
 
 _MOST_REFINEMENTS = 7
 
@@ -108,13 +44,9 @@ def _refined(times: int) -> Mesh:
 def unit_vectors(latitudes: npt.ArrayLike, longitudes: npt.ArrayLike) -> Float[Array, "3 ..."]:
     """Points in degrees, which broadcast together, as unit vectors along a first axis."""
     require("latitudes", latitudes, Domain(-90.0, 90.0))
-    xp: ModuleType = jnp if is_traced((latitudes, longitudes)) else np
-    lat, lon = xp.broadcast_arrays(
-        *(
-            xp.deg2rad(xp.asarray(real("A latitude or longitude", a), float))
-            for a in (latitudes, longitudes)
-        )
-    )
+    xp = namespace(latitudes, longitudes)
+    degrees = (real("A latitude or longitude", a) for a in (latitudes, longitudes))
+    lat, lon = xp.broadcast_arrays(*(xp.deg2rad(xp.asarray(a, float)) for a in degrees))
     return xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)])
 
 
@@ -180,3 +112,62 @@ class Icosphere(LinearElements):
     def from_grid(self, field: Any) -> Float[Array, " size"]:
         """The coefficients of a field from `read_field`: its bilinear values at the vertices."""
         return Gridded.of("field", field)(jnp.asarray(self.vertices.T))
+
+
+class Gridded(Module):
+    """Bilinear between increasing latitudes, and increasing longitudes from 0 to 360."""
+
+    values: Float[Array, "lat lon"]
+    latitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
+    longitudes: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, values: npt.ArrayLike, latitudes: Iterable[float], longitudes: Iterable[float]
+    ) -> None:
+        self.values = as_array("values", values)
+        self.latitudes, self.longitudes = (
+            tuple(map(float, axis)) for axis in (latitudes, longitudes)
+        )
+
+    @classmethod
+    def of(cls, name: str, field: Any) -> "Gridded":
+        """From an xarray field with the axes "lat" and "lon", which must cover the globe."""
+        if isinstance(field, cls):
+            return field
+        axes = getattr(field, "dims", None)
+        if set(axes or ()) != {"lat", "lon"} or not {"lat", "lon"} <= set(field.coords):
+            found = f"none: it is a {type(field).__name__}" if axes is None else axes
+            raise ValueError(
+                f"{name} must be a field over the axes lat and lon, but its axes are {found}; "
+                f"read it with jebm.read_field, and select one month if it has several."
+            )
+        latitudes, rows = np.unique(field.lat.values, return_index=True)
+        longitudes, columns = np.unique(field.lon.values % 360, return_index=True)
+        values = field.transpose("lat", "lon").values[np.ix_(rows, columns)]
+        values = real(name, values).astype(float)
+        if gaps := int(np.sum(~np.isfinite(values))):
+            raise ValueError(f"{name} has {gaps} missing values; fill the gaps first.")
+        across = np.diff([-90, *latitudes, 90])
+        around = np.diff(longitudes, append=longitudes[0] + 360)
+        if min(values.shape) < 2 or any(
+            d.min() < 0 or d.max() > 3 * np.median(d) for d in (across, around)
+        ):
+            raise ValueError(f"{name} must cover the whole globe, in degrees, but it leaves a gap.")
+        return cls(values, latitudes, longitudes)
+
+    def __call__(self, x: Float[ArrayLike, "3 *points"]) -> Float[Array, " *points"]:
+        # Fixed points are placed on the grid once, outside the compiled program.
+        xp = namespace(x)
+        x, y, z = xp.asarray(x)
+        rows, columns = self.values.shape
+        latitude = xp.rad2deg(xp.arctan2(z, xp.hypot(x, y)))
+        longitude = (xp.rad2deg(xp.arctan2(y, x)) - self.longitudes[0]) % 360
+        around = np.append(np.subtract(self.longitudes, self.longitudes[0]), 360)
+        row = xp.interp(latitude, xp.asarray(self.latitudes), xp.arange(float(rows)))
+        column = xp.interp(longitude, xp.asarray(around), xp.arange(columns + 1.0))
+        i, j = xp.minimum(row.astype(int), rows - 2), column.astype(int)
+        west, east = (
+            self.values[i, k] + (row - i) * (self.values[i + 1, k] - self.values[i, k])
+            for k in (j % columns, (j + 1) % columns)
+        )
+        return west + (column - j) * (east - west)

@@ -12,11 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import legendre
 
 from jebm.core.arrays import full_precision
-from jebm.core.parameters import Domain, as_count, real, require
+from jebm.core.parameters import Domain, ScalarLike, as_count, real, require
 from jebm.numerics.matrices import Dense, Diagonal, Matrix, Vector
 from jebm.spaces.base import Gradients, Jumps, Points, Space, Values, Weight
 from jebm.spaces.panels import negative_share, panels
-from jebm.spaces.polynomials import jacobi
 
 _SINES = Domain(-1.0, 1.0, advice="x is the sine of latitude")
 
@@ -172,3 +171,19 @@ def _evaluate(
     table = jax.jvp(basis, (x,), (jnp.sqrt(1 - x**2),))[1] if gradient else basis(x)
     scale = jnp.broadcast_to(np.sqrt(2 * degrees + 1), coefficients.shape)
     return jnp.tensordot(coefficients * scale, table, 1)
+
+
+# MERGED: Orthogonal polynomials at traced points.
+
+
+def jacobi(
+    degree: int, x: Float[Array, "*points"], alpha: ScalarLike = 0.0
+) -> Float[Array, "degree+1 *points"]:
+    """Pₙ^(−α,α)(x) from n = 0 to `degree`. For α = 0 these are Legendre's polynomials."""
+
+    def following(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        earlier, last = pair
+        new = ((2 * n + 1) * x * last - (n - alpha**2 / n) * earlier) / (n + 1)
+        return (last, new), earlier
+
+    return jax.lax.scan(following, (jnp.ones_like(x), x - alpha), jnp.arange(1.0, degree + 2))[1]

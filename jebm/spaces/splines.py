@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import as_count
 from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Weight
-from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds
+from jebm.spaces.tensor import Axis, Bounds, BoundsLike, TensorSpace, as_bounds
 
 
 def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
@@ -58,7 +58,7 @@ class Splines(TensorSpace):
     cells: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     collocation: bool = eqx.field(static=True)
-    bounds: Sides = eqx.field(static=True)
+    bounds: Bounds = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,10 +68,8 @@ class Splines(TensorSpace):
         bounds: BoundsLike = ((0, 1), (0, 1)),
     ) -> None:
         self.degree, self.collocation = as_count("degree", degree), bool(collocation)
-        self.cells, self.bounds = (
-            as_count("cells", cells, 2 if self.degree == 1 else 1),
-            as_bounds(bounds),
-        )
+        self.cells = as_count("cells", cells, 2 if self.degree == 1 else 1)
+        self.bounds = as_bounds(bounds)
         if len(self.bounds) != 2:
             raise ValueError(
                 "bounds must have a pair for each of two axes; for one, use FourierLike."

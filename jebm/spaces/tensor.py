@@ -20,11 +20,11 @@ from jebm.numerics import banded
 from jebm.numerics.matrices import Matrix, Vector, conjugate_gradients
 from jebm.spaces.base import Gradients, Space, Values, Weight
 
-Sides = tuple[tuple[float, float], ...]
+Bounds = tuple[tuple[float, float], ...]
 BoundsLike = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
 
-def as_bounds(bounds: BoundsLike) -> Sides:
+def as_bounds(bounds: BoundsLike) -> Bounds:
     array = np.atleast_2d(np.asarray(real("bounds", bounds), dtype=float))
     require("bounds", array, FINITE)
     if array.shape not in ((1, 2), (2, 2)) or (array[:, 0] >= array[:, 1]).any():
@@ -32,7 +32,7 @@ def as_bounds(bounds: BoundsLike) -> Sides:
     return tuple(map(tuple, array.tolist()))
 
 
-class Rows:
+class AxisOperator:
     """A fixed matrix that acts along the first axis, by its few diagonals if it is banded."""
 
     def __init__(self, matrix: Float[np.ndarray, "rows columns"]) -> None:
@@ -74,10 +74,10 @@ class Axis:
         return eigh(self.stiffness, self.mass)
 
     @functools.cache  # noqa: B019
-    def rows(self, slopes: bool, loading: bool) -> Rows:
+    def rows(self, slopes: bool, loading: bool) -> AxisOperator:
         """The values or slopes as an operator; `loading` is its transpose with the weights."""
         table = self.slopes if slopes else self.values
-        return Rows(table.T * self.weights if loading else table)
+        return AxisOperator(table.T * self.weights if loading else table)
 
 
 def along_each(operators: Sequence[Callable[[Array], Array]], array: Array) -> Array:
@@ -99,11 +99,13 @@ class Product(Matrix):
 
     def solve(self, load: Vector) -> Vector:
         space, fixed = self.space, lax.stop_gradient(self)
-        vectors = [Rows(axis.modes[1]) for axis in space.axes]
+        vectors = [AxisOperator(axis.modes[1]) for axis in space.axes]
         scale = fixed.mass.mean() + fixed.stiffness.mean() * space._eigenvalues
 
         def uniform(load: Vector) -> Vector:
-            modal = along_each([Rows(v.matrix.T) for v in vectors], load.reshape(space.shape))
+            modal = along_each(
+                [AxisOperator(v.matrix.T) for v in vectors], load.reshape(space.shape)
+            )
             return along_each(vectors, modal / scale).ravel()
 
         def solver(_: Callable, load: Vector) -> Vector:
@@ -120,7 +122,7 @@ class Product(Matrix):
 class TensorSpace(Space):
     """u = 0 on the boundary. The coefficients of a rectangle are flattened row by row."""
 
-    bounds: eqx.AbstractVar[Sides]
+    bounds: eqx.AbstractVar[Bounds]
 
     @property
     @abc.abstractmethod

@@ -32,17 +32,22 @@ from jebm.solver.steady.arclength import (
     locate_fold,
     on_plane,
 )
-from jebm.solver.steady.balance import Steady, imbalances
+from jebm.solver.steady.balance import imbalances
 from jebm.staging.capture import capture, compiled
 
-# MERGED: A branch of equilibria, with its folds and Hopf points.
-
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # A change of this many kelvin is as long as the parameter's whole range.
-KELVINS = 50.0
+_KELVINS = 50.0
+
+# The search starts Newton's method from the first state, made warmer by each of these kelvins.
+_SHIFTS = np.arange(-100.0, 81, 10)
+_MOST_OTHERS = 8
+_ABSOLUTE_ZERO = -273.15
 
 
-class System(eqx.Module):
+class ScaledBalance(eqx.Module):
     """The imbalance as a function of the temperature, any fields and the parameter, all scaled."""
 
     model: LatitudeModel
@@ -61,15 +66,14 @@ class System(eqx.Module):
         value = self.value(point)
         inside = value if is_traced(value) else np.clip(value, *self.bounds)
         model = replace(self.model, {self.path: inside})
-        u, *rest = KELVINS * jnp.asarray(point[:-1]).reshape(1 + len(self.fields), -1)
+        u, *rest = _KELVINS * jnp.asarray(point[:-1]).reshape(1 + len(self.fields), -1)
         fields = dict(zip(self.fields, rest, strict=True))
         return Equilibrium(model, u, jnp.asarray(ok), None, self.time, fields, frozen=frozen)
 
     def __call__(self, point: Array) -> Array:
         state = self.state(point)
         model = state.model.under_constant_forcing(self.time)
-        steady = Steady(state.coefficients, state.field_coefficients)
-        return imbalances(model.equation, model.space, self.time, steady)
+        return imbalances(model.equation, model.space, self.time, state.steady)
 
 
 class Fold(eqx.Module):
@@ -77,24 +81,24 @@ class Fold(eqx.Module):
 
     value: Scalar
     equilibrium: Equilibrium
-    _system: System
+    _system: ScaledBalance
     _node: tuple[Array, Array]
 
     def at(self, model: LatitudeModel) -> "Fold":
         """The same fold of a nearby model. It is differentiable, and works under `jit`."""
-        return fold_near(dataclasses.replace(self._system, model=model), *self._node)
+        return _fold_near(dataclasses.replace(self._system, model=model), *self._node)
 
     def __repr__(self) -> str:
         return f"Fold({self._system.path}={self.value}, {self.equilibrium})"
 
 
-def fold_near(system: System, point: Array, tangent: Array) -> Fold:
+def _fold_near(system: ScaledBalance, point: Array, tangent: Array) -> Fold:
     fold = _located(system, point, tangent)
     return dataclasses.replace(fold, equilibrium=fold.equilibrium.freeze())
 
 
 @compiled
-def _located(system: System, point: Array, tangent: Array) -> Fold:
+def _located(system: ScaledBalance, point: Array, tangent: Array) -> Fold:
     located, ok = locate_fold(system, point, tangent)
     value = jnp.where(ok, system.value(located), jnp.nan)
     return Fold(value, system.state(located, ok), system, (located, tangent))
@@ -127,7 +131,7 @@ class Branch(Displayed):
     folds: tuple[Fold, ...]
     corners: tuple[float, ...]
     complete: bool
-    _system: System
+    _system: ScaledBalance
     _points: Float[np.ndarray, "points size+1"]
     _progress: bool
     # The parameter is an input of what is frozen, so all states of the branch share it.
@@ -154,7 +158,7 @@ class Branch(Displayed):
 
     @property
     def global_mean(self) -> Float[np.ndarray, " points"]:
-        return KELVINS * self._points[:, 0]
+        return _KELVINS * self._points[:, 0]
 
     @property
     def ice_edge(self) -> Float[np.ndarray, "points 2"]:
@@ -197,11 +201,8 @@ class Branch(Displayed):
 
         point = between(brentq(lambda s: self._state(between(s)).growth_rate, 0, 1, xtol=1e-7))
         state = self._state(point)
-        return Hopf(
-            float(self._system.value(point)),
-            2 * math.pi / abs(float(state.roots(1)[0].imag)),
-            state,
-        )
+        period = 2 * math.pi / abs(float(state.roots(1)[0].imag))
+        return Hopf(float(self._system.value(point)), period, state)
 
     def summary(self) -> str:
         """This branch alone, in a line."""
@@ -223,22 +224,13 @@ class Branch(Displayed):
 
 @compiled
 def _ice(
-    system: System, frozen: Frozen | None, points: Float[np.ndarray, "points size+1"]
+    system: ScaledBalance, frozen: Frozen | None, points: Float[np.ndarray, "points size+1"]
 ) -> tuple[Float[Array, "points 1 2"], Float[Array, "points 1"]]:
     return jax.vmap(lambda point: system.state(point, frozen=frozen).ice_cover())(points)
 
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-# The search starts Newton's method from the first state, made warmer by each of these kelvins.
-_SHIFTS = np.arange(-100.0, 81, 10)
-_MOST_OTHERS = 8
-_ABSOLUTE_ZERO = -273.15
-
-
 def _one_way(
-    system: System, balance: Constraints, first: Node, step: float, most: int, bar: "tqdm"
+    system: ScaledBalance, balance: Constraints, first: Node, step: float, most: int, bar: "tqdm"
 ) -> tuple[list[Node], str]:
     """The nodes in one direction, and why they end: "range", "loop" or a problem."""
     nodes: list[Node] = []
@@ -265,7 +257,7 @@ class _Curve(NamedTuple):
 
 
 def _both_ways(
-    system: System, balance: Constraints, first: Node, step: float, most: int, bar: "tqdm"
+    system: ScaledBalance, balance: Constraints, first: Node, step: float, most: int, bar: "tqdm"
 ) -> _Curve:
     ahead, ending = _one_way(system, balance, first, step, most, bar)
     back = on_plane(balance, first.point, -np.eye(len(first.point))[-1]) or first
@@ -280,7 +272,7 @@ def _both_ways(
     )
 
 
-def _seeds(system: System, balance: Constraints, start: CurvePoint) -> Iterator[Node]:
+def _seeds(system: ScaledBalance, balance: Constraints, start: CurvePoint) -> Iterator[Node]:
     """Equilibria that Newton's method finds from colder and warmer states than `start`.
 
     A branch that meets the first only outside the range crosses one of its ends, so those are
@@ -289,7 +281,7 @@ def _seeds(system: System, balance: Constraints, start: CurvePoint) -> Iterator[
     space, (warmer, *_, across) = system.model.space, np.eye(len(start))
     for share in dict.fromkeys((start[-1], 0.0, 1.0)):
         level = np.append(start[:-1], share)
-        guesses = [level + shift / KELVINS * warmer for shift in _SHIFTS]
+        guesses = [level + shift / _KELVINS * warmer for shift in _SHIFTS]
         found: list[CurvePoint] = []
         for _ in range(2):
             for guess in guesses:
@@ -297,10 +289,8 @@ def _seeds(system: System, balance: Constraints, start: CurvePoint) -> Iterator[
                 if node is None or any(np.allclose(node.point, p, atol=1e-5) for p in found):
                     continue
                 # A fourth power of the temperature has a root below absolute zero too.
-                if (
-                    KELVINS * space.values(jnp.asarray(node.point[: space.size])).min()
-                    > _ABSOLUTE_ZERO
-                ):
+                coldest = _KELVINS * space.values(jnp.asarray(node.point[: space.size])).min()
+                if coldest > _ABSOLUTE_ZERO:
                     found.append(node.point)
                     yield node
             # An unstable state lies between two stable ones, and is easily missed from afar.
@@ -308,12 +298,12 @@ def _seeds(system: System, balance: Constraints, start: CurvePoint) -> Iterator[
             guesses = [a + part * (b - a) for a, b in pairs for part in (0.25, 0.5, 0.75)]
 
 
-def _branch(system: System, curve: _Curve, model: LatitudeModel, progress: bool) -> Branch:
+def _branch(system: ScaledBalance, curve: _Curve, model: LatitudeModel, progress: bool) -> Branch:
     for problem in curve.problems:
         warn(f"The branch ends inside its range: {problem}.")
     corners = tuple(float(system.value(node.point)) for node, sharp in curve.turns if sharp)
     folds = [
-        fold_near(system, *map(jnp.asarray, (node.point, node.tangent)))
+        _fold_near(system, *map(jnp.asarray, (node.point, node.tangent)))
         for node, sharp in curve.turns
         if not sharp
     ]
@@ -327,7 +317,7 @@ def _branch(system: System, curve: _Curve, model: LatitudeModel, progress: bool)
 
 def _checked_system(
     model: LatitudeModel, path: str, bounds: tuple[float, float], time: float | None
-) -> System:
+) -> ScaledBalance:
     if not isinstance(model, LatitudeModel) or model.has_seasons:
         raise ValueError(
             "continuation needs a ZonalEBM without seasons; try insolation.annual_mean()."
@@ -340,7 +330,7 @@ def _checked_system(
     require(f"The range of {path}", bounds, domain)
     advice = "the branch starts at the model's own value, so bounds must hold it"
     require(path, value, Domain(*bounds, advice=advice))
-    return System(model, jnp.asarray(bounds, float), path, model.first_time(time, "time"))
+    return ScaledBalance(model, jnp.asarray(bounds, float), path, model.first_time(time, "time"))
 
 
 def continuation(
@@ -379,7 +369,7 @@ def continuation(
     state = fixed.equilibrium(guess, time)
     system = dataclasses.replace(system, fields=tuple(state.field_coefficients))
     start = np.append(
-        np.ravel([state.coefficients, *state.field_coefficients.values()]) / KELVINS, share
+        np.ravel([state.coefficients, *state.field_coefficients.values()]) / _KELVINS, share
     )
     balance = capture(system, start)
     first = on_plane(balance, start, np.eye(len(start))[-1])

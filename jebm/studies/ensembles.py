@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
+from jebm.core.arrays import namespace
 from jebm.core.display import Displayed
 from jebm.core.messages import progress_bar
 from jebm.core.parameters import as_array, as_count, as_function, as_tree, in_domain, is_traced
@@ -119,7 +120,7 @@ def _stacked(models: Sequence[PyTree]) -> PyTree:
             "The models must be one or more, alike but for their numbers: with the same parts, "
             "modes, horizons and functions."
         )
-    stack = jnp.stack if is_traced(models) else np.stack
+    stack = namespace(models).stack
     return jax.tree.map(lambda *leaves: stack(leaves), *models)
 
 

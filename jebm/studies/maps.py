@@ -16,7 +16,6 @@ from jebm.models.base import EnergyBalance
 from jebm.models.dataset import LATITUDE, LONGITUDE
 from jebm.numerics.matrices import Vector
 from jebm.physics.process import AbstractProcess, Prepared
-from jebm.physics.series import step_leads
 from jebm.physics.shortwave import Shortwave
 from jebm.solver.coefficients import Coefficient
 from jebm.solver.equation import Schedule
@@ -24,8 +23,6 @@ from jebm.solver.state import State
 from jebm.spaces.base import Space, Weight
 from jebm.staging.capture import compiled
 from jebm.studies.sensitivity import checked_derivatives
-
-# MERGED: A local change of one of a model's processes, as a process that amends it.
 
 
 class Kind(NamedTuple):
@@ -122,16 +119,15 @@ class _Amended(AbstractProcess):
         if self.perturbation.years is None:
             return _InLoop(prepared, self, None), (rows, None)
         edges = jnp.asarray(schedule.edges)
-        widths, lead = jnp.diff(edges), step_leads(schedule)
-        # The weights of the change's integral at the ends of a step and of the one before it.
-        before, own = -lead / widths[:-1], (1 + lead) / widths[1:]
+        widths, change = jnp.diff(edges), self.perturbation.change
+        # A step needs the change's integral at three times: its own ends, and the start of the
+        # step before. Each mean is a difference of two of those, which gives their weights.
         times = jnp.column_stack([edges[:-2], edges[1:-1], edges[2:]])
-        weights = jnp.column_stack([-before, before - own, own])
-        change = self.perturbation.change
-        return _InLoop(prepared, self, jnp.cumsum(change, axis=0) - change), (
-            rows,
-            (times, weights),
-        )
+        before = jnp.outer(1 / widths[:-1], jnp.array([-1.0, 1.0, 0.0]))
+        own = jnp.outer(1 / widths[1:], jnp.array([0.0, -1.0, 1.0]))
+        weights = jax.vmap(schedule.from_means, 1, 1)(before, own)
+        earlier = jnp.cumsum(change, axis=0) - change
+        return _InLoop(prepared, self, earlier), (rows, (times, weights))
 
 
 class _InLoop(Prepared):
@@ -176,7 +172,7 @@ def _years(given: Sequence[int]) -> Float[np.ndarray, " years"]:
 
 
 def _require_kind(model: EnergyBalance, kind: str) -> None:
-    if not hasattr(model, "all_processes"):
+    if not isinstance(model, EnergyBalance):
         raise ValueError(f"model must be a climate model, but is a {type(model).__name__}.")
     if not isinstance(kind, str) or kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, but is {kind!r}.")
@@ -212,7 +208,7 @@ def sensitivity_map(
     space = model.space
     lat = np.arange(-90.0, 91) if latitudes is None else _axis("latitudes", latitudes)
     axes: dict[str, tuple] = {"lat": ("lat", lat, LATITUDE)}
-    if space.x.ndim == 1:
+    if not model.has_longitudes:
         x, shape = model.positions(lat, longitudes)
     else:
         lon = np.arange(360.0) if longitudes is None else _axis("longitudes", longitudes)

@@ -5,6 +5,7 @@ import re
 from jaxtyping import PyTree
 
 from jebm.core.paths import part, split_index
+from jebm.models.base import EnergyBalance
 
 _FLUX, _FEEDBACK, _CAPACITY = "W m⁻²", "W m⁻² K⁻¹", "W yr m⁻² K⁻¹"
 _NAMES = {
@@ -91,9 +92,9 @@ def unit_of(model: PyTree, path: str) -> str:
     if callable(declared := getattr(owner, "units", None)):
         return declared().get(name, "")
     # An `Equation` and its kernels are in whatever units their user thinks in.
-    if not (type(owner).__module__.startswith("jebm.") and hasattr(model, "all_processes")):
+    if not (type(owner).__module__.startswith("jebm.") and isinstance(model, EnergyBalance)):
         return ""
     unit = _UNITS.get(f"{type(owner).__name__}.{name}") or _UNITS.get(name, "")
-    if path == "heat_capacity" and getattr(model, "order", None) is not None:
+    if path == "heat_capacity" and model.order is not None:
         return unit.replace("yr", "yrᵅ")
     return unit or (unit_of(model, above) if above and name in _INHERITED else "")

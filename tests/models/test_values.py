@@ -149,3 +149,19 @@ def test_an_edited_state_is_continued_from():
     change = jnp.array([5.0, 2.0])
     np.testing.assert_allclose(after(change), exact @ change, rtol=1e-3)
     np.testing.assert_allclose(jax.jit(jax.grad(after))(0 * change), exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("build", "kind", "memories"),
+    [
+        (jebm.GlobalEBM, "global", ["ocean"]),
+        (lambda **parts: jebm.ZonalEBM(modes=1, **parts), "global", ["ocean", "ice"]),
+        (jebm.ZonalEBM, "zonal", ["ocean", "ice"]),
+        (lambda **parts: jebm.SphereEBM(0, **parts), "sphere", ["ocean", "ice"]),
+    ],
+)
+def test_a_model_declares_its_geometry_and_its_memories(build, kind, memories):
+    model = build(ocean_memory=jebm.OceanMemory(jebm.Exponential(100), 0.7))
+    declared = {"global": model.is_global, "zonal": model.is_zonal, "sphere": model.has_longitudes}
+    assert [name for name, holds in declared.items() if holds] == [kind]
+    assert model.memories == dict.fromkeys(memories) | {"ocean": model.ocean_memory}

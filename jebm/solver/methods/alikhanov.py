@@ -20,8 +20,8 @@ from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Schedule
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
 from jebm.solver.methods.linear_step import (
-    Explicit,
     FieldStep,
+    StepInputs,
     is_light,
     repeated_step,
     single_step,
@@ -143,7 +143,7 @@ class _Steps:
         past = 0.0 if forgetting is None else jnp.sum(forgetting.weights * forgetting.bent)
         return self.theta, (local + past) / row.step, self.theta * self.memory.flux_weight(row)
 
-    def _solver(self, row: _Row, forgetting: Forgetting | None) -> Callable[[Explicit], Vector]:
+    def _solver(self, row: _Row, forgetting: Forgetting | None) -> Callable[[StepInputs], Vector]:
         return functools.partial(single_step, self.equation, *self._system(row, forgetting))
 
     def _state(self, variables: Variables, t: Scalar, row: _Row) -> State:
@@ -152,7 +152,7 @@ class _Steps:
 
     def _advance(
         self,
-        solve: Callable[[Explicit], Vector],
+        solve: Callable[[StepInputs], Vector],
         known: Vector | None,
         carry: Carry,
         row: _Row,
@@ -165,7 +165,7 @@ class _Steps:
             flux = theta * unchanged + (1 - theta) * carry.now.memory[_FLUX]
         s = self._state(carry.ahead(theta), row.time, row)
         s.before = u
-        change = solve(Explicit(s, u, trend.u, known, flux))
+        change = solve(StepInputs(s, u, trend.u, known, flux))
         # Fields have the ordinary derivative, whose second-order point is the step's middle.
         middle = self._state(carry.ahead(0.5), row.time + (0.5 - theta) * row.step, row)
         middle.before, middle.implicit = u, u + change / 2
@@ -177,10 +177,8 @@ class _Steps:
         now = Variables(problem.past.rows[-1], self.memory.initial, {})
         s = self._state(now, problem.t0, self.first_row)
         now = now._replace(fields=self.equation.initial_fields(s, problem.past.fields))
-        carry, predictor = (
-            Carry.at_rest(now, self.memory.averages),
-            self._solver(self.first_row, None),
-        )
+        carry = Carry.at_rest(now, self.memory.averages)
+        predictor = self._solver(self.first_row, None)
         trend = self._advance(predictor, None, carry, self.first_row, self.memory.first_sums).trend
         return carry._replace(trend=trend), jnp.zeros((len(self.exponentials.rates), len(now.u)))
 
@@ -196,7 +194,7 @@ class _Steps:
         # bend vanishes and the matrix is that of all later steps.
         slope = (old.trend.u / row.previous)[None]
         gained = row.has_past * forgetting.sloped - forgetting.bent
-        integrals = forgetting.kept * integrals + gained * slope
+        integrals = forgetting.decay * integrals + gained * slope
         new = self._advance(solve, (forgetting.weights * integrals).sum(axis=0), old, row, sums)
         return new, row.has_past * (integrals + forgetting.bent * (new.trend.u / row.step)[None])
 

@@ -13,8 +13,8 @@ from jebm.solver.coefficients import is_fixed
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Problem
 from jebm.solver.methods.linear_step import (
-    Explicit,
     Increment,
+    StepInputs,
     diffusivity_and_steepening,
     has_fixed_matrices,
     is_light,
@@ -81,7 +81,7 @@ class DouglasDupont(TwoStep):
             bound = _MARGIN * _largest(*diffusivity_and_steepening(equation, start))
         constant = equation.changed(diffusivity=bound)
 
-        def remainder(given: Explicit) -> Vector:
+        def remainder(given: StepInputs) -> Vector:
             diffusivity, steepening = diffusivity_and_steepening(equation, given.s)
             is_stable = _largest(diffusivity, steepening) <= _MOST_OVER_BOUND * bound
             load = given.s.space.apply(None, bound - diffusivity, given.s.coefficients)

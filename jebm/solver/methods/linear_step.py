@@ -24,7 +24,7 @@ from jebm.staging.capture import with_forward_mode
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
 
 
-class Explicit(NamedTuple):
+class StepInputs(NamedTuple):
     """What is known at a step. The coefficients see `s`, which assumes that δ is `guess`."""
 
     s: State
@@ -34,7 +34,7 @@ class Explicit(NamedTuple):
     flux: Vector | None = None
 
 
-Increment = Callable[[Explicit], Vector]
+Increment = Callable[[StepInputs], Vector]
 
 
 def has_fixed_matrices(equation: Equation) -> bool:
@@ -62,7 +62,11 @@ def diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Arr
 
 
 def single_step(
-    equation: Equation, theta: ScalarLike, rate: ScalarLike, stiffening: ScalarLike, given: Explicit
+    equation: Equation,
+    theta: ScalarLike,
+    rate: ScalarLike,
+    stiffening: ScalarLike,
+    given: StepInputs,
 ) -> Vector:
     """δ, from a matrix that serves this step alone."""
     s, space = given.s, given.s.space
@@ -87,7 +91,7 @@ def repeated_step(
     theta: ScalarLike,
     rate: ScalarLike,
     stiffening: ScalarLike = 0.0,
-    further: Callable[[Explicit], Vector] | None = None,
+    further: Callable[[StepInputs], Vector] | None = None,
 ) -> Increment:
     """The map to δ for many equal steps, factorised once if the coefficients allow.
 
@@ -99,7 +103,7 @@ def repeated_step(
     solve = space.matrix(rate * c + theta * b, theta * d + stiffening).factorize()
     matrices = (space.matrix(b, d), space.matrix(c, 0.0), space.matrix(0.0, 1.0))
 
-    def factorized(given: Explicit) -> Vector:
+    def factorized(given: StepInputs) -> Vector:
         load = equation.load(given.s)
         load = load if further is None else load + further(given)
         for matrix, vector in zip(matrices, (given.u, given.known, given.flux), strict=True):
@@ -107,15 +111,6 @@ def repeated_step(
         return solve(load)
 
     return factorized
-
-
-# MERGED: The step of the prognostic fields that a source brings with it.
-#
-# A field obeys ∂ₜv = g(s) at each point. It takes the same formula as u, with g at the same
-# extrapolated state, and so has the same order. A rate r that the source declares is taken
-# implicitly: with δ the step's change,
-#
-#     rate · δ + known + θ r (δ − guess) = g(s).
 
 
 class FieldStep:

@@ -28,10 +28,10 @@ from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.solution import Restart
-from jebm.solver.state import State, Variables, Vectors
+from jebm.solver.state import State, Variables, Vectors, without_derivatives
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
-from jebm.spaces.polynomials import jacobi
+from jebm.spaces.legendre import jacobi
 from jebm.staging.capture import lift_closure
 
 _COARSEST = 4
@@ -55,6 +55,12 @@ def _trials(
     return power[:, None] * jacobi(degree, 2 * share - 1, alpha).T * scale[None]
 
 
+def _legendres(degree: int, shares: np.ndarray) -> Float[np.ndarray, "times degree+1"]:
+    """The test functions, which are also the derivatives of order α of the trial functions."""
+    scale = np.sqrt(2 * np.arange(degree + 1) + 1)
+    return np.polynomial.legendre.legvander(2 * shares - 1, degree) * scale
+
+
 def _quadrature(
     degree: int,
 ) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "degree+1 times"]]:
@@ -75,10 +81,13 @@ class Expansion(eqx.Module):
     alpha: Scalar
     duration: float = eqx.field(static=True)
 
+    @property
+    def degree(self) -> int:
+        return len(jax.tree.leaves(self.terms)[0]) - 1
+
     def __call__(self, offsets: Float[Array, " times"]) -> PyTree:
         """The coefficients at these times after the start."""
-        degree = len(jax.tree.leaves(self.terms)[0]) - 1
-        trials = _trials(degree, self.alpha, self.duration, offsets / self.duration)
+        trials = _trials(self.degree, self.alpha, self.duration, offsets / self.duration)
         return jax.tree.map(
             lambda start, terms: start[None] + trials @ terms, self.initial, self.terms
         )
@@ -90,12 +99,6 @@ def _is_linear(equation: Equation, probe: State) -> bool:
     if any(map(callable, weights)):
         return False
     return not equation.source_reads_state(probe)
-
-
-def _legendres(degree: int, shares: np.ndarray) -> Float[np.ndarray, "times degree+1"]:
-    """The test functions, which are also the derivatives of order α of the trial functions."""
-    scale = np.sqrt(2 * np.arange(degree + 1) + 1)
-    return np.polynomial.legendre.legvander(2 * shares - 1, degree) * scale
 
 
 def _named(tree: PyTree) -> Vectors:
@@ -124,8 +127,7 @@ def _is_resolved(problem: Problem, expansion: Expansion) -> Bool[Array, ""]:
     as the next polynomial, whose frequency is ω = (degree + 1) / √(t (duration − t)). A mode with
     the capacity c and the rate of decay λ answers it with an error of about r / |c (iω)^α + λ|.
     """
-    equation, space = problem.equation, problem.space
-    degree = len(jax.tree.leaves(expansion.terms)[0]) - 1
+    equation, space, degree = problem.equation, problem.space, expansion.degree
     # Chebyshev's points crowd at the ends, as the polynomials' zeros do, and alias no period.
     least = max(2 * min(problem.grid.steps, _MOST_CHECKED_STEPS), 4 * degree + 4)
     count = _TIMES_AT_ONCE * math.ceil(least / _TIMES_AT_ONCE)
@@ -166,7 +168,7 @@ def _solved(
     equation: Equation, space: Space, t0: Scalar, guess: Expansion
 ) -> tuple[Expansion, Array, Int[Array, ""]]:
     """The solution of the guess's degree, whether it was found, and Newton's steps."""
-    degree = len(jax.tree.leaves(guess.terms)[0]) - 1
+    degree = guess.degree
     shares, tests = _quadrature(degree)
     offsets = jnp.asarray(guess.duration * shares)
     legendres = _legendres(degree, shares)
@@ -261,10 +263,8 @@ class SpaceTime(Method):
             equation, State(space, problem.t0, initial, None)
         ):
             coarse = space.coarser or space
-            arrays, rest = eqx.partition(
-                (equation, resting(moved(initial, space, coarse), self.degree // 2)), eqx.is_array
-            )
-            fixed, start = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+            start = resting(moved(initial, space, coarse), self.degree // 2)
+            fixed, start = without_derivatives((equation, start))
             rough, found, _ = _solved(fixed, coarse, problem.t0, start)
             terms = jax.tree.map(
                 lambda w, zeros: zeros.at[: len(w)].set(jnp.where(found, w, 0.0)),

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.core.parameters import FRACTION, Domain, Scalar, ScalarLike, as_scalar
 from jebm.memory.blocks import Stack
@@ -26,15 +26,18 @@ from jebm.memory.tracker import Averages, Tracker
 from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Schedule
 from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
-from jebm.solver.methods.linear_step import Explicit, FieldStep, Increment, is_light, repeated_step
+from jebm.solver.methods.linear_step import (
+    FieldStep,
+    Increment,
+    StepInputs,
+    is_light,
+    repeated_step,
+)
 from jebm.solver.methods.march import Marched, Plan, march, stack, unstack
 from jebm.solver.solution import Restart
 from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-
-# MERGED: The steps of a two-step method for one problem, with all that is prepared before the loop.
-
 
 Index = int | Int[Array, ""]
 Lagged = Float[Array, "kernels size"]
@@ -77,15 +80,20 @@ class Formula(NamedTuple):
     recalled: float
 
     def __call__(
-        self, x: PyTree, u: Vector, ahead: Variables, trend: Vector, field_trends: Vectors
+        self, inputs: PyTree, carry: Carry, memory: Vectors | None = None
     ) -> tuple[Vector, Vectors]:
-        """Those of u and of the fields, where the coefficients see the variables `ahead`."""
-        s = self.equation.state(self.space, x[0], ahead, x[1])
+        """The changes of u and of the fields. `inputs` are the step's time and the source's row.
+
+        The coefficients see the extrapolated carry, or in place of its Ju the given `memory`.
+        """
+        u, trend, ahead = carry.now.u, carry.trend, carry.ahead(self.theta)
+        ahead = ahead if memory is None else ahead._replace(memory=memory)
+        s = self.equation.state(self.space, inputs[0], ahead, inputs[1])
         s.before = u
-        known = -self.recalled * trend if self.recalled else None
-        change = self.increment(Explicit(s, u, trend, known))
+        known = -self.recalled * trend.u if self.recalled else None
+        change = self.increment(StepInputs(s, u, trend.u, known))
         s = s.changed(implicit=u + self.theta * change)
-        return change, self.fields.changes(s, self.theta, self.rate, field_trends, self.recalled)
+        return change, self.fields.changes(s, self.theta, self.rate, trend.fields, self.recalled)
 
 
 class Stepper:
@@ -99,16 +107,13 @@ class Stepper:
     def __init__(self, method: "TwoStep", problem: Problem, taken: Index = 0) -> None:
         self._method, self._problem = method, problem
         equation, space, steps = problem.equation, problem.space, problem.grid.steps
-        theta, kappa = method.theta_and_kappa()
-        h = problem.grid.step
+        h, kappa = problem.grid.step, method.theta_and_kappa()[1]
         self._tracker = Tracker(equation.kernels, problem.past, h, steps, method.rule)
         self.history = history = self._tracker.convolution
-        times = problem.t0 + (jnp.arange(steps + 1.0) + taken + theta) * h
-        edges = problem.t0 + (jnp.arange(-1.0, steps + 2) + taken) * h
         is_fresh = problem.trend is None and problem.correction is None and taken == 0
-        schedule = Schedule(times, problem.t0, h, kappa, edges, kappa, is_fresh, taken)
+        schedule = method.schedule(problem.t0, problem.grid, is_fresh, taken)
         prepared, rows = equation.prepared(space, schedule)
-        self.xs: PyTree = jax.tree.map(jnp.asarray, (times, rows))
+        self.xs: PyTree = jax.tree.map(jnp.asarray, (schedule.times, rows))
 
         u, averages = history.rows[-1], self._tracker.averages
         memory = self._tracker.values(averages, u, history.direct(history.rows[:-1], 0))
@@ -116,27 +121,21 @@ class Stepper:
         fields = prepared.initial_fields(s, problem.past.fields)
         self.resting = Carry.at_rest(Variables(u, memory, fields), averages)
 
-        start = equation.state(space, problem.t0, self.resting.now)
-        increment, field_step = method.linear_steps(prepared, start), FieldStep(prepared, space)
-
-        def formula(kappa: float) -> Formula:
-            rate = (1 + kappa) / h
-            return Formula(prepared, space, increment(rate), field_step, theta, rate, kappa / h)
-
+        formula = method.formulas(prepared, equation.state(space, problem.t0, self.resting.now), h)
         self._corrector = formula(kappa)
+        # The predictor has no step before it to recall, so its κ is zero.
         self._predictor = formula(0.0) if kappa else self._corrector
 
     @property
     def plan(self) -> Plan:
-        problem, kept = self._problem, len(jax.tree.leaves(self.resting.now))
-        return Plan(problem.grid.steps, problem.save_every, kept, self._method.is_light(problem))
+        problem, vectors = self._problem, len(jax.tree.leaves(self.resting.now))
+        return Plan(problem.grid.steps, problem.save_every, vectors, self._method.is_light(problem))
 
     def inputs(self, index: Index | slice) -> PyTree:
         return jax.tree.map(lambda array: array[index], self.xs)
 
     def _advance(self, formula: Formula, carry: Carry, x: PyTree, lagged: Lagged) -> Carry:
-        u, trend = carry.now.u, carry.trend
-        change, changes = formula(x, u, carry.ahead(formula.theta), trend.u, trend.fields)
+        u, (change, changes) = carry.now.u, formula(x, carry)
         averages = self._tracker.advance(carry.averages, u, u + change)
         memory = self._tracker.values(averages, u + change, lagged)
         return carry.stepped(change, memory, averages, changes)
@@ -201,6 +200,26 @@ class TwoStep(Method):
     def linear_steps(self, equation: Equation, start: State) -> Callable[[ScalarLike], Increment]:
         """For each rate, the map to δ. The run begins in the state `start`."""
         return functools.partial(repeated_step, equation, start.space, self.theta_and_kappa()[0])
+
+    def schedule(
+        self, t0: Scalar, grid: TimeGrid, is_fresh: bool | Bool[Array, ""], taken: Index = 0
+    ) -> Schedule:
+        """When the grid's steps, and one more, take the source, after `taken` steps from `t0`."""
+        (theta, kappa), h = self.theta_and_kappa(), grid.step
+        times = t0 + (jnp.arange(grid.steps + 1.0) + taken + theta) * h
+        edges = t0 + (jnp.arange(-1.0, grid.steps + 2) + taken) * h
+        return Schedule(times, t0, h, kappa, edges, kappa, is_fresh, taken)
+
+    def formulas(self, equation: Equation, start: State, h: float) -> Callable[[float], Formula]:
+        """The step of length `h` for each κ. Each one that is asked for factorises its matrix."""
+        space, theta = start.space, self.theta_and_kappa()[0]
+        increment, fields = self.linear_steps(equation, start), FieldStep(equation, space)
+
+        def formula(kappa: float) -> Formula:
+            rate = (1 + kappa) / h
+            return Formula(equation, space, increment(rate), fields, theta, rate, kappa / h)
+
+        return formula
 
     def integrate(self, problem: Problem) -> Trajectory:
         stepper = Stepper(self, problem)

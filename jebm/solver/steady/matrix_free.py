@@ -7,7 +7,6 @@ over one period of BDF2: the steps settle the fast modes, and the factorisation 
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -17,11 +16,10 @@ from jebm.core.parameters import ScalarLike
 from jebm.numerics.anderson import find_fixed_point
 from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import value
-from jebm.solver.equation import Equation, Schedule
-from jebm.solver.methods.linear_step import FieldStep, repeated_step
-from jebm.solver.methods.two_step import Formula
+from jebm.solver.equation import Equation
+from jebm.solver.methods.two_step import BDF2, Carry
 from jebm.solver.start import Start
-from jebm.solver.state import Variables
+from jebm.solver.state import State, Variables, Vectors, without_derivatives
 from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.solver.steady.periodic import Cycle, memory_ahead, start_of_cycle
 from jebm.solver.time_grid import TimeGrid
@@ -32,16 +30,11 @@ from jebm.staging.capture import with_forward_mode
 _SETTLED = 0.1
 
 
-def _frozen(tree: PyTree) -> PyTree:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
-
-
 def _balancer(
     equation: Equation, space: Space, t: ScalarLike, state: Steady
 ) -> Callable[[Steady], Steady]:
     """About the change of u and of each field that would take up these loads."""
-    equation, state = _frozen((equation, state))
+    equation, state = without_derivatives((equation, state))
     leaves, structure = jax.tree.flatten(state)
 
     def damping(index: int) -> Values:
@@ -83,25 +76,26 @@ def steady_by_iteration(
     return unravel(found), ok & (jnp.abs(residual(found)) < allowed).all()
 
 
-def _period(equation: Equation, space: Space, grid: TimeGrid) -> Callable[[Steady], Steady]:
-    """The steps of BDF2 that follow a cycle, whose own memory they are given."""
-    h, t0 = grid.step, jnp.asarray(grid.t0, float)
-    edges = t0 + jnp.arange(-1.0, grid.steps + 2) * h
-    schedule = Schedule(edges[2:], t0, h, 0.5, edges, 0.5, False)
-    prepared, rows = equation.prepared(space, schedule)
-    inputs = jax.tree.map(lambda a: a[: grid.steps], (schedule.times, rows))
-    increment, fields = repeated_step(prepared, space, 1.0, 1.5 / h), FieldStep(prepared, space)
-    formula = Formula(prepared, space, increment, fields, 1.0, 1.5 / h, 0.5 / h)
+def _period(equation: Equation, start: State, grid: TimeGrid) -> Callable[[Steady], Steady]:
+    """The map from a cycle to the next, by the steps of a run with `BDF2`.
 
-    def step(carry: tuple[Steady, Steady], item: PyTree) -> tuple[tuple[Steady, Steady], Steady]:
-        (now, trend), (x, memory) = carry, item
-        u, others = jax.tree.map(jnp.add, now, trend)
-        change = Steady(*formula(x, now.u, Variables(u, memory, others), *trend))
-        new = jax.tree.map(jnp.add, now, change)
-        return (new, change), new
+    The steps take their Ju from the given cycle, as if that had always repeated.
+    """
+    method = BDF2()
+    schedule = method.schedule(start.t, grid, is_fresh=False)
+    prepared, rows = equation.prepared(start.space, schedule)
+    inputs = jax.tree.map(lambda a: a[: grid.steps], (schedule.times, rows))
+    formula = method.formulas(prepared, start, grid.step)(schedule.overlap)
+
+    def step(carry: Carry, item: tuple[PyTree, Vectors]) -> tuple[Carry, Steady]:
+        change, field_changes = formula(item[0], carry, memory=item[1])
+        carry = carry.stepped(change, {}, {}, field_changes)
+        return carry, Steady(carry.now.u, carry.now.fields)
 
     def following(cycle: Steady) -> Steady:
-        carry = jax.tree.map(lambda a: a[-1], cycle), jax.tree.map(lambda a: a[-1] - a[-2], cycle)
+        past = Variables(cycle.u, {}, cycle.fields)
+        now = jax.tree.map(lambda a: a[-1], past)
+        carry = Carry(now, {}, jax.tree.map(lambda a: a[-1] - a[-2], past))
         items = (inputs, memory_ahead(equation, grid, cycle.u))
         # A derivative then stores each step's state, and nothing at the quadrature points.
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, items)[1]
@@ -116,14 +110,14 @@ def periodic_by_iteration(
     average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
     unravel = jax.vmap(ravel_pytree(average)[1])
     balancing = _balancer(equation, space, grid.t0, average)
-    fixed, average = _frozen((equation, average))
+    fixed, average = without_derivatives((equation, average))
     mean = steady_state(fixed, space, grid.t0, *average)
-    following = _period(equation, space, grid)
+    following = _period(equation, mean, grid)
     # Without a kernel, the last two steps are all that the next period depends on.
-    kept = grid.steps if equation.kernels else 2
+    needed = grid.steps if equation.kernels else 2
 
     def last_rows(cycle: Steady) -> Cycle:
-        return jnp.hstack(jax.tree.leaves(cycle))[-kept:]
+        return jnp.hstack(jax.tree.leaves(cycle))[-needed:]
 
     def residual(rows: Cycle) -> Cycle:
         change = last_rows(following(unravel(rows))) - rows

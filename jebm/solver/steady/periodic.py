@@ -90,6 +90,7 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
     `guess` has u and the fields after each of the grid's steps.
     """
     z, times = _delay(grid.steps), jnp.asarray(grid.times[1:])
+    # BDF2's time derivative, (3uⁿ − 4uⁿ⁻¹ + uⁿ⁻²) / 2h, and its extrapolation, 2uⁿ⁻¹ − uⁿ⁻².
     rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid.step, 2 * z - z**2
 
     average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
@@ -111,8 +112,8 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
         u, fields = unravel(extrapolated)
         s = equation.state(space, t, Variables(u, memory, fields))
         s.before, s.implicit = before, unravel(new).u
-        explicit = Steady(equation.load(s), equation.field_loads(s))
-        sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), explicit
+        sources = Steady(equation.load(s), equation.field_loads(s))
+        sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), sources
         return ravel_pytree(jax.tree.map(lambda a, b, c: a + b - c, *sides))[0]
 
     mean = steady_state(equation, space, grid.t0, *average)

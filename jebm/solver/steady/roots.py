@@ -22,7 +22,7 @@ from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.spaces.base import Space
 from jebm.staging.capture import compiled, with_forward_mode
 
-Square = Float[np.ndarray, "n n"]
+RateMatrix = Float[np.ndarray, "n n"]
 
 _MOST_STATES = 400
 
@@ -53,7 +53,9 @@ def _linearized(
     return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
 
 
-def _generator(present: Square, terms: list[tuple[Square, Rational]], speed: float) -> Square:
+def _generator(
+    present: RateMatrix, terms: list[tuple[RateMatrix, Rational]], speed: float
+) -> RateMatrix:
     """The ordinary system, with a memory only for the patterns that feed back most."""
     from scipy.linalg import block_diag
 
@@ -71,7 +73,9 @@ def _generator(present: Square, terms: list[tuple[Square, Rational]], speed: flo
     return np.block([[present, np.hstack(outputs)], [np.vstack(inputs), block_diag(*own)]])
 
 
-def _refined(root: complex, present: Square, terms: list[tuple[Square, Rational]]) -> complex:
+def _refined(
+    root: complex, present: RateMatrix, terms: list[tuple[RateMatrix, Rational]]
+) -> complex:
     """Successive linear problems, which converge quadratically at double roots too."""
     identity, refined = np.eye(len(present)), root
     try:
