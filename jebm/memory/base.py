@@ -1,4 +1,17 @@
-"""The base of all memory kernels K(s), which define Ju(t) = ∫₀^horizon K(s) u(t − s) ds."""
+"""The base of all memory kernels K(s), which define Ju(t) = ∫₀^horizon K(s) u(t − s) ds.
+
+A kernel is a `density` times a `multiplier`, which is its amplitude or, if it is normalised, one
+over the density's mass. "Unscaled" means without that factor. Solvers ask for `weights`, which
+follow from the density's `moments` over the steps.
+
+Only `density` is required. These methods have defaults, and a kernel may override them:
+
+- `moments`, if its integrals have a closed form, which then replaces quadrature.
+- `recursion_terms`, if it is a sum of exponentials. A run then keeps no history.
+- `rational_transform`, if its Laplace transform is known, for the stability of equilibria.
+- `smooth_over`, if it is smooth, so that ADI may sample it.
+- `point_mass_lag`, if it is a delay, and `lags_to_show`, for pictures.
+"""
 
 import abc
 import inspect
@@ -107,6 +120,7 @@ class AbstractKernel(AbstractPart):
 
     @property
     def has_mass(self) -> bool:
+        """Whether its integral over all lags is known."""
         return type(self).whole_mass is not AbstractKernel.whole_mass
 
     def moments(self, starts: Cells, widths: Cells) -> Moments:
@@ -154,6 +168,7 @@ class AbstractKernel(AbstractPart):
             self._refuse_no_mass(*_mass_and_least(self))
 
     def unscaled_weights(self, step: float, reach: float, rule: Rule) -> Float[Array, " lags"]:
+        """The weights of `density` at every step back to the lag `reach`."""
         starts, widths = moments.cells(reach, step)
         return moments.product_weights(self.moments(starts, widths), widths / step, rule)
 
@@ -183,6 +198,7 @@ class AbstractKernel(AbstractPart):
         return self.multiplier_for(self._unscaled_mass())
 
     def lag_domain(self) -> Domain:
+        """The range of a parameter that is itself a lag."""
         if self.horizon is None:
             return NON_NEGATIVE
         return Domain(0.0, self.horizon, advice="the kernel must lie inside its horizon")

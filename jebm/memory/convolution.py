@@ -1,4 +1,9 @@
-"""The history sums Σᵢ₌₁ wᵢ uⁿ⁻ⁱ of some kernels, as far as known rows determine them."""
+"""The history sums Σᵢ₌₁ wᵢ uⁿ⁻ⁱ of some kernels, over states that are already known.
+
+A state is a row of coefficients. The past before a run is constant before its oldest row, so each
+sum has two parts: that constant times the kernel's mass, and a convolution with the departures from
+it, by FFT. The sums over the rows that the loop itself produces are in blocks.py.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""A kernel of free form."""
+"""Kernels whose shape is free, for asking what shape the data or an output favour.
+
+`SplineKernel` has a shape that a fit can learn. `Perturbed` adds a broken line of zero height to
+any kernel, so that a derivative in the line's heights is one in the kernel at each lag.
+"""
 
 import functools
 

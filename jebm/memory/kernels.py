@@ -1,4 +1,10 @@
-"""The kernels with a formula, and the one that wraps any function."""
+"""The kernels with a formula, and the one that wraps any function.
+
+A new kernel goes here; the docstring of this folder's `__init__.py` lists the steps. Each class
+gives its `density`, and most also give their `moments` in closed form. A closed form is a
+difference of two integrals, which cancels over a narrow cell. The density is smooth over such a
+cell, so Gauss's rule takes over there.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,8 +32,9 @@ from jebm.memory.base import AbstractKernel, Numbers, Terms
 from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
 
-# As a function of √(lag / scale) the density is a bell, which is below rounding this far out.
+# As a function of √(lag / scale), the gamma density is a bell that is below rounding this far out.
 _BELL = 6.5
+# Up to this shape, the gamma kernel's transform is a chain of exponentials.
 _MOST_STAGES = 100
 
 
@@ -276,6 +283,11 @@ class Gamma(AbstractKernel):
         return jnp.where(lag > 0, jnp.exp(order * jnp.log(x) - gammaln(self.shape)) * series, 0.0)
 
     def moments(self, starts: Cells, widths: Cells) -> Moments:
+        """By a series for the part of a cell near lag zero, and by quadrature for the rest.
+
+        JAX's incomplete gamma function would give a closed form. But it has no second derivative in
+        the shape, and its differences cancel over narrow cells.
+        """
         starts, widths = jnp.asarray(starts), jnp.asarray(widths)
         # Where a cell is cut does not change its integral, so the cuts need no derivatives.
         shape, scale = jax.lax.stop_gradient((self.shape, self.scale))

@@ -1,5 +1,10 @@
 """Laplace transforms of kernels as rational functions, which make stability an eigenproblem.
 
+A memory whose transform is rational is the output of a small linear system of ordinary differential
+equations, which solver/steady/roots.py appends to the model's own. A sum of exponentials is such a
+system exactly. Any other kernel is approximated by one, or by a Legendre series of the recent past.
+`speed` is the highest frequency at which the approximation must hold.
+
 These take concrete values and work in NumPy, since their sizes depend on the values.
 """
 

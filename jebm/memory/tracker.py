@@ -1,4 +1,11 @@
-"""The values Ju of a set of kernels along a run with a uniform step."""
+"""The values Ju of kernels along a run with a uniform step, and along a given series.
+
+A sum of exponentials needs no history, since each term is a moving average with an exact
+`Recursion`. Any other kernel is a weighted sum of earlier states, and one `Convolution` holds the
+weights of all those. A `Tracker` sorts a run's kernels into the two kinds, and gives every Ju.
+
+`convolve` applies the same weights to a series that is known beforehand, by one FFT.
+"""
 
 import math
 from typing import NamedTuple
@@ -31,7 +38,8 @@ Kernels = dict[str, AbstractKernel]
 Remembered = dict[str, Vector]
 Averages = dict[str, Float[Array, "terms size"]]
 
-# Without a horizon, this many periods are summed, of which the last few fade out.
+# For a periodic series and a kernel without a horizon, this many periods are summed, of which the
+# last few fade out.
 _PERIODS, _FADING = 64, 16
 
 
@@ -78,6 +86,7 @@ class Recursion(NamedTuple):
         return average + self.relaxation * (old[None] - average) + self.response * (new - old)[None]
 
     def replay(self, rows: Rows) -> Float[Array, "terms size"]:
+        """The averages after these states, before which the state was constant."""
         average = jnp.tile(rows[0], (len(self.amplitude), 1))
         if len(rows) == 1:
             return average
@@ -138,7 +147,7 @@ class Tracker:
     def values(
         self, averages: Averages, row: Vector, lagged: Float[Array, "kernels size"]
     ) -> Remembered:
-        """Ju of every kernel at the step whose state is `row`."""
+        """Ju of every kernel at the state `row`, given the `lagged` sums over all earlier ones."""
         values = {n: (r.amplitude * averages[n]).sum(0) for n, r in self._recursions.items()}
         for name, earlier in zip(self._names, lagged, strict=True):
             values[name] = earlier + self.present[name] * row
@@ -168,6 +177,7 @@ def mass_on_past(
 
 @compiled
 def _after_constant(kernel: AbstractKernel, rows: Rows, dt: float) -> Rows:
+    """Ju along a series whose past is its first value."""
     steps, changes = len(rows), rows - rows[:1]
     weights = kernel.weights(dt, lags_needed(kernel, dt, steps), "trapezoid")
     masses = mass_on_past(kernel, weights, dt, 0.0, steps, from_start=False)
@@ -177,6 +187,7 @@ def _after_constant(kernel: AbstractKernel, rows: Rows, dt: float) -> Rows:
 
 @compiled
 def _repeated(kernel: AbstractKernel, rows: Rows, dt: float) -> Rows:
+    """Ju along one period of a series, with the weights of all earlier periods folded onto it."""
     steps = len(rows)
     weights = kernel.weights(dt, lags_needed(kernel, dt, _PERIODS * steps), "trapezoid")
     if kernel.horizon is None:

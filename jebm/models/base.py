@@ -1,4 +1,10 @@
-"""What all models share: their processes, their equation and `run`."""
+"""What all models share: their processes, their equation and `run`.
+
+A model stores only its keywords, so that each parameter is one leaf of the pytree, which a fit or
+`jax.grad` can reach by its path. All else is rebuilt from those whenever it is needed:
+`all_processes` makes the terms of the heating, `equation` adds them up, and `run` hands that to
+`solve`. A subclass supplies its space, its radiation and transport, and its kinds of result.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -133,7 +139,8 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         """Points in degrees as a flat list of x, and the shape that they had."""
 
     @abc.abstractmethod
-    def result(self, solution: Solution) -> RunOfModel: ...
+    def result(self, solution: Solution) -> RunOfModel:
+        """The run that a solution of its equation is."""
 
     @property
     @abc.abstractmethod
@@ -145,13 +152,15 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     ) -> AbstractEquilibrium: ...
 
     @abc.abstractmethod
-    def default_initial(self, x: Positions) -> Values: ...
+    def default_initial(self, x: Positions) -> Values:
+        """The temperature from which a run starts if it is given none."""
 
     def coefficient(self, name: str) -> Coefficient:
         """A, B, D or the heat capacity in a form that `Equation` takes."""
         return getattr(self, name)
 
     def converted_initial(self, initial: PyTree) -> Initial:
+        """A user's `initial` in a form that `solve` takes in this model's space."""
         return initial
 
     @property
@@ -219,7 +228,10 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     def under_constant_forcing(
         self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
     ) -> Self:
-        """The model without noise, and with its forcing kept at the value of that time."""
+        """The model without noise, and with its forcing held at the value of that time.
+
+        `added` raises that forcing at once, and `rate` by so much a year from then on.
+        """
         still = self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
         if rate is not None:  # Under a ramp the years go on.
             return still
@@ -231,6 +243,7 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         return 1.0
 
     def require_step(self, step: float) -> None:
+        """Refuse a step with which one of the user's processes would be unstable."""
         for name, process in self.processes.items():
             limit = process.longest_step()
             if limit is not None and not is_traced(limit) and np.any(np.less(limit, step)):
@@ -240,11 +253,13 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
                 )
 
     def first_time(self, time: float | None, name: str = "start") -> float:
+        """The given time, or else the first year that all the model's series cover."""
         if time is not None:
             return as_static(name, time)
         return max((series.first_year for series in self.series if series.time), default=0.0)
 
     def _weather(self, key: PRNGKeyArray | None, method: Method | None) -> Processes:
+        """The noise as a process, if the model has any."""
         if (key is None) != (self.noise is None):
             raise ValueError(
                 "A model with noise needs key=jax.random.key(0), and one without takes no key."

@@ -1,4 +1,9 @@
-"""The heat budget of a state, and a process's part in it at any points."""
+"""The diagnostics of one state: its heat budget, its transport, and each process's part in it.
+
+Each is a pure function of a model and a state. `Climate` maps them over the saved steps of a
+result, and has the methods that users call. Global means are taken from the same loads that the
+time steps use, so they include the ice edges that the model locates between its points.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -54,7 +59,7 @@ class LocatedPoints(eqx.Module):
 
 
 def _per_area(space: Space) -> Vector:
-    """What takes a load to the global mean. Means of loads have the run's located jumps."""
+    """The vector whose product with a function's load is its global mean."""
     return space.uniform / (space.uniform @ space.load(1.0))
 
 
@@ -82,6 +87,7 @@ def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
 
 
 def _at_sea_level(model: "EnergyBalance", s: State) -> Vector:
+    """The coefficients of the temperature that the transport sees."""
     return s.coefficients if model.lapse is None else s.coefficients + model.lapse
 
 
@@ -158,5 +164,6 @@ def ice_level(model: "EnergyBalance", t: Scalar, variables: Variables) -> Vector
 def at_each_time(
     function: Callable[[Scalar, Variables], PyTree], times: Float[Array, " saved"], saved: Variables
 ) -> PyTree:
+    """`function` in each saved state, in batches that are small enough to bound the memory."""
     batch = max(1, 2**14 // saved.u.shape[-1])
     return jax.lax.map(lambda item: function(*item), (times, saved), batch_size=batch)

@@ -1,4 +1,12 @@
-"""What runs and equilibria both are: states of a model, which a run can start from."""
+"""`Climate`, the base of runs and equilibria, with the diagnostics that both have.
+
+A result holds only its model and its states. A diagnostic such as `albedo` is computed on demand: a
+`Quantity`, which is a function of the model and one state (see budget.py), is mapped over the
+states and over the members of a batch. Then `over_time` reduces it, for example to annual means.
+
+Quantities are keys, both of compiled programs and of the traces that frozen.py stores. A closure
+would be a new key each time, so they are built from small frozen dataclasses, which compare equal.
+"""
 
 import abc
 import dataclasses
@@ -47,7 +55,7 @@ _TRANSPORTS = ("total", "dry", "latent")
 
 @dataclasses.dataclass(frozen=True)
 class Named:
-    """One of this package's functions with a name as its first argument, as a key for `jit`."""
+    """A function with a name as its first argument: a `partial` that compares by value."""
 
     function: Callable[[str, "EnergyBalance", State], Weight]
     name: str
@@ -107,7 +115,7 @@ class _OfModel(eqx.Module):
 
 
 class _EachPoint(eqx.Module):
-    """A trace has fixed shapes, so one that serves any points is made for a single one."""
+    """A frozen quantity at any number of points. Its trace has fixed shapes, for one point."""
 
     at_one: Callable[[Positions, Scalar, Variables], Float[Array, " 1"]]
     x: Positions
@@ -206,6 +214,7 @@ class Climate(Record, Displayed):
         return self.frozen.replay(quantity, self.model)
 
     def in_each_state(self, quantity: Quantity) -> PyTree:
+        """A quantity with the axes of the batch first, and then one for the states."""
         return self.each_member(lambda one: at_each_time(one.function(quantity), *one.states()))
 
     def budgets(self) -> Budget:
@@ -214,6 +223,7 @@ class Climate(Record, Displayed):
     def of_states(
         self, quantity: Callable[["EnergyBalance", State], PyTree]
     ) -> Float[Array, "..."]:
+        """A function of the model and its state, as this result reports it."""
         return self.over_time(self.in_each_state(OfState(quantity)))
 
     def at_points(

@@ -1,4 +1,8 @@
-"""Runs as xarray datasets that follow the CF conventions."""
+"""Runs as xarray datasets that follow the CF conventions.
+
+This is what `to_xarray` returns: the temperature and the diagnostics on a grid, for other tools to
+read. Only that method and other users of xarray import this module, so `import jebm` need not.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -130,6 +134,7 @@ def _diagnostics(run: "ClimateRun", axes: dict[str, Float[np.ndarray, " n"]]) ->
 def _axis(
     given: ArrayLike | None, start: float, stop: float, spacing: float
 ) -> Float[np.ndarray, " n"]:
+    """The given coordinates, or else the centres of even cells from `start` to `stop`."""
     return (
         np.arange(start + spacing / 2, stop, spacing)
         if given is None

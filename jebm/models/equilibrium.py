@@ -1,4 +1,14 @@
-"""Steady and yearly repeating states of the models without longitude, and the search for any."""
+"""The search for a model's equilibrium, and the stability of one without longitude.
+
+An equilibrium is a steady state or, under seasons, a state that repeats every year. A model with
+ice may have several, so `find_equilibrium` goes in three stages:
+
+1. It holds the forcing at its value of one time.
+2. Unless the user gave a guess, it spins the model up, to get near the state that a run settles in.
+3. It solves for the exact state, by one of the methods in `solver.steady`.
+
+Derivatives come from the last stage alone, by the implicit function theorem.
+"""
 
 import functools
 import warnings
@@ -82,7 +92,11 @@ def _kernels(model: "EnergyBalance") -> PyTree:
 
 
 class _Replayed(Source):
-    """The whole right-hand side of an equation, from a function that gives its `_Terms`."""
+    """An equation's whole right-hand side, from a function that gives its `_Terms`.
+
+    That function may be a frozen trace, so stability is that of the model as it was when the
+    equilibrium was found, even if a user's code has changed since.
+    """
 
     function: Callable[[Scalar, Variables], _Terms]
     names: tuple[str, ...] = eqx.field(static=True)
@@ -194,6 +208,10 @@ class Equilibrium(AbstractEquilibrium, ZonalClimate):
 
 @compiled
 def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
+    """The leading Floquet exponent, from how a small push grows or fades over 200 years.
+
+    The push may oscillate, so this compares its peaks in the last two thirds of those years.
+    """
     assert state.cycle is not None
     solution = state.cycle.solution
     model, steps = state.model.under_constant_forcing(state.time), solution.grid.steps
@@ -243,7 +261,10 @@ def _spun_up(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float)
 def _search(
     model: "EnergyBalance", guess: Steady, grid: TimeGrid, dt: float | None
 ) -> tuple[Steady, Array, Solution | None]:
-    """`guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first."""
+    """The equilibrium or its annual mean, whether it was found, and under seasons its cycle.
+
+    `guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first.
+    """
     space, equation = model.space, model.equation
     implied = jax.vmap(lambda u: steady_state(equation, space, grid.t0, u).field_coefficients)
     guess = Steady(guess.u, {n: guess.fields.get(n, v) for n, v in implied(guess.u).items()})
@@ -267,6 +288,7 @@ def _search(
 
 
 def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Steady:
+    """A user's guess as rows of coefficients. A run gives its last year, season by season."""
     if isinstance(guess, Climate) and type(guess.model.space) is not type(model.space):
         raise ValueError(f"guess is a {type(guess.model).__name__}'s; pass a function of x.")
     if isinstance(guess, AbstractEquilibrium):
@@ -283,7 +305,10 @@ def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Stead
 
 
 def _suits_its_period(model: "EnergyBalance", grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
-    """jebm's own parts are constant or repeat every year. A user's need not."""
+    """Whether the model repeats every year, or a warning if one without seasons varies in time.
+
+    jebm's own parts are constant or repeat every year, so only a user's are checked.
+    """
     if not holds_user_code(model):
         return True
     equation, space = model.equation, model.space
@@ -311,6 +336,7 @@ def find_equilibrium(
     settle: bool,
     added: ScalarLike = 0,
 ) -> AbstractEquilibrium:
+    """The equilibrium under the forcing of `time` plus `added`. `settle` asks for a spin-up."""
     time = model.first_time(time, "time")
     for series in model.series:
         series.require_cover(time, time, "The equilibrium")

@@ -1,4 +1,9 @@
-"""Where the ice is in a zonal model."""
+"""Where the ice is in a zonal model.
+
+The ice begins where the temperature crosses the freezing point. The crossings are found on the same
+panels that the model uses for its albedo (see spaces/panels.py), so an edge lies where the run had
+it, and is differentiable. Two edges describe polar caps, but not a belt of ice.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -20,6 +25,7 @@ from jebm.staging.capture import compiled
 if TYPE_CHECKING:
     from jebm.models.zonal import LatitudeModel
 
+# Open water within the caps, up to this share of the globe, is a ripple of the modes.
 _SPECK = 0.01
 
 
@@ -55,8 +61,8 @@ def _cover_of(
 
 @jax.jit
 def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The edges, or NaN where the caps that they bound are not all ice; and whether any is NaN."""
     caps = 1 - jnp.diff(jnp.sin(jnp.deg2rad(edges)))[..., 0] / 2
-    # The modes ripple, which may open a speck of water inside a cap.
     belts = caps - fraction > _SPECK
     return jnp.where(belts[..., None], jnp.nan, edges), belts.any()
 
@@ -64,7 +70,7 @@ def _of_caps(edges: Array, fraction: Array) -> tuple[Array, Bool[Array, ""]]:
 def warn_of_belts(
     edges: Float[Array, "*batch 2"], fraction: Float[Array, " *batch"]
 ) -> Float[Array, "*batch 2"]:
-    """The edges, with NaN and a warning where ice parts the open water, so that two do not do."""
+    """The edges, with NaN and a warning where a belt of ice parts the open water."""
     edges, has_belts = _of_caps(edges, fraction)
     if not is_traced(has_belts) and has_belts:
         warn("ice_edge is NaN where the ice is a belt and not polar caps; see ice_fraction.")
@@ -91,6 +97,7 @@ class ZonalClimate(Climate):
         return self.over_time(self.ice_cover()[1])
 
     def ice_cover(self) -> tuple[Float[Array, "saved 2"], Float[Array, " saved"]]:
+        """In each state, the two edges and the share of the globe under ice."""
         if self.model.of_anomalies:
             raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
         return self.each_member(

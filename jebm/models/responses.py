@@ -1,4 +1,4 @@
-"""The responses to forcing that start from an equilibrium."""
+"""The two standard measures of warming: the climate sensitivity and the transient response."""
 
 import jax.numpy as jnp
 

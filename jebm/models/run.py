@@ -1,4 +1,9 @@
-"""The result of running a climate model."""
+"""The result of running a climate model, and its means over whole years.
+
+A run is a model with the `Solution` of its equation. `annual()` copies no data: it sets a flag, and
+each quantity is then computed at the saved steps and averaged afterwards. So the annual mean of a
+nonlinear quantity, such as the ice edge, is not that of the mean temperature.
+"""
 
 import abc
 import dataclasses
@@ -33,7 +38,23 @@ SavedTimes = Float[np.ndarray, " saved"]
 _SEASON = 0.25
 
 
+def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
+    require("latitudes", latitudes, LATITUDES)
+    return jnp.sin(jnp.deg2rad(jnp.asarray(latitudes, dtype=float)))
+
+
+def band_matrix(space: Legendre, bounds: ArrayLike) -> Float[np.ndarray, "size bands"]:
+    """The area mean of each basis function over each `(south, north)` band of latitude."""
+    bounds = np.asarray(bounds, dtype=float)
+    require("bounds", bounds, LATITUDES)
+    if bounds.ndim != 2 or bounds.shape[1] != 2 or (bounds[:, 0] == bounds[:, 1]).any():
+        raise ValueError("bounds must be a list of (south, north) pairs of different latitudes.")
+    south, north = np.sin(np.deg2rad(bounds.T))
+    return (space.basis(north, -1) - space.basis(south, -1)) / (north - south)
+
+
 def year_ends(times: SavedTimes) -> Float[np.ndarray, " years+1"]:
+    """The bounds of the whole calendar years that these times cover."""
     ends = np.arange(math.ceil(times[0] - 1e-9), math.floor(times[-1] + 1e-9) + 1.0)
     if len(ends) < 2:
         raise ValueError(f"The run from {times[0]:g} to {times[-1]:g} holds no whole year.")
@@ -41,7 +62,11 @@ def year_ends(times: SavedTimes) -> Float[np.ndarray, " years+1"]:
 
 
 def annual_means(times: SavedTimes, values: Float[Array, "saved ..."]) -> Float[Array, "years ..."]:
-    """The means of the broken line through the values, piece by piece between times and years."""
+    """The exact mean over each whole year of the broken line through the values.
+
+    The line is cut at the saved times and at the years' ends. Each piece's integral is its width
+    times its value in the middle, and a year adds up its pieces.
+    """
     ends = year_ends(times)
     cuts = np.union1d(ends, times[(times > ends[0]) & (times < ends[-1])])
     middles, widths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
@@ -58,21 +83,6 @@ def _weighted_sums(
     pieces = jax.vmap(jnp.multiply)
     parts = pieces(before, values[left]) + pieces(after, values[left + 1])
     return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
-
-
-def sine_of(latitudes: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
-    require("latitudes", latitudes, LATITUDES)
-    return jnp.sin(jnp.deg2rad(jnp.asarray(latitudes, dtype=float)))
-
-
-def band_matrix(space: Legendre, bounds: ArrayLike) -> Float[np.ndarray, "size bands"]:
-    """The area mean of each basis function over each `(south, north)` band of latitude."""
-    bounds = np.asarray(bounds, dtype=float)
-    require("bounds", bounds, LATITUDES)
-    if bounds.ndim != 2 or bounds.shape[1] != 2 or (bounds[:, 0] == bounds[:, 1]).any():
-        raise ValueError("bounds must be a list of (south, north) pairs of different latitudes.")
-    south, north = np.sin(np.deg2rad(bounds.T))
-    return (space.basis(north, -1) - space.basis(south, -1)) / (north - south)
 
 
 class ClimateRun(Climate):
@@ -179,6 +189,7 @@ def _heat_gained(
     uptake: Float[Array, "*batch saved"],
     stored: Float[Array, "*batch saved"],
 ) -> Float[Array, "*batch saved"]:
+    """In ZJ: ∫ C dT and ∫ uptake dt by the trapezoid rule, plus the change of what is stored."""
     surface = ((capacity[..., 1:, :] + capacity[..., :-1, :]) * jnp.diff(u, axis=-2)).sum(axis=-1)
     below = (uptake[..., 1:] + uptake[..., :-1]) * jnp.broadcast_to(jnp.diff(times), surface.shape)
     gains = jnp.concatenate([jnp.zeros_like(uptake[..., :1]), (surface + below) / 2], axis=-1)

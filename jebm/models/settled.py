@@ -1,4 +1,9 @@
-"""What the steady and yearly repeating states of all models share."""
+"""What the steady and yearly repeating states of all models share.
+
+An equilibrium has the diagnostics of a run, without the axis of time. For those, a steady state
+counts as a single saved step, and a periodic one as the steps of its cycle, which are averaged. The
+search for an equilibrium is in equilibrium.py.
+"""
 
 import abc
 import dataclasses
@@ -105,6 +110,7 @@ class AbstractEquilibrium(Climate):
 
 
 def _at_rest(model: "EnergyBalance", t: Scalar, state: Steady) -> Variables:
+    """The variables of a steady state, in which each memory has seen only that state."""
     s = steady_state(model.equation, model.space, t, *state)
     return Variables(state.u, s.memory_coefficients, s.field_coefficients)
 

@@ -1,4 +1,9 @@
-"""The energy balance model of the whole Earth."""
+"""The energy balance model of the whole Earth, and its named sets of coefficients.
+
+It has the zonal model's processes, on the finite elements of an `Icosphere`. What it adds is
+geography: `coefficient` places each coefficient on the model's land, sea and ice, and mountains and
+ocean currents may join the heating.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, cast
@@ -72,6 +77,7 @@ _STANDARD_LAPSE_RATE = 6.5
 
 
 def _given(name: str, value: PyTree, usual: PyTree, part: object = None) -> PyTree:
+    """An argument as the model stores it. One left out is `usual`, unless a `part` replaces it."""
     if value is _DEFAULT:
         value = usual if part is None else None
     if hasattr(value, "dims"):
@@ -81,6 +87,7 @@ def _given(name: str, value: PyTree, usual: PyTree, part: object = None) -> PyTr
 
 
 def _lapse_rate(rate: ScalarLike | None, elevation: object) -> Scalar | None:
+    """The lapse rate, or `None` for a flat planet."""
     if elevation is False or (elevation is None and rate is None):
         return None
     rate = as_scalar("lapse_rate", _STANDARD_LAPSE_RATE if rate is None else rate)

@@ -1,4 +1,8 @@
-"""The result of running the model on the sphere."""
+"""The runs and equilibria of the model on the sphere.
+
+Their coefficients are the temperatures at the mesh's vertices. They have the diagnostics of any
+`Climate`, with points given by latitude and longitude, but no ice edge and no stability.
+"""
 
 from typing import TYPE_CHECKING, NoReturn
 

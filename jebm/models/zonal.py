@@ -1,4 +1,8 @@
-"""The models without longitude: the zonal one, and the global one of anomalies."""
+"""The models without longitude: the zonal one, and the global one of anomalies.
+
+Both are solved in Legendre polynomials of the sine of latitude, so they share their kinds of run
+and of equilibrium. The global model is the case of one polynomial, without sunlight or transport.
+"""
 
 import abc
 from collections.abc import Callable

@@ -1,4 +1,11 @@
-"""Albedo as a function of position and of the temperature that the ice sees."""
+"""Albedo as a function of position and of the temperature that the ice sees.
+
+That temperature is T itself, or a blend with its past if the model has an `IceMemory`.
+
+A step in the albedo has no derivative at any fixed point, so sampling it would hide the ice
+feedback from `jax.grad`. An albedo therefore declares the temperatures of its `jumps`, and `split`
+parts it into those and a continuous rest. The space then locates each jump between its points.
+"""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -40,9 +47,11 @@ class Albedo(Module):
     """An albedo as the shortwave process uses it. T is the temperature that the ice sees."""
 
     @abc.abstractmethod
-    def at(self, s: State, T: Values) -> Weight: ...
+    def at(self, s: State, T: Values) -> Weight:
+        """The albedo at the points of `s`."""
 
     def jumps(self) -> Sequence[ScalarLike]:
+        """The temperatures at which it is discontinuous."""
         return ()
 
     def split(self, s: State, T: Values) -> tuple[Weight, Jumps]:
@@ -52,6 +61,7 @@ class Albedo(Module):
     @property
     def freezing_point(self) -> ScalarLike:
         """The temperature below which there is said to be ice."""
+        # Any albedo may have a `Tf`, a user's subclass included.
         return getattr(self, "Tf", _FREEZING)
 
     @property

@@ -1,4 +1,9 @@
-"""The co-albedo of Bermejo et al., with ice lines on land and at sea inside the elements."""
+"""The co-albedo of Bermejo et al., with ice lines on land and at sea inside the elements.
+
+The co-albedo is the share of sunlight that is absorbed. `CoAlbedo` is the part that users pass, and
+holds only numbers. `SurfaceAlbedo` places it on a model's geography, and `SurfaceShortwave` is a
+quicker way to the same heating.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -2,9 +2,8 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
-from jebm.physics.process import AbstractProcess, Patterns
+from jebm.physics.process import AbstractProcess, FixedLoad
 from jebm.physics.surface import AtPlaces, Geography
 from jebm.solver.coefficients import Fixed, fixed_value
 from jebm.solver.equation import Schedule
@@ -19,6 +18,7 @@ class Currents(AbstractProcess):
     geography: Geography = eqx.field(static=True)
 
     def _open_sea(self, places: Places) -> AtPlaces:
+        """The share of each point that is neither land nor lasting ice."""
         surface = self.geography.at(places)
         return (1 - surface.land) * (1 - surface.ice)
 
@@ -32,6 +32,5 @@ class Currents(AbstractProcess):
     def heating(self, s: State) -> Values:
         return self._at(s.points, s.space)
 
-    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, np.ndarray]:
-        load = space.load(self._at(space, space))
-        return Patterns(load[None]), np.ones((len(schedule.times), 1))
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, None]:
+        return FixedLoad(space.load(self._at(space, space))), None

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, Module
 from jebm.numerics.matrices import Vector
-from jebm.physics.process import AbstractProcess, Patterns, Prepared
+from jebm.physics.process import AbstractProcess, FixedLoad, Prepared
 from jebm.physics.surface import Mask
 from jebm.physics.transport import Transport
 from jebm.solver.coefficients import Coefficient, fixed_value, is_fixed, value
@@ -67,13 +67,10 @@ class Relief(Prepared):
     def load(self, s: State) -> Vector:
         return -s.space.apply(None, value("D", self.D, s), self.lapse)
 
-    def prepare(
-        self, space: Space, schedule: Schedule
-    ) -> tuple[AbstractProcess, np.ndarray | None]:
+    def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, None]:
         if not is_fixed(self.D):
             return self, None
-        load = space.apply(None, fixed_value("D", self.D, space), self.lapse)
-        return Patterns(-load[None]), np.ones((len(schedule.times), 1))
+        return FixedLoad(-space.apply(None, fixed_value("D", self.D, space), self.lapse)), None
 
 
 class AtSeaLevel(Module):

@@ -1,4 +1,9 @@
-"""The heating that is prescribed, F(x, t) in W m⁻², in each of its forms."""
+"""The heating that is prescribed, F(x, t) in W m⁻², in each of its forms.
+
+Users may pass a number, a series, a field or a function. `as_forcing` turns each into a pytree that
+the model stores, `forcing_at` evaluates any of those, and `Forced` is the process. Series and
+fields are a few fixed patterns times an amplitude, so their loads are computed before the loop.
+"""
 
 import inspect
 import os
@@ -20,7 +25,7 @@ from jebm.core.parameters import (
     as_tree,
     real,
 )
-from jebm.physics.process import AbstractProcess, Patterns
+from jebm.physics.process import AbstractProcess, FixedLoad, Patterns
 from jebm.physics.series import Forcing, TimeSeries, is_dated, mid_periods
 from jebm.solver.coefficients import AtPoints, Field, Fixed, at_points, fixed_value
 from jebm.solver.equation import Schedule
@@ -139,6 +144,8 @@ class ConstantForcing(Module):
 
 
 class Forced(AbstractProcess):
+    """The process that adds a forcing to the heating."""
+
     forcing: AnyForcing
 
     def heating(self, s: State) -> AtPoints:
@@ -146,8 +153,7 @@ class Forced(AbstractProcess):
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, PyTree]:
         if isinstance(self.forcing, Fixed):
-            load = space.load(fixed_value("forcing", self.forcing, space))
-            return Patterns(load[None]), jnp.ones((len(schedule.times), 1))
+            return FixedLoad(space.load(fixed_value("forcing", self.forcing, space))), None
         if not isinstance(self.forcing, TimeSeries):
             return self, None
         shapes: tuple[Weight, ...] = (1.0, sine_at(jnp.asarray(space.x)))

@@ -1,4 +1,11 @@
-"""Sunlight S(x, t), as a multiple of a quarter of the solar constant."""
+"""Sunlight S(x, t), as a multiple of a quarter of the solar constant.
+
+An insolation is any function of the sine of latitude and the time. Two here are short series that
+fit the Earth of today, and two follow from the elements of an orbit (see orbit.py).
+
+The orbital formulas are too costly to repeat at every step. So `stepwise` parts an insolation into
+arrays with a row to a step, which are computed before the loop, and a cheap function of one row.
+"""
 
 import abc
 from collections.abc import Callable
@@ -32,7 +39,11 @@ Insolation: TypeAlias = Callable[[Array, Scalar], ArrayLike]
 # In years after the start of 1 January.
 _WINTER_SOLSTICE = -10 / 365
 _ECCENTRICITIES = Domain(0.0, 0.2)
+# The size of the table of annual means, for an orbit whose obliquity varies.
 _OBLIQUITIES = 33
+
+# An insolation at fixed points, as a function of a step's time and its row.
+Stepwise: TypeAlias = Callable[[Scalar, PyTree], ArrayLike]
 
 
 def p2(x: PyTree) -> PyTree:
@@ -140,11 +151,9 @@ class _ByObliquity(Module):
         return (row[1][:, None] * jax.lax.dynamic_slice_in_dim(self.table, row[0], 4)).sum(axis=0)
 
 
-# An insolation at fixed points, as a function of a step's time and its row.
-Stepwise: TypeAlias = Callable[[Scalar, PyTree], ArrayLike]
-
-
 class Orbital(Module):
+    """An insolation that follows from an orbit, whose elements are fixed or vary in time."""
+
     # These three are `None` if there is an orbit.
     eccentricity: Scalar | None
     obliquity: Scalar | None
@@ -190,7 +199,7 @@ class Orbital(Module):
 
     @abc.abstractmethod
     def stepwise(self, sines: Values, times: Float[Array, " steps"]) -> tuple[Stepwise, PyTree]:
-        """The sunlight in a loop, and the rows that spare the loop all that can be done before."""
+        """The sunlight at `sines` as a function of a step's row, and the rows for these times."""
 
 
 class DailyInsolation(Orbital):
@@ -280,7 +289,10 @@ INSOLATIONS = (AnnualInsolation, SeasonalInsolation, Orbital)
 
 
 def varies(function: Callable[[Scalar], PyTree]) -> bool:
-    """Whether a function of time depends on the time at all."""
+    """Whether a function of time depends on the time at all.
+
+    `vmap` with `out_axes=None` refuses a result that depends on its input, and nothing is computed.
+    """
     try:
         jax.eval_shape(jax.vmap(function, out_axes=None), np.zeros(2))
     except ValueError:

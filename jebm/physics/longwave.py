@@ -1,4 +1,8 @@
-"""The radiation that the planet emits."""
+"""The radiation that the planet emits: Budyko's A + B T, or any function of x and T.
+
+Radiation damps the temperature, and a step is stable only if it takes that damping implicitly. For
+the linear law this is B. For any other, it is the law's slope at a warm temperature.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -9,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jebm.core.parameters import FRACTION, Domain, Module, Scalar, ScalarLike, as_scalar, calling
 from jebm.numerics.matrices import Vector
-from jebm.physics.process import AbstractProcess, Prepared
+from jebm.physics.process import AbstractProcess, FixedLoad
 from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, at_points, fixed_value, value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import Positions, State
@@ -39,13 +43,6 @@ class StefanBoltzmann(Module):
         return self.emissivity * _STEFAN_BOLTZMANN * (T + _KELVIN) ** 4
 
 
-class _Constant(Prepared):
-    vector: Vector
-
-    def load(self, s: State) -> Vector:
-        return self.vector
-
-
 class LinearLongwave(AbstractProcess):
     """The cooling A + B T."""
 
@@ -62,10 +59,12 @@ class LinearLongwave(AbstractProcess):
         return -s.space.load(value("A", self.A, s))
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, None]:
-        return _Constant(-space.load(fixed_value("A", self.A, space))), None
+        return FixedLoad(-space.load(fixed_value("A", self.A, space))), None
 
 
 class _WarmSlope(Fixed):
+    """The mean slope of a law of radiation at the temperature `_WARM`."""
+
     radiation: Emission
 
     def at(self, name: str, places: Places) -> Scalar:
@@ -90,4 +89,5 @@ class Longwave(AbstractProcess):
         return _WarmSlope(self.radiation)
 
     def jumps(self) -> Sequence[ScalarLike]:
+        # A user's function may have a method `jumps`, as a process does.
         return getattr(self.radiation, "jumps", tuple)()

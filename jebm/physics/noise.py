@@ -63,6 +63,7 @@ class Noise(Module):
         return jnp.broadcast_to(real("pattern", patterns), (len(patterns), points)).astype(float)
 
     def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Amplitudes:
+        """Each step's amplitudes. Steps are counted from time zero, not from the run's start."""
         first = jnp.round(schedule.start / schedule.step).astype(int) + schedule.taken
         indices = first.astype(jnp.uint32) + jnp.arange(len(schedule.times) + 1, dtype=jnp.uint32)
         draws = self.std * self._unit_draws(key, indices, schedule.step, patterns)

@@ -1,4 +1,8 @@
-"""Heat uptake by the deep ocean."""
+"""Heat uptake by the deep ocean, as a memory of the surface temperature.
+
+The deep ocean has no variable of its own: its temperature is K∗T, a weighted mean of the surface's
+past. Of the uptake γ (T − K∗T), the first term is a damping and the second a source.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,6 +68,7 @@ class OceanMemory(Module):
         return {"coupling": NON_NEGATIVE, "efficacy": POSITIVE}
 
     def coupling_at(self, x: Float[Array, " points"]) -> Float[Array, " *#points"]:
+        """γ at the sines of latitude `x`."""
         if self.asymmetry is None:
             return self.coupling
         nodes, weights = np.polynomial.legendre.leggauss(24)
@@ -90,6 +95,8 @@ class _Release(Prepared):
 
 
 class OceanUptake(AbstractProcess):
+    """The process of an `OceanMemory`."""
+
     ocean: OceanMemory
 
     def kernels(self) -> dict[str, AbstractKernel]:

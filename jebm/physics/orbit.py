@@ -1,4 +1,10 @@
-"""The elements of an orbit through time, and the sun's place on it."""
+"""The elements of an orbit through time, and the sun's place on it.
+
+The sunlight of a day depends on the sun's longitude, which does not advance evenly on an ellipse.
+Berger's series gives it for an orbit like the Earth's, and agrees with climlab. Kepler's equation
+gives it for any. `sun` blends the two smoothly, so that it stays differentiable in the
+eccentricity.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -21,7 +27,7 @@ _SERIES_UP_TO, _KEPLER_FROM = 0.07, 0.1
 
 
 class OrbitalElements(NamedTuple):
-    """With angles in degrees."""
+    """The shape of an orbit and the tilt of the axis, with angles in degrees."""
 
     eccentricity: Array
     obliquity: Array
@@ -80,7 +86,7 @@ class Orbit(Dated):
 
 
 def _by_series(e: Array, perihelion: Array, turned: Array) -> Array:
-    """Berger's series, good to the fourth power of e, which climlab has too."""
+    """The sun's longitude by Berger's series, when a uniform sun has `turned` from the equinox."""
     beta = jnp.sqrt(1 - e**2)
     at_equinox = (
         (e + e**3 / 4) * (1 + beta) * jnp.sin(perihelion)
@@ -97,6 +103,7 @@ def _by_series(e: Array, perihelion: Array, turned: Array) -> Array:
 
 
 def _by_kepler(e: Array, perihelion: Array, turned: Array) -> Array:
+    """The same from Kepler's equation, by Newton's method."""
     beta = e / (1 + jnp.sqrt(1 - e**2))
 
     def converted(anomaly: Array, sign: int) -> Array:

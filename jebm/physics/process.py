@@ -1,4 +1,12 @@
-"""A process: one term of a model's heating. The built-in ones use nothing that a user's cannot."""
+"""A process: one term of a model's heating. The built-in ones use nothing that a user's cannot.
+
+A process need only give its `heating` at some points. The solver wants more, and the defaults
+derive it: `load` integrates the heating against the basis functions, with any jump located between
+the points, and leaves out the `damping` that the step takes implicitly. For speed, a process may
+override `prepare`, which does before the time loop all that does not depend on the state.
+
+`Heating` adds up a model's processes, as the `Source` of its equation.
+"""
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -119,7 +127,10 @@ class AbstractProcess(AbstractPart):
         return at_points(f"The heating of {type(self).__name__}", self.heating(s), s.points)
 
     def load(self, s: State) -> Vector:
-        """The load of what is explicit: the heating, with what `damping` takes added back."""
+        """The load of the part of the heating that a step takes explicitly.
+
+        The equation subtracts damping · T itself, so that is added back here.
+        """
 
         def undamped(s: State) -> AtPoints:
             heating, damping = self.checked_heating(s), self.damping()
@@ -157,6 +168,15 @@ class Prepared(AbstractProcess):
         raise NotImplementedError("Diagnostics use the process from which this was prepared.")
 
 
+class FixedLoad(Prepared):
+    """A heating that is the same at every step."""
+
+    vector: Vector
+
+    def load(self, s: State) -> Vector:
+        return self.vector
+
+
 class Patterns(Prepared):
     """Fixed loads, each with an amplitude in the step's row."""
 
@@ -188,10 +208,12 @@ def merged(kind: str, parts: Iterable[tuple[str, Mapping[str, Item]]]) -> dict[s
 
 
 class Heating(Source):
+    """The sum of a model's processes, by name."""
+
     processes: dict[str, AbstractProcess]
     # The processes hold its numbers, but it is the model that knows their ranges.
     model: Module
-    # Zero, or NaN if the step is too long.
+    # Added to the load: zero, or NaN if the step is beyond a process's `longest_step`.
     nan_if_unstable: Scalar | None = None
 
     def _in_turn(self, s: State) -> Iterable[tuple[str, AbstractProcess, State]]:

@@ -1,4 +1,11 @@
-"""Records of radiative forcing, in W m⁻²."""
+"""Dated series: records of radiative forcing in W m⁻², and the times of any record.
+
+Times are fractional years. A monthly or yearly value is a mean, so its stamp is moved to the middle
+of its period. The times are static and the values are parameters, so a fit can change the values.
+
+A series is linear between its times. A step that merely sampled it could miss a short peak, such as
+a volcano's, so `over_steps` gives each step the series' exact mean over that step.
+"""
 
 import abc
 import datetime
@@ -34,6 +41,7 @@ from jebm.solver.equation import Schedule
 
 Years = Float[np.ndarray, " time"]
 AtTimes = Float[Array, " time"]
+# Stamps whose spacing in years lies between these are monthly.
 _MONTHLY = (0.06, 0.11)
 
 
@@ -50,7 +58,7 @@ def mid_periods(stamps: Years) -> Years:
 
 
 def _fractional_year(date: datetime.datetime) -> float:
-    """It serves `cftime` dates too, whose years have the length of their own calendar."""
+    """A date in years. It may be of `cftime`, whose years have their own calendar's length."""
     first = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return date.year + (date - first) / (first.replace(year=date.year + 1) - first)
 
@@ -85,7 +93,10 @@ def years_of_dates(time: Numbers) -> Years:
 def _whole_energy(
     schedule: Schedule, knots: np.ndarray, at_knots: AtTimes, at_edges: Array, sampled: Array
 ) -> Float[Array, " steps"]:
-    """What the steps take in place of `sampled`, so that nothing between two samples is lost."""
+    """What the steps take in place of the `sampled` series, so that they receive all its energy.
+
+    `knots` are the series' own times. Its values are given at those and at the steps' edges.
+    """
     edges = schedule.edges
     # A step's mean is that of its ends, less a triangle for each bend of the series inside it.
     bends = jnp.diff(jnp.diff(at_knots) / np.diff(knots), prepend=0.0, append=0.0)
@@ -142,6 +153,7 @@ class Dated(Module):
 
     @property
     def first_year(self) -> float:
+        """Where a run starts by default: on 1 January, if the series covers that."""
         year = math.floor(self.time[0]) if self.time else 0
         return year if year >= self.span[0] - 0.01 else self.span[0]
 

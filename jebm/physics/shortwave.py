@@ -1,4 +1,8 @@
-"""The sunlight that the planet absorbs."""
+"""The sunlight that the planet absorbs: the insolation times one less the albedo.
+
+The albedo may follow a remembered temperature, since ice takes time to grow and to melt. If it has
+jumps, the load is taken at the space's `jump_points`, with each ice edge located between them.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -99,6 +103,7 @@ class Shortwave(AbstractProcess):
         return light if self.co2 is None else light + 5.35 * jnp.log(self.co2 / 300)
 
     def light(self, s: State) -> AtPoints:
+        """The sunlight that arrives at the points of `s`, in W m⁻²."""
         with calling("insolation", "f(x, t)"):
             known = None if self.sunlight is None else self.sunlight(s.t, s.row.sunlight)
         return at_points("insolation", self.light_at(s.sine, s, known), s.points)

@@ -1,4 +1,11 @@
-"""Land, sea and ice on the sphere, and the coefficients that depend on them."""
+"""Land, sea and ice on the sphere, and the coefficients that depend on them.
+
+A `Geography` holds a model's masks of land and of lasting ice. It is static, and its values at a
+space's points, a `Surface`, are computed once in NumPy, outside any compiled program.
+
+A `SurfaceCoefficient` is a formula for A, B, D or the heat capacity on any such surface, and its
+numbers are parameters. `SphereEBM` joins the two in an `OnSurface`, which the solver can evaluate.
+"""
 
 import abc
 import dataclasses
@@ -161,6 +168,7 @@ class OnSurface(Fixed):
 
 
 def _blend(surface: Surface, water: Scalar | float, land: Scalar, ice: Scalar) -> Values:
+    """The mean of three values, weighted by each point's shares of water, land and lasting ice."""
     bare = water + surface.land * (land - water)
     return jnp.asarray(bare + surface.ice * (ice - bare))
 

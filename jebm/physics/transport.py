@@ -1,4 +1,8 @@
-"""The transport of heat between latitudes."""
+"""The transport of heat between latitudes.
+
+It is usually the diffusion div(D grad T), and most parts here are a D that follows the state. A
+model may instead take any heating as its `transport`, such as Budyko's relaxation to the mean.
+"""
 
 from collections.abc import Callable
 
@@ -98,6 +102,7 @@ class MoistDiffusivity(Module):
 
     @property
     def dry(self) -> Scalar:
+        """The part of the diffusivity that carries no vapour."""
         return self.D
 
     def __call__(self, s: State) -> Values:

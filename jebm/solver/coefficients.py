@@ -1,4 +1,8 @@
-"""The forms that a term may take: a number, a fixed field, or a function of the state."""
+"""The forms that a term may take: a number, a fixed field, or a function of the state.
+
+The form decides the cost of a step. With numbers and `Fixed` fields its matrix is factorised once,
+and with a function of the state it is built at every step. `value` evaluates any of the three.
+"""
 
 import abc
 from collections.abc import Callable, Iterable

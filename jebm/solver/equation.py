@@ -1,4 +1,10 @@
-"""The equation, and what a source of its own kind may do."""
+"""The equation, which says what is solved but not in which space or by which method.
+
+Its terms are coefficients (see coefficients.py), and methods ask it for their loads in a state. The
+source may instead be a `Source`, as the sum of a climate model's processes is. That builds its own
+load, may do work before the loop for the steps of a `Schedule`, and may bring prognostic fields,
+which are further variables that do not diffuse.
+"""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -121,6 +127,7 @@ Term: TypeAlias = Coefficient | dict[str, Coefficient]
 def _as_source(name: str, value: PyTree) -> PyTree:
     if isinstance(value, dict):
         return {key: _as_source(f"{name}[{key!r}]", part) for key, part in value.items()}
+    # A user's source need not be a `Source`: any object with a `load` will do.
     return as_tree(name, value) if hasattr(value, "load") else as_coefficient(name, value)
 
 
@@ -212,13 +219,14 @@ class Equation(Module):
                     yield name, fixed_value(name, field, space), self.domains().get(name, FINITE)
 
     def prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
+        """The equation for the time loop, and the source's arrays with a row to a step."""
         if not isinstance(self.source, Source):
             return self, None
         source, rows = self.source.prepare(space, schedule)
         return self.changed(source=source), rows
 
     def fields_of(self, u: PyTree) -> dict[str, "Equation"]:
-        """The equation of each field of `u` under its key, which is "" if there is only one."""
+        """The equation of each unknown of a system by its key, which is "" for a single one."""
         keys = u.keys() if isinstance(u, dict) else None
         for name in _TERMS:
             if isinstance(term := getattr(self, name), dict) and term.keys() != keys:

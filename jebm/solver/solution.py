@@ -1,4 +1,8 @@
-"""The result of `solve`, and what it keeps in order to be continued."""
+"""The result of `solve`, and what it keeps in order to be continued.
+
+The saved steps may be too sparse to go on from, so a solution also has a `Restart`, with its last
+steps in full. A run that fails is still returned: `ok` says so, and `message` says when and why.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -88,6 +92,7 @@ class Solution(Record, Displayed):
         return self.grid.times_at(saved_steps(self.grid.steps, self.save_every))
 
     def with_record_of_end(self) -> "Solution":
+        """The solution with a copy of its last row, by which a later run sees an edit of it."""
         last = jax.tree.map(lambda rows: jax.device_put(as_numpy(rows)[-1]), self.variables)
         return dataclasses.replace(self, unedited=last._replace(fields={}))
 

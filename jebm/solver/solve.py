@@ -1,4 +1,11 @@
-"""`solve`: an equation, a space, a start and a time grid make a `Solution`."""
+"""`solve`: an equation, a space, a start and a time grid make a `Solution`.
+
+It checks its arguments, picks a method that can handle the problem, and turns `initial` into the
+past that the kernels read. The method then runs as one compiled program, or in legs (see legs.py).
+
+Nothing can raise an error under a trace. So a run also checks its numbers as it goes, and reports
+any failure in `ok`, which each member of a batch has for itself.
+"""
 
 import functools
 from types import UnionType
@@ -45,6 +52,7 @@ def _warn_of_float32() -> None:
 def _choose(
     method: Method | None, equation: Equation, space: Space, grid: TimeGrid, system: bool
 ) -> Method:
+    """The given method, or else the first that can handle the problem."""
     problem = (equation, space, grid, system)
     if method is not None and method.unsupported(*problem) is None:
         return method

@@ -1,4 +1,10 @@
-"""The past of a run, from each of the things that `initial` may be."""
+"""The past of a run, from each of the things that `initial` may be.
+
+An equation with memory needs more than an initial state. `start_from` gives it the states at every
+step as far back as its kernels reach. A number or a function of x is constant in the past, and a
+`History` is sampled. An earlier `Solution` hands over its last steps, which are interpolated if the
+step has changed.
+"""
 
 import math
 from collections.abc import Callable
@@ -34,6 +40,8 @@ from jebm.staging.capture import compiled
 
 
 class Start(NamedTuple):
+    """What a run begins from. A `Restart` explains its `trend` and the `correction` to that."""
+
     past: Past
     # The time for which the past is known and not merely constant.
     age: float = 0.0
@@ -156,6 +164,7 @@ def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
 
 
 def _carried_averages(earlier: Solution, kernels: Kernels) -> Averages:
+    """The earlier run's moving averages, for the kernels that can go on with them."""
     return {
         name: average
         for name, average in earlier.restart.averages.items()
@@ -198,6 +207,7 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
 
 
 def _constant_past(initial: Profile, space: Space, name: str) -> Rows:
+    """The one row of a number or a function of x."""
     if not (callable(initial) or is_number(initial)):
         raise ValueError(
             f"{name} must be a number, a function of x, a History or an earlier run, but is of "

@@ -1,4 +1,9 @@
-"""The local state `s` that coefficients and processes receive."""
+"""The local state `s` that coefficients and processes receive.
+
+Methods advance coefficients, but a term is written for values at points. A `State` converts the one
+to the other when a value is first read, so a term costs only what it reads. It is no pytree, and
+lives only while one step or diagnostic is traced.
+"""
 
 import copy
 import functools
@@ -161,7 +166,8 @@ class State:
     ) -> Result:
         """`function` of this state at other points, or with other values of u at them.
 
-        Its means over the domain stay those of the true state.
+        A mean over the domain cannot be taken from those points. So if `function` asks for one, it
+        is also run in the true state, and is given the integrals that it took there, in order.
         """
         integrals = self._integrals_in(function)
         other = self.changed(points=points, _integral=lambda _: next(integrals))

@@ -1,4 +1,10 @@
-"""What a time method needs from a space."""
+"""What a time method needs from a space, in the terms of the Galerkin method.
+
+A function is u = Σ uᵢ φᵢ in some basis, and takes three forms. Its coefficients uᵢ are the
+unknowns. Its values at the quadrature points are where nonlinear terms are computed. Its load is
+the vector of the integrals ∫ u φᵢ, in which the equation is stated. The mass matrix takes
+coefficients to a load, and the stiffness matrix takes them to the load of −Δu.
+"""
 
 import abc
 from collections.abc import Callable
@@ -16,8 +22,13 @@ Gradients = Float[Array, "*dimension points"]
 # One number for the whole domain, or one at each quadrature point.
 Weight = Float[ArrayLike, " *#points"]
 
+# Thresholds of u, each with what a function gains where u is below it.
+Jumps = list[tuple[ScalarLike, Weight]]
+
 
 class Places(Protocol):
+    """Anything with positions `x`, at which a fixed field can be evaluated."""
+
     @property
     def x(self) -> Float[np.ndarray | Array, "*dimension points"]: ...
 
@@ -28,10 +39,6 @@ class Points(Places, Protocol):
     def values(self, coefficients: Vector) -> Values: ...
 
     def gradients(self, coefficients: Vector) -> Gradients: ...
-
-
-# Thresholds of u, each with what a function gains where u is below it.
-Jumps = list[tuple[ScalarLike, Weight]]
 
 
 class Space(Module):

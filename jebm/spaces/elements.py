@@ -1,4 +1,10 @@
-"""Linear finite elements with the seven-point Hammer rule, on any mesh of flat triangles."""
+"""Linear finite elements with the seven-point Hammer rule, on any mesh of flat triangles.
+
+Each vertex has a hat function, which is one there and zero at all others. Every operation reads the
+three corners of all triangles, works on each triangle alone, and adds the results back into the
+vertices. Arrays have the triangles along their last axis, and so do the values at the points, as
+seven rows laid end to end. `Triangulation` is a mesh in the plane; the sphere is in icosphere.py.
+"""
 
 import abc
 import functools

@@ -1,4 +1,9 @@
-"""Linear elements on the unit sphere."""
+"""Linear elements on the unit sphere, and fields on a grid of latitudes and longitudes.
+
+The mesh is an icosahedron whose triangles are split again and again, so it is nearly uniform and
+does not crowd at the poles. Points are unit vectors. Data come on regular grids instead: `Gridded`
+reads such a field at any unit vectors, and `Icosphere.to_grid` goes the other way.
+"""
 
 import functools
 import itertools

@@ -1,4 +1,9 @@
-"""Legendre polynomials in the sine of latitude."""
+"""Legendre polynomials in the sine of latitude, which are the zonal model's space.
+
+They are the eigenfunctions of diffusion on the sphere, so with constant coefficients a step solves
+a diagonal system. Other terms are computed at Gauss's points, through tables that are made once in
+NumPy. At points that may be traced, the polynomials come from their recurrence, `jacobi`.
+"""
 
 import functools
 import math
@@ -21,6 +26,8 @@ _SINES = Domain(-1.0, 1.0, advice="x is the sine of latitude")
 
 
 class _Tables(NamedTuple):
+    """The basis at Gauss's points, and its products with their `shares` of the area."""
+
     x: Float[np.ndarray, " points"]
     shares: Float[np.ndarray, " points"]
     values: Float[np.ndarray, "size points"]
@@ -171,9 +178,6 @@ def _evaluate(
     table = jax.jvp(basis, (x,), (jnp.sqrt(1 - x**2),))[1] if gradient else basis(x)
     scale = jnp.broadcast_to(np.sqrt(2 * degrees + 1), coefficients.shape)
     return jnp.tensordot(coefficients * scale, table, 1)
-
-
-# MERGED: Orthogonal polynomials at traced points.
 
 
 def jacobi(

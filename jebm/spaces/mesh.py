@@ -1,4 +1,8 @@
-"""The fixed tables of a mesh of flat triangles, in the plane or in space."""
+"""The fixed tables of a mesh of flat triangles, in the plane or in space.
+
+A mesh is static: its areas, gradients and the pattern of its matrices are computed once in NumPy,
+when they are first needed, and enter compiled programs as constants.
+"""
 
 import dataclasses
 import functools

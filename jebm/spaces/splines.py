@@ -23,8 +23,12 @@ def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
 
 @functools.cache
 def _axis(space: "Splines", axis: int) -> Axis:
-    """Collocation is the Galerkin method with its own points as the quadrature rule, and with
-    −u″ tested directly: the square matrix of the basis's values there is invertible."""
+    """The B-splines of one axis, without the two that do not vanish at its ends.
+
+    Collocation is the Galerkin method with its own points as the quadrature rule, and with −u″
+    tested directly. The two are equivalent because the basis's values at those points form an
+    invertible square matrix.
+    """
     from scipy.interpolate import BSpline
 
     nodes, weights = np.polynomial.legendre.leggauss(

@@ -1,4 +1,9 @@
-"""Spaces on an interval or a rectangle that are products of one-dimensional bases."""
+"""Spaces on an interval or a rectangle that are products of one-dimensional bases.
+
+Every operation on such a space is a pass along each `Axis` in turn, so no matrix of the whole space
+is formed. With constant coefficients, the eigenvectors of the axes solve a system directly, which
+is the fast diagonalisation method. Otherwise they precondition conjugate gradients.
+"""
 
 import abc
 import dataclasses

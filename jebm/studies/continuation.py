@@ -1,4 +1,13 @@
-"""`continuation`: following equilibria as a parameter changes, and searching for others."""
+"""`continuation`: following equilibria as a parameter changes, and searching for others.
+
+A model's steady states form curves in the space of its state and one parameter. From the model's
+own equilibrium, solver/steady/arclength.py follows that curve both ways. Where it turns back is a
+fold, or tipping point, which is then located exactly so that it can be differentiated. Newton's
+method from colder and warmer states looks for further curves.
+
+A point of a curve is one vector: the coefficients over `_KELVINS`, and then the parameter as a
+share of its range. A `Branch` stores those, and computes its stability when that is asked for.
+"""
 
 import dataclasses
 import functools
@@ -48,7 +57,7 @@ _ABSOLUTE_ZERO = -273.15
 
 
 class ScaledBalance(eqx.Module):
-    """The imbalance as a function of the temperature, any fields and the parameter, all scaled."""
+    """The heating that is out of balance at a point. The branches are its zeros."""
 
     model: LatitudeModel
     bounds: Float[Array, " 2"]
@@ -57,6 +66,7 @@ class ScaledBalance(eqx.Module):
     fields: tuple[str, ...] = eqx.field(static=True, default=())
 
     def value(self, point: Array | CurvePoint) -> Array:
+        """The parameter at a point."""
         return self.bounds[0] + (self.bounds[1] - self.bounds[0]) * point[..., -1]
 
     def state(
@@ -190,6 +200,7 @@ class Branch(Displayed):
         return tuple(self._hopf(i) for i in changes if abs(roots[i + stable[i]].imag) > 1e-6)
 
     def _hopf(self, index: int) -> Hopf:
+        """Where the growth rate crosses zero between this point and the next."""
         from scipy.optimize import brentq
 
         self[index].require_current()
@@ -299,6 +310,7 @@ def _seeds(system: ScaledBalance, balance: Constraints, start: CurvePoint) -> It
 
 
 def _branch(system: ScaledBalance, curve: _Curve, model: LatitudeModel, progress: bool) -> Branch:
+    """A curve as a result. If `model` is being differentiated, so are the folds."""
     for problem in curve.problems:
         warn(f"The branch ends inside its range: {problem}.")
     corners = tuple(float(system.value(node.point)) for node, sharp in curve.turns if sharp)

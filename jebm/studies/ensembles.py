@@ -1,4 +1,9 @@
-"""`ensemble`: one function over many models or keys, vectorised, in chunks, on all devices."""
+"""`ensemble`: one function over many models or keys, vectorised, in chunks, on all devices.
+
+The function is traced once, for a single member. The members are then cut into chunks of equal
+size, so that one compiled program serves all, and each chunk is a `vmap` that is shared among the
+devices. A member that fails has its own `ok`, and its NaNs reach no other member's derivative.
+"""
 
 import functools
 import math
@@ -49,6 +54,8 @@ def outputs_of(ensemble: Ensemble) -> dict[str, np.ndarray]:
 
 
 def _succeeded(result: PyTree) -> Bool[Array, ""]:
+    """Whether all numbers are finite. A part with an `ok`, even a user's, speaks for itself."""
+
     def check(part: PyTree) -> Bool[Array, ""] | bool:
         if hasattr(part, "ok"):
             return jnp.all(part.ok)
@@ -127,6 +134,7 @@ def _stacked(models: Sequence[PyTree]) -> PyTree:
 def _members(
     models: PyTree, vary: Mapping[str, Numbers], keys: PRNGKeyArray | None
 ) -> tuple[PyTree, int]:
+    """Each member's model, changes and key, stacked along a first axis, and their number."""
     if keys is not None and not (eqx.is_array(keys) and keys.dtype == jnp.uint32):
         if not jnp.issubdtype(getattr(keys, "dtype", int), jax.dtypes.prng_key):
             raise ValueError("keys must be like jax.random.split(jax.random.key(0), members).")

@@ -1,4 +1,10 @@
-"""`sensitivity_map`: where a local change matters."""
+"""`sensitivity_map`: where a local change matters.
+
+The model gets one more process, a `Perturbation`, which holds a change of the forcing, the albedo
+or another field as coefficients in the model's own basis. The change is zero, so the model is the
+same. But one backward pass gives the output's derivative in all those coefficients. They are the
+integrals of the map against the basis functions, so a solve with the mass matrix gives the map.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast
@@ -131,6 +137,8 @@ class _Amended(AbstractProcess):
 
 
 class _InLoop(Prepared):
+    """An amended process as the time loop has it, where a step takes the change's mean over it."""
+
     prepared: AbstractProcess
     amended: _Amended
     # The integral of the change up to the start of each year. A step's mean is a difference of

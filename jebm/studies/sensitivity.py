@@ -1,4 +1,10 @@
-"""Derivatives of any output with respect to every parameter."""
+"""Derivatives of any output with respect to every parameter.
+
+The output is traced as a function of the numbers at some paths, and differentiated in forward or
+reverse mode, whichever takes fewer passes. A run that fails inside it makes the output NaN, so that
+no derivative of a failed run passes for a result. Given the parameters' spreads, the derivatives
+also share out the output's variance to first order; variance.py does so without that limit.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, cast

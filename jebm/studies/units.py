@@ -1,4 +1,8 @@
-"""The unit of a model's parameter, and its name in words."""
+"""The unit of a model's parameter, and its name in words, for tables and the axes of pictures.
+
+A unit is looked up by the name of the field, or as "Class.field" where that name has several
+meanings. A new parameter of a built-in part needs an entry in `_NAMES`.
+"""
 
 import re
 
@@ -86,7 +90,7 @@ def in_ascii(unit: str) -> str:
 
 
 def unit_of(model: PyTree, path: str) -> str:
-    """ "1" for a pure number, and "" if it is not known. A user's part may have `units()`."""
+    """The unit: "1" for a pure number, and "" if unknown. A user's part may have `units()`."""
     above, _, name = split_index(path)[0].rpartition(".")
     owner = part(model, above) if above else model
     if callable(declared := getattr(owner, "units", None)):

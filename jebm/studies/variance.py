@@ -1,4 +1,12 @@
-"""`global_sensitivity`: which parameters an output's variance comes from, over whole ranges."""
+"""`global_sensitivity`: which parameters an output's variance comes from, over whole ranges.
+
+Sobol's indices compare runs that differ in one parameter. Two independent sets of quasi-random
+points, A and B, are drawn from the ranges, and the model runs at A, at B, and at A with each
+parameter in turn taken from B. That costs runs in proportion to the number of parameters.
+
+Gradients at a few points cost much less. By Poincaré's inequality, a parameter's mean squared slope
+bounds its total index from above, which is enough to show that it does not matter.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,10 @@
-"""Alikhanov's L2-1σ scheme for a fractional time derivative, linearised as Kumar does."""
+"""Alikhanov's L2-1σ scheme for a fractional time derivative, linearised as Kumar does.
+
+Caputo's derivative of order α is an integral of u′ over the whole past. The scheme takes the
+equation at the share θ = 1 − α/2 of each step, where it is of second order. The present step's part
+of the integral enters the matrix, and the earlier part is a sum of exponentials (see
+memory/caputo.py). Coefficients see an extrapolated state, so each step is one linear solve.
+"""
 
 import functools
 from collections.abc import Callable

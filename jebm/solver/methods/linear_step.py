@@ -4,6 +4,14 @@ With δ the step's change, M the capacity's matrix, A that of diffusion and damp
 unit diffusion,
 
     M (rate · δ + known) + A (u + θ δ) + K (flux + stiffening · δ) = f.
+
+The first bracket is the method's time derivative, and the last is the memory in the flux.
+
+A prognostic field obeys ∂ₜv = g(s) at each point. It takes the same formula as u, with g at the
+same extrapolated state, and so has the same order. A rate of relaxation r that the source declares
+is taken implicitly:
+
+    rate · δ + known + θ r (δ − guess) = g(s).
 """
 
 from collections.abc import Callable
@@ -50,7 +58,7 @@ def diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Arr
     """D and, if it reads the gradient g, the positive part of g · ∂D/∂g."""
     probe = s.changed()
     diffusivity = value("diffusivity", equation.diffusivity, probe)
-    # A state keeps what it was asked for.
+    # A state caches its gradient when that is read, which shows whether D depends on it.
     if is_fixed(equation.diffusivity) or "grad" not in vars(probe):
         return diffusivity, None
 
@@ -74,7 +82,8 @@ def single_step(
     c, b = value("capacity", equation.capacity, s), value("damping", equation.damping, s)
     load = equation.load(s) - space.apply(b, d, given.u)
     if steepening is not None:
-        # Extrapolated, this part of the flux is unstable. It acts on δ − guess, which is O(h²).
+        # A D that grows with the gradient is unstable if it is only extrapolated. So its growth is
+        # taken implicitly, acting on δ − guess, which is O(h²) and keeps the order.
         load += space.apply(None, theta * steepening, given.guess)
         d = d + steepening
     if given.known is not None:
@@ -114,6 +123,8 @@ def repeated_step(
 
 
 class FieldStep:
+    """The step of the prognostic fields that a source brings with it."""
+
     def __init__(self, equation: Equation, space: Space) -> None:
         self._equation = equation
         # The mass matrix is factorised here, outside the loop, and only if there are fields.

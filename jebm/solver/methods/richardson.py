@@ -1,4 +1,8 @@
-"""Richardson extrapolation of whole BDF2 runs."""
+"""Richardson extrapolation of whole BDF2 runs.
+
+The error of a run is a series in its step. So a weighted sum of runs with different steps cancels
+the leading terms, and is as stable as each run is.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -32,6 +36,7 @@ def _interpolated(rows: Rows, factor: int) -> Rows:
 
 
 def _refined(problem: Problem, factor: int) -> Problem:
+    """The same problem with `factor` steps in place of each, and with the same saved times."""
     past, grid = problem.past, problem.grid
     return dataclasses.replace(
         problem,

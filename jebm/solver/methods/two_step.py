@@ -4,8 +4,11 @@ With δⁿ = uⁿ − uⁿ⁻¹, M the capacity's matrix and A that of diffusion
 
     M ((1 + κ) δⁿ − κ δⁿ⁻¹) + h A (uⁿ⁻¹ + θ δⁿ) = h f(tₙ₋₁ + θh),
 
-where all coefficients see the extrapolated state uⁿ⁻¹ + θ δⁿ⁻¹, and Ju extrapolated likewise.
-The first step takes its δ⁰ from a predictor, which makes it the corrector of Płociniczak's start.
+where all coefficients see the extrapolated state uⁿ⁻¹ + θ δⁿ⁻¹, and Ju extrapolated likewise. The
+first step takes its δ⁰ from a predictor, which makes it the corrector of Płociniczak's start.
+
+A `TwoStep` method chooses θ and κ. Its `Formula` is the equation above, which the search for a
+periodic state uses too. A `Stepper` adds the memory, the first step and the restart of one run.
 """
 
 import abc
@@ -69,7 +72,7 @@ class Carry(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """The changes over one step, whose rate of change is rate · δ − recalled · the last δ."""
+    """One step, in which the time derivative is `rate` · δⁿ − `recalled` · δⁿ⁻¹."""
 
     equation: Equation
     space: Space
@@ -97,7 +100,9 @@ class Formula(NamedTuple):
 
 
 class Stepper:
-    """It serves the steps of the problem's grid, or as many after some have been `taken`.
+    """The steps of one problem, with all that is prepared before the loop.
+
+    For a run in legs, they are those that follow the steps already `taken`.
 
     Attributes:
         history: The weights of the kernels that are no recursions, and the past that they read.
@@ -141,6 +146,7 @@ class Stepper:
         return carry.stepped(change, memory, averages, changes)
 
     def _predict(self, carry: Carry, past: Rows, index: Index) -> Variables:
+        """A guess of the trend where no earlier step gives it: the change over a step from rest."""
         resting, lagged = Carry.at_rest(*carry[:2]), self.history.direct(past, index + 1)
         return self._advance(self._predictor, resting, self.inputs(index), lagged).trend
 
@@ -156,7 +162,7 @@ class Stepper:
         return stack(self._method.completed(once, unstack(state, self.resting)))
 
     def restart(self, state: Stack, rows: Rows, steps: Index) -> Restart:
-        """After so many steps, which ended in this state and these rows."""
+        """What a later run needs, after so many steps that ended in this state and these rows."""
         last = unstack(state, self.resting)
         # A source that is undefined beyond the last time must not spoil a later run.
         predicted = jax.tree.map(jnp.nan_to_num, self._predict(last, rows, steps))
@@ -170,6 +176,8 @@ def saved_variables(first: Stack, end: Marched, like: Variables) -> Variables:
 
 
 class TwoStep(Method):
+    """The base of the methods of this form. `rule` is the product rule for their memory."""
+
     rule: eqx.AbstractVar[Rule]
 
     def __check_init__(self) -> None:

@@ -1,4 +1,11 @@
-"""Pseudo-arclength continuation of the zeros of a function from n + 1 unknowns to n."""
+"""Pseudo-arclength continuation of the zeros of a function from n + 1 unknowns to n.
+
+The zeros form a curve. Stepping in the parameter would fail at a fold, where the curve turns back,
+so each step goes along the tangent instead. Newton's method then returns to the curve within the
+plane normal to that tangent. A step is halved if the curve turns too much, and else it grows.
+
+The steps are chosen in Python, and only Newton's method and the Jacobian are compiled.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -16,6 +23,7 @@ CurvePoint = Float[np.ndarray, " n+1"]
 Constraints = Callable[[Array], Array]
 
 _SHORTEST = 1e-6
+# The cosines of the widest turn in one step, and of one that counts as going straight on.
 _WIDEST_TURN = np.cos(np.radians(8))
 _STRAIGHT = np.cos(np.radians(0.5))
 

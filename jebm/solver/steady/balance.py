@@ -1,4 +1,9 @@
-"""The balance that a steady state keeps."""
+"""The balance that a steady state keeps.
+
+In a steady state the past equals the present, so each memory is Ju = mass · u, and the shape of a
+kernel does not matter. What remains is a system of equations for u and any prognostic fields: the
+loads of their rates of change must vanish. `find_steady` solves it by Newton's method.
+"""
 
 from typing import NamedTuple
 
@@ -36,6 +41,7 @@ def steady_state(
 
 
 def rates(equation: Equation, s: State) -> Steady:
+    """The right-hand side: the loads that change u and each field."""
     return Steady(equation.tendency(s), equation.field_loads(s))
 
 

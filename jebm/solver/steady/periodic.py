@@ -3,6 +3,9 @@
 On a periodic sequence, differences, extrapolation and memory are each a product in frequency. The
 part that is linear with constant coefficients is then solved frequency by frequency, and that
 preconditions Newton-Krylov for the rest.
+
+No step is taken here. The residual is the equation that a step of methods/two_step.py solves, with
+the new state given, so the two must agree: a run from the result then repeats it exactly.
 """
 
 import jax
@@ -38,6 +41,7 @@ def _delay(steps: int) -> Complex[np.ndarray, " frequencies"]:
 
 
 def _filtered(response: Response | np.ndarray, cycle: Cycle) -> Cycle:
+    """The cycle with each of its harmonics multiplied by the response at that frequency."""
     return jnp.fft.irfft(response[:, None] * jnp.fft.rfft(cycle, axis=0), len(cycle), axis=0)
 
 
@@ -48,6 +52,7 @@ def _recursion_responses(kernel: AbstractKernel, grid: TimeGrid) -> tuple[Respon
 
 
 def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
+    """The factor that takes each harmonic of u to that of Ju."""
     if kernel.is_recursive:
         responses, amplitude = _recursion_responses(kernel, grid)
         return (amplitude * responses).sum(axis=0)
