@@ -1,4 +1,9 @@
-"""The history sums Σᵢ₌₁ wᵢ uⁿ⁻ⁱ of some kernels, as far as known rows determine them."""
+"""The history sums Σᵢ₌₁ wᵢ uⁿ⁻ⁱ of some kernels, over states that are already known.
+
+A state is a row of coefficients. The past before a run is constant before its oldest row, so each
+sum has two parts: that constant times the kernel's mass, and a convolution with the departures from
+it, by FFT. The sums over the rows that the loop itself produces are in blocks.py.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +17,8 @@ Sums = Float[Array, "steps kernels size"]
 
 def first_weights(weights: Weights, count: int) -> Float[Array, "kernels count"]:
     """The weights of the first `count` lags, with zero at lag zero and beyond the last."""
-    kept = weights[:, 1:count]
-    return jnp.pad(kept, ((0, 0), (1, count - 1 - kept.shape[1])))
+    lagged = weights[:, 1:count]
+    return jnp.pad(lagged, ((0, 0), (1, count - 1 - lagged.shape[1])))
 
 
 def convolve(weights: Weights, rows: Rows, first: int, steps: int) -> Sums:

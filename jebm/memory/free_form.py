@@ -1,4 +1,8 @@
-"""A kernel of free form."""
+"""Kernels whose shape is free, for asking what shape the data or an output favour.
+
+`SplineKernel` has a shape that a fit can learn. `Perturbed` adds a broken line of zero height to
+any kernel, so that a derivative in the line's heights is one in the kernel at each lag.
+"""
 
 import functools
 
@@ -61,10 +65,6 @@ class SplineKernel(AbstractKernel):
         distance = jnp.abs(position - knots[None])
         basis = (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
         return jnp.exp(basis @ self.coefficients).reshape(lag.shape)
-
-
-# MERGED: A kernel plus a broken line, whose derivative is that with respect
-# to the kernel at each lag.
 
 
 class Perturbed(AbstractKernel):

@@ -1,5 +1,10 @@
 """Laplace transforms of kernels as rational functions, which make stability an eigenproblem.
 
+A memory whose transform is rational is the output of a small linear system of ordinary differential
+equations, which solver/steady/roots.py appends to the model's own. A sum of exponentials is such a
+system exactly. Any other kernel is approximated by one, or by a Legendre series of the recent past.
+`speed` is the highest frequency at which the approximation must hold.
+
 These take concrete values and work in NumPy, since their sizes depend on the values.
 """
 
@@ -91,9 +96,9 @@ def _reduced(transform: Rational) -> Rational:
     a, b, c = transform
     reached, observed = gramian_root(a, b), gramian_root(a.T, c)
     left, sizes, right = np.linalg.svd(observed.T @ reached)
-    kept = sizes > 1e-6 * sizes[0]
-    into = (observed @ left[:, kept] / np.sqrt(sizes[kept])).T
-    back = reached @ right[kept].T / np.sqrt(sizes[kept])
+    matters = sizes > 1e-6 * sizes[0]
+    into = (observed @ left[:, matters] / np.sqrt(sizes[matters])).T
+    back = reached @ right[matters].T / np.sqrt(sizes[matters])
     return Rational(into @ a @ back, into @ b, c @ back)
 
 

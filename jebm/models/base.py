@@ -1,4 +1,10 @@
-"""What all models share: their processes, their equation and `run`."""
+"""What all models share: their processes, their equation and `run`.
+
+A model stores only its keywords, so that each parameter is one leaf of the pytree, which a fit or
+`jax.grad` can reach by its path. All else is rebuilt from those whenever it is needed:
+`all_processes` makes the terms of the heating, `equation` adds them up, and `run` hands that to
+`solve`. A subclass supplies its space, its radiation and transport, and its kinds of result.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -29,20 +35,14 @@ from jebm.models.run import ClimateRun
 from jebm.models.settled import AbstractEquilibrium
 from jebm.numerics.matrices import Vector
 from jebm.physics.elevation import Relief
-from jebm.physics.forcing import (
-    ConstantForcing,
-    Forced,
-    ForcingLike,
-    as_forcing,
-    require_longitudes,
-)
+from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
 from jebm.physics.insolation import is_seasonal
 from jebm.physics.noise import Noise, Weather
 from jebm.physics.ocean import OceanMemory, OceanUptake
 from jebm.physics.process import AbstractProcess, Heating, merged
 from jebm.physics.series import Dated, TimeSeries
-from jebm.physics.shortwave import Shortwave
-from jebm.solver.coefficients import Coefficient, total
+from jebm.physics.shortwave import IceMemory, Shortwave
+from jebm.solver.coefficients import Coefficient, Field, total
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method
 from jebm.solver.methods.two_step import BDF2
@@ -52,6 +52,7 @@ from jebm.solver.start import Initial
 from jebm.solver.state import Positions
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Values
+from jebm.spaces.icosphere import Gridded
 
 RunOfModel = TypeVar("RunOfModel", bound=ClimateRun, covariant=True)
 Processes: TypeAlias = Mapping[str, AbstractProcess]
@@ -79,6 +80,8 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     # Whether its temperatures are departures from an unforced state at zero.
     of_anomalies: ClassVar[bool] = False
+    # Whether its points are unit vectors on the sphere, and not sines of latitude.
+    has_longitudes: ClassVar[bool] = False
 
     def set_common_parts(
         self,
@@ -96,7 +99,11 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     def __check_init__(self) -> None:
         self.require_kind("ocean_memory", OceanMemory, "OceanMemory(kernel, coupling)")
-        require_longitudes(self.forcing, self)
+        is_map = isinstance(self.forcing, Field) and isinstance(self.forcing.function, Gridded)
+        if is_map and not self.has_longitudes:
+            raise ValueError(
+                'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
+            )
         self.require_kind("noise", Noise, "WhiteNoise(std)")
         for name, process in self.processes.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in _BUILT_IN:
@@ -132,7 +139,8 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         """Points in degrees as a flat list of x, and the shape that they had."""
 
     @abc.abstractmethod
-    def result(self, solution: Solution) -> RunOfModel: ...
+    def result(self, solution: Solution) -> RunOfModel:
+        """The run that a solution of its equation is."""
 
     @property
     @abc.abstractmethod
@@ -144,14 +152,31 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     ) -> AbstractEquilibrium: ...
 
     @abc.abstractmethod
-    def default_initial(self, x: Positions) -> Values: ...
+    def default_initial(self, x: Positions) -> Values:
+        """The temperature from which a run starts if it is given none."""
 
     def coefficient(self, name: str) -> Coefficient:
         """A, B, D or the heat capacity in a form that `Equation` takes."""
         return getattr(self, name)
 
     def converted_initial(self, initial: PyTree) -> Initial:
+        """A user's `initial` in a form that `solve` takes in this model's space."""
         return initial
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it has only a global mean, as a `GlobalEBM` and a `ZonalEBM` of one mode do."""
+        return self.space.size == 1
+
+    @property
+    def is_zonal(self) -> bool:
+        """Whether it resolves latitude and no longitude, so that its ice has edges."""
+        return not (self.is_global or self.has_longitudes)
+
+    @property
+    def memories(self) -> dict[str, OceanMemory | IceMemory | None]:
+        """Each memory that this kind of model can have: "ocean" and, with sunlight, "ice"."""
+        return {"ocean": self.ocean_memory}
 
     @property
     def shortwave(self) -> Shortwave | None:
@@ -203,7 +228,10 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     def under_constant_forcing(
         self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
     ) -> Self:
-        """The model without noise, and with its forcing kept at the value of that time."""
+        """The model without noise, and with its forcing held at the value of that time.
+
+        `added` raises that forcing at once, and `rate` by so much a year from then on.
+        """
         still = self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
         if rate is not None:  # Under a ramp the years go on.
             return still
@@ -215,6 +243,7 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         return 1.0
 
     def require_step(self, step: float) -> None:
+        """Refuse a step with which one of the user's processes would be unstable."""
         for name, process in self.processes.items():
             limit = process.longest_step()
             if limit is not None and not is_traced(limit) and np.any(np.less(limit, step)):
@@ -224,18 +253,20 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
                 )
 
     def first_time(self, time: float | None, name: str = "start") -> float:
+        """The given time, or else the first year that all the model's series cover."""
         if time is not None:
             return as_static(name, time)
         return max((series.first_year for series in self.series if series.time), default=0.0)
 
     def _weather(self, key: PRNGKeyArray | None, method: Method | None) -> Processes:
+        """The noise as a process, if the model has any."""
         if (key is None) != (self.noise is None):
             raise ValueError(
                 "A model with noise needs key=jax.random.key(0), and one without takes no key."
             )
         if self.noise is None or key is None:
             return {}
-        if not getattr(method, "takes_noise", True):
+        if isinstance(method, Method) and not method.takes_noise:
             raise ValueError(
                 f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
                 f"steps; use jebm.BDF2()."

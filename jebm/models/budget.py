@@ -1,4 +1,9 @@
-"""The heat budget of a state, and a process's part in it at any points."""
+"""The diagnostics of one state: its heat budget, its transport, and each process's part in it.
+
+Each is a pure function of a model and a state. `Climate` maps them over the saved steps of a
+result, and has the methods that users call. Global means are taken from the same loads that the
+time steps use, so they include the ice edges that the model locates between its points.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -38,8 +43,23 @@ class Budget(NamedTuple):
     unstored: Scalar
 
 
+class LocatedPoints(eqx.Module):
+    """Any points, with the linear maps to a function's values and gradients there."""
+
+    x: Positions
+    values: Callable[[Vector], Values]
+    gradients: Callable[[Vector], Gradients]
+
+    @classmethod
+    def of(cls, space: Space, x: Float[ArrayLike, "*dimension points"]) -> "LocatedPoints":
+        # Tracing finds the points on the mesh, once for all saved steps.
+        like = np.zeros(space.size, jnp.result_type(float))
+        values = capture(lambda u: space.evaluate(u, x, False), like)
+        return cls(jnp.asarray(x), values, capture(lambda u: space.evaluate(u, x, True), like))
+
+
 def _per_area(space: Space) -> Vector:
-    """What takes a load to the global mean. Means of loads have the run's located jumps."""
+    """The vector whose product with a function's load is its global mean."""
     return space.uniform / (space.uniform @ space.load(1.0))
 
 
@@ -56,16 +76,18 @@ def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
     heatings, uptake, stored, unstored = {}, *jnp.zeros(3)
     for name, process in model.all_processes.items():
         heatings[name] = per_area @ _heating_load(process, s)
-        taken, kept = s.mean(value("uptake", process.uptake, s)), process.stored(s)
+        taken, held = s.mean(value("uptake", process.uptake, s)), process.stored(s)
         uptake += taken
-        stored, unstored = (
-            (stored, unstored + taken) if kept is None else (stored + s.mean(kept), unstored)
-        )
+        if held is None:
+            unstored += taken
+        else:
+            stored += s.mean(held)
     capacity = s.space.apply(value("heat_capacity", equation.capacity, s), None, per_area)
     return Budget(heatings, uptake, capacity, stored, unstored)
 
 
 def _at_sea_level(model: "EnergyBalance", s: State) -> Vector:
+    """The coefficients of the temperature that the transport sees."""
     return s.coefficients if model.lapse is None else s.coefficients + model.lapse
 
 
@@ -75,6 +97,7 @@ def transport_load(part: str, model: "EnergyBalance", s: State) -> Vector:
     if "transport" not in processes:
         raise ValueError(f"A {type(model).__name__} has no transport; use a ZonalEBM.")
     given = [D for process in processes.values() if (D := process.diffusivity()) is not None]
+    # A diffusivity that carries vapour has the rest as its `dry`. It may be a user's.
     whole, dry = (value("D", total(Ds), s) for Ds in (given, [getattr(D, "dry", D) for D in given]))
     D = {"total": whole, "dry": dry, "latent": whole - dry}[part]
     load = -space.apply(None, D, _at_sea_level(model, s))
@@ -111,27 +134,9 @@ def thickness_at(model: "EnergyBalance", s: State) -> Weight:
             if s.x.ndim > 1:
                 return process.thickness(s)
             # The ice at each node is its own, and modes would ring between the nodes.
-            nodes, thickness = (
-                s.elsewhere(lambda s: s.latitude, s.space),
-                s.elsewhere(process.thickness, s.space),
-            )
-            return jnp.interp(s.latitude, nodes, thickness)
+            nodes = s.elsewhere(lambda s: s.latitude, s.space)
+            return jnp.interp(s.latitude, nodes, s.elsewhere(process.thickness, s.space))
     raise ValueError('Only a model with a SeaIce has a thickness; try ZonalEBM.preset("sea-ice").')
-
-
-class Sampled(eqx.Module):
-    """Any points, with the linear maps to a function's values and gradients there."""
-
-    x: Positions
-    values: Callable[[Vector], Values]
-    gradients: Callable[[Vector], Gradients]
-
-    @classmethod
-    def of(cls, space: Space, x: Float[ArrayLike, "*dimension points"]) -> "Sampled":
-        # Tracing finds the points on the mesh, once for all saved steps.
-        like = np.zeros(space.size, jnp.result_type(float))
-        values = capture(lambda u: space.evaluate(u, x, False), like)
-        return cls(jnp.asarray(x), values, capture(lambda u: space.evaluate(u, x, True), like))
 
 
 def heating_at(name: str, model: "EnergyBalance", s: State) -> Weight:
@@ -159,5 +164,6 @@ def ice_level(model: "EnergyBalance", t: Scalar, variables: Variables) -> Vector
 def at_each_time(
     function: Callable[[Scalar, Variables], PyTree], times: Float[Array, " saved"], saved: Variables
 ) -> PyTree:
+    """`function` in each saved state, in batches that are small enough to bound the memory."""
     batch = max(1, 2**14 // saved.u.shape[-1])
     return jax.lax.map(lambda item: function(*item), (times, saved), batch_size=batch)

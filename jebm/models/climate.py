@@ -1,4 +1,12 @@
-"""What runs and equilibria both are: states of a model, which a run can start from."""
+"""`Climate`, the base of runs and equilibria, with the diagnostics that both have.
+
+A result holds only its model and its states. A diagnostic such as `albedo` is computed on demand: a
+`Quantity`, which is a function of the model and one state (see budget.py), is mapped over the
+states and over the members of a batch. Then `over_time` reduces it, for example to annual means.
+
+Quantities are keys, both of compiled programs and of the traces that frozen.py stores. A closure
+would be a new key each time, so they are built from small frozen dataclasses, which compare equal.
+"""
 
 import abc
 import dataclasses
@@ -15,7 +23,7 @@ from jebm.core.display import Displayed
 from jebm.core.parameters import Domain, Record, Scalar, require
 from jebm.models.budget import (
     Budget,
-    Sampled,
+    LocatedPoints,
     albedo_at,
     at_each_time,
     budget,
@@ -47,7 +55,7 @@ _TRANSPORTS = ("total", "dry", "latent")
 
 @dataclasses.dataclass(frozen=True)
 class Named:
-    """One of this package's functions with a name as its first argument, as a key for `jit`."""
+    """A function with a name as its first argument: a `partial` that compares by value."""
 
     function: Callable[[str, "EnergyBalance", State], Weight]
     name: str
@@ -84,9 +92,13 @@ class _Local:
     diagnostic: Diagnostic
 
     def __call__(
-        self, model: "EnergyBalance", where: Sampled | Positions, t: Scalar, variables: Variables
+        self,
+        model: "EnergyBalance",
+        where: LocatedPoints | Positions,
+        t: Scalar,
+        variables: Variables,
     ) -> Float[Array, " points"]:
-        points = where if isinstance(where, Sampled) else Sampled.of(model.space, where)
+        points = where if isinstance(where, LocatedPoints) else LocatedPoints.of(model.space, where)
         s = model.equation.state(model.space, t, variables)
         values = s.elsewhere(lambda s: self.diagnostic(model, s), points)
         return jnp.broadcast_to(values, points.x.shape[-1:])
@@ -103,7 +115,7 @@ class _OfModel(eqx.Module):
 
 
 class _EachPoint(eqx.Module):
-    """A trace has fixed shapes, so one that serves any points is made for a single one."""
+    """A frozen quantity at any number of points. Its trace has fixed shapes, for one point."""
 
     at_one: Callable[[Positions, Scalar, Variables], Float[Array, " 1"]]
     x: Positions
@@ -202,6 +214,7 @@ class Climate(Record, Displayed):
         return self.frozen.replay(quantity, self.model)
 
     def in_each_state(self, quantity: Quantity) -> PyTree:
+        """A quantity with the axes of the batch first, and then one for the states."""
         return self.each_member(lambda one: at_each_time(one.function(quantity), *one.states()))
 
     def budgets(self) -> Budget:
@@ -210,6 +223,7 @@ class Climate(Record, Displayed):
     def of_states(
         self, quantity: Callable[["EnergyBalance", State], PyTree]
     ) -> Float[Array, "..."]:
+        """A function of the model and its state, as this result reports it."""
         return self.over_time(self.in_each_state(OfState(quantity)))
 
     def at_points(
@@ -222,10 +236,10 @@ class Climate(Record, Displayed):
         x, shape = self.model.positions(latitudes, longitudes)
         # Code that has not changed is given all points at once, as it was in the run.
         is_current = self.frozen is None or self.frozen.is_current(local)
-        points = Sampled.of(self.model.space, x) if is_current else jnp.asarray(x)
+        points = LocatedPoints.of(self.model.space, x) if is_current else jnp.asarray(x)
 
         def function(one: Climate) -> Callable[[Scalar, Variables], Array]:
-            if isinstance(points, Sampled):
+            if isinstance(points, LocatedPoints):
                 return _OfModel(local, (one.acting_model, points))
             return _EachPoint(one.function(local), points)
 

@@ -1,4 +1,14 @@
-"""Steady and yearly repeating states of the models without longitude, and the search for any."""
+"""The search for a model's equilibrium, and the stability of one without longitude.
+
+An equilibrium is a steady state or, under seasons, a state that repeats every year. A model with
+ice may have several, so `find_equilibrium` goes in three stages:
+
+1. It holds the forcing at its value of one time.
+2. Unless the user gave a guess, it spins the model up, to get near the state that a run settles in.
+3. It solves for the exact state, by one of the methods in `solver.steady`.
+
+Derivatives come from the last stage alone, by the implicit function theorem.
+"""
 
 import functools
 import warnings
@@ -42,7 +52,7 @@ from jebm.solver.methods.two_step import BDF2
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.start import Start, start_from
-from jebm.solver.state import State, Variables
+from jebm.solver.state import State, Variables, without_derivatives
 from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_state, terms
 from jebm.solver.steady.matrix_free import periodic_by_iteration, steady_by_iteration
 from jebm.solver.steady.periodic import periodic_start
@@ -82,14 +92,17 @@ def _kernels(model: "EnergyBalance") -> PyTree:
 
 
 class _Replayed(Source):
-    """The whole right-hand side of an equation, from a function that gives its `_Terms`."""
+    """An equation's whole right-hand side, from a function that gives its `_Terms`.
+
+    That function may be a frozen trace, so stability is that of the model as it was when the
+    equilibrium was found, even if a user's code has changed since.
+    """
 
     function: Callable[[Scalar, Variables], _Terms]
     names: tuple[str, ...] = eqx.field(static=True)
 
     def _at(self, s: State) -> _Terms:
-        variables = Variables(s.coefficients, s.memory_coefficients, s.field_coefficients)
-        return self.function(s.t, variables)
+        return self.function(s.t, s.variables)
 
     def equation(self, kernels: Kernels) -> Equation:
         return Equation(source=self, capacity=Partial(_Replayed.capacity, self), memory=kernels)
@@ -195,6 +208,10 @@ class Equilibrium(AbstractEquilibrium, ZonalClimate):
 
 @compiled
 def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
+    """The leading Floquet exponent, from how a small push grows or fades over 200 years.
+
+    The push may oscillate, so this compares its peaks in the last two thirds of those years.
+    """
     assert state.cycle is not None
     solution = state.cycle.solution
     model, steps = state.model.under_constant_forcing(state.time), solution.grid.steps
@@ -221,22 +238,19 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     return jnp.log(end / middle) / (third * model.year_length)
 
 
-def _settled(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
+def _spun_up(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
     """The end of a spin-up without memory, in which a steady model's capacity is one."""
-    arrays, rest = eqx.partition((model.equation, initial), eqx.is_array)
-    equation, (u, fields) = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    equation, (u, fields) = without_derivatives((model.equation, initial))
     instant = {name: Exponential(1e-9, kernel.mass) for name, kernel in equation.kernels.items()}
     equation = equation.changed(memory=instant, order=None)
     if grid.steps > 1:
-        spin_up = TimeGrid(
-            grid.t0, _SPIN_UP_YEARS * grid.steps, grid.t0 - _SPIN_UP_YEARS * model.year_length
-        )
+        start = grid.t0 - _SPIN_UP_YEARS * model.year_length
+        spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, start)
     else:
         equation = equation.changed(capacity=jnp.ones(()))
         # The built-in processes take long steps. A user's may be stiffer.
-        spin_up = TimeGrid(
-            grid.t0 + 200, steps_to_cover(200, dt) if model.processes else 2000, grid.t0
-        )
+        steps = steps_to_cover(200, dt) if model.processes else 2000
+        spin_up = TimeGrid(grid.t0 + 200, steps, grid.t0)
     end = solve(equation, model.space, Start(Past(u[None], {}, fields=fields)), spin_up, BDF2())
     return jax.tree.map(
         lambda a: a[-grid.steps :], Steady(end.coefficients, end.field_coefficients)
@@ -247,7 +261,10 @@ def _settled(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float)
 def _search(
     model: "EnergyBalance", guess: Steady, grid: TimeGrid, dt: float | None
 ) -> tuple[Steady, Array, Solution | None]:
-    """`guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first."""
+    """The equilibrium or its annual mean, whether it was found, and under seasons its cycle.
+
+    `guess` has a row for each step, or one for all. With a `dt`, a spin-up comes first.
+    """
     space, equation = model.space, model.equation
     implied = jax.vmap(lambda u: steady_state(equation, space, grid.t0, u).field_coefficients)
     guess = Steady(guess.u, {n: guess.fields.get(n, v) for n, v in implied(guess.u).items()})
@@ -257,7 +274,7 @@ def _search(
         steady = functools.partial(steady_by_iteration, settle=dt is not None)
         periodic = functools.partial(periodic_by_iteration, settle=dt is not None)
     elif dt is not None:
-        guess = _settled(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
+        guess = _spun_up(model, jax.tree.map(lambda rows: rows[-1], guess), grid, dt)
     if isinstance(space, Legendre) and not is_fixed(equation.damping):
         # Newton's preconditioner needs a damping that is much the same all year. Sea ice has none.
         periodic = functools.partial(periodic_by_iteration, settle=False)
@@ -271,6 +288,7 @@ def _search(
 
 
 def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Steady:
+    """A user's guess as rows of coefficients. A run gives its last year, season by season."""
     if isinstance(guess, Climate) and type(guess.model.space) is not type(model.space):
         raise ValueError(f"guess is a {type(guess.model).__name__}'s; pass a function of x.")
     if isinstance(guess, AbstractEquilibrium):
@@ -287,7 +305,10 @@ def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Stead
 
 
 def _suits_its_period(model: "EnergyBalance", grid: TimeGrid, u: Vector) -> Bool[Array, ""] | bool:
-    """jebm's own parts are constant or repeat every year. A user's need not."""
+    """Whether the model repeats every year, or a warning if one without seasons varies in time.
+
+    jebm's own parts are constant or repeat every year, so only a user's are checked.
+    """
     if not holds_user_code(model):
         return True
     equation, space = model.equation, model.space
@@ -315,16 +336,14 @@ def find_equilibrium(
     settle: bool,
     added: ScalarLike = 0,
 ) -> AbstractEquilibrium:
+    """The equilibrium under the forcing of `time` plus `added`. `settle` asks for a spin-up."""
     time = model.first_time(time, "time")
     for series in model.series:
         series.require_cover(time, time, "The equilibrium")
     dt = as_static("dt", dt, Domain(0.0, 0.25 * model.year_length, strict=True))
     model.require_step(dt)
-    grid = TimeGrid(
-        time + model.year_length,
-        steps_to_cover(model.year_length, dt) if model.has_seasons else 1,
-        time,
-    )
+    steps = steps_to_cover(model.year_length, dt) if model.has_seasons else 1
+    grid = TimeGrid(time + model.year_length, steps, time)
     if grid.steps > 1 and model.order is not None:
         raise ValueError("The periodic state of a model with a fractional order is not available.")
     still = model.under_constant_forcing(time, added)

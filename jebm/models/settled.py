@@ -1,4 +1,9 @@
-"""What the steady and yearly repeating states of all models share."""
+"""What the steady and yearly repeating states of all models share.
+
+An equilibrium has the diagnostics of a run, without the axis of time. For those, a steady state
+counts as a single saved step, and a periodic one as the steps of its cycle, which are averaged. The
+search for an equilibrium is in equilibrium.py.
+"""
 
 import abc
 import dataclasses
@@ -68,16 +73,13 @@ class AbstractEquilibrium(Climate):
     def _differs_from(self, cycle: ClimateRun) -> Bool[Array, ""]:
         """Whether the annual means are not those of the cycle, beyond rounding."""
         saved = Steady(cycle.solution.coefficients, cycle.solution.field_coefficients)
-        xp, pairs = (
-            namespace(self.steady, saved),
-            map(jax.tree.leaves, as_numpy((self.steady, saved))),
-        )
+        pairs = map(jax.tree.leaves, as_numpy((self.steady, saved)))
         faults = [
             abs(mean - rows[..., 1:, :].mean(axis=-2)).max()
             > rows.shape[-2] * np.finfo(rows.dtype).eps * abs(rows).max()
             for mean, rows in zip(*pairs, strict=True)
         ]
-        return xp.stack(faults).any()
+        return namespace(self.steady, saved).stack(faults).any()
 
     @property
     def steady(self) -> Steady:
@@ -108,6 +110,7 @@ class AbstractEquilibrium(Climate):
 
 
 def _at_rest(model: "EnergyBalance", t: Scalar, state: Steady) -> Variables:
+    """The variables of a steady state, in which each memory has seen only that state."""
     s = steady_state(model.equation, model.space, t, *state)
     return Variables(state.u, s.memory_coefficients, s.field_coefficients)
 

@@ -1,4 +1,8 @@
-"""The result of running the model on the sphere."""
+"""The runs and equilibria of the model on the sphere.
+
+Their coefficients are the temperatures at the mesh's vertices. They have the diagnostics of any
+`Climate`, with points given by latitude and longitude, but no ice edge and no stability.
+"""
 
 from typing import TYPE_CHECKING, NoReturn
 
@@ -57,13 +61,6 @@ class SphereRun(ClimateRun):
         from jebm.models.dataset import sphere_dataset
 
         return sphere_dataset(self, latitudes, longitudes, dates, diagnostics)
-
-
-# MERGED: The steady or yearly repeating state of the model on the sphere.
-
-
-if TYPE_CHECKING:
-    from jebm.models.sphere import SphereEBM
 
 
 class SphereEquilibrium(AbstractEquilibrium):

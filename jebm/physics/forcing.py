@@ -1,4 +1,9 @@
-"""The heating that is prescribed, F(x, t) in W m⁻², in each of its forms."""
+"""The heating that is prescribed, F(x, t) in W m⁻², in each of its forms.
+
+Users may pass a number, a series, a field or a function. `as_forcing` turns each into a pytree that
+the model stores, `forcing_at` evaluates any of those, and `Forced` is the process. Series and
+fields are a few fixed patterns times an amplitude, so their loads are computed before the loop.
+"""
 
 import inspect
 import os
@@ -20,7 +25,7 @@ from jebm.core.parameters import (
     as_tree,
     real,
 )
-from jebm.physics.process import AbstractProcess, Patterns
+from jebm.physics.process import AbstractProcess, FixedLoad, Patterns
 from jebm.physics.series import Forcing, TimeSeries, is_dated, mid_periods
 from jebm.solver.coefficients import AtPoints, Field, Fixed, at_points, fixed_value
 from jebm.solver.equation import Schedule
@@ -39,8 +44,8 @@ ForcingLike: TypeAlias = "ScalarLike | AnyForcing | pandas.Series | xarray.DataA
 
 def _takes_position(function: Callable[..., Weight]) -> bool:
     """Whether a function is F(x, t) rather than F(t)."""
-    plain = function.function if isinstance(function, Function) else function
-    parameters = inspect.signature(plain).parameters.values()
+    unwrapped = function.function if isinstance(function, Function) else function
+    parameters = inspect.signature(unwrapped).parameters.values()
     positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
     return sum(p.default is p.empty for p in positional) >= 2
 
@@ -70,14 +75,6 @@ class ByLatitude(Fixed):
 
 def _is_latitude(name: object) -> bool:
     return str(name).lower() in ("lat", "lats", "latitude", "latitudes")
-
-
-def require_longitudes(forcing: AnyForcing, model: PyTree) -> None:
-    """Refuse a field over longitude in a model that has none."""
-    if isinstance(getattr(forcing, "function", None), Gridded) and model.space.x.ndim == 1:
-        raise ValueError(
-            'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
-        )
 
 
 def as_forcing(forcing: PyTree, name: str = "forcing") -> AnyForcing:
@@ -147,6 +144,8 @@ class ConstantForcing(Module):
 
 
 class Forced(AbstractProcess):
+    """The process that adds a forcing to the heating."""
+
     forcing: AnyForcing
 
     def heating(self, s: State) -> AtPoints:
@@ -154,8 +153,7 @@ class Forced(AbstractProcess):
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, PyTree]:
         if isinstance(self.forcing, Fixed):
-            load = space.load(fixed_value("forcing", self.forcing, space))
-            return Patterns(load[None]), jnp.ones((len(schedule.times), 1))
+            return FixedLoad(space.load(fixed_value("forcing", self.forcing, space))), None
         if not isinstance(self.forcing, TimeSeries):
             return self, None
         shapes: tuple[Weight, ...] = (1.0, sine_at(jnp.asarray(space.x)))

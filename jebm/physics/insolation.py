@@ -1,4 +1,11 @@
-"""Sunlight S(x, t), as a multiple of a quarter of the solar constant."""
+"""Sunlight S(x, t), as a multiple of a quarter of the solar constant.
+
+An insolation is any function of the sine of latitude and the time. Two here are short series that
+fit the Earth of today, and two follow from the elements of an orbit (see orbit.py).
+
+The orbital formulas are too costly to repeat at every step. So `stepwise` parts an insolation into
+arrays with a row to a step, which are computed before the loop, and a cheap function of one row.
+"""
 
 import abc
 from collections.abc import Callable
@@ -23,7 +30,7 @@ from jebm.core.parameters import (
     real,
     was_given,
 )
-from jebm.physics.orbit import RANGES, Elements, Orbit, sun, warn_of_radians
+from jebm.physics.orbit import RANGES, Orbit, OrbitalElements, sun, warn_of_radians
 from jebm.spaces.base import Values
 
 # Of the sine of latitude and the time.
@@ -32,7 +39,11 @@ Insolation: TypeAlias = Callable[[Array, Scalar], ArrayLike]
 # In years after the start of 1 January.
 _WINTER_SOLSTICE = -10 / 365
 _ECCENTRICITIES = Domain(0.0, 0.2)
+# The size of the table of annual means, for an orbit whose obliquity varies.
 _OBLIQUITIES = 33
+
+# An insolation at fixed points, as a function of a step's time and its row.
+Stepwise: TypeAlias = Callable[[Scalar, PyTree], ArrayLike]
 
 
 def p2(x: PyTree) -> PyTree:
@@ -140,11 +151,9 @@ class _ByObliquity(Module):
         return (row[1][:, None] * jax.lax.dynamic_slice_in_dim(self.table, row[0], 4)).sum(axis=0)
 
 
-# An insolation at fixed points, as a function of a step's time and its row.
-Stepwise: TypeAlias = Callable[[Scalar, PyTree], ArrayLike]
-
-
 class Orbital(Module):
+    """An insolation that follows from an orbit, whose elements are fixed or vary in time."""
+
     # These three are `None` if there is an orbit.
     eccentricity: Scalar | None
     obliquity: Scalar | None
@@ -158,7 +167,7 @@ class Orbital(Module):
         perihelion: ScalarLike = default(281.37),
         orbit: Orbit | None = None,
     ) -> None:
-        given = zip(Elements._fields, (eccentricity, obliquity, perihelion), strict=True)
+        given = zip(OrbitalElements._fields, (eccentricity, obliquity, perihelion), strict=True)
         self.eccentricity, self.obliquity, self.perihelion = (
             as_scalar(name, value) if orbit is None or was_given(value) else None
             for name, value in given
@@ -168,17 +177,19 @@ class Orbital(Module):
     def __check_init__(self) -> None:
         if not isinstance(self.orbit, Orbit | None):
             raise ValueError("orbit must be a jebm.Orbit, such as jebm.read_orbit(path) gives.")
-        if any((getattr(self, name) is None) == (self.orbit is None) for name in Elements._fields):
+        if any((element is None) == (self.orbit is None) for element in self._own_elements):
             raise ValueError("Give either an orbit, or an eccentricity, obliquity and perihelion.")
         warn_of_radians(self.obliquity)
 
     def ranges(self) -> dict[str, Domain]:
         return RANGES
 
-    def elements(self, t: ArrayLike) -> Elements:
-        if self.orbit is not None:
-            return self.orbit(t)
-        return Elements(*(getattr(self, name) for name in Elements._fields))
+    @property
+    def _own_elements(self) -> PyTree:
+        return self.eccentricity, self.obliquity, self.perihelion
+
+    def elements(self, t: ArrayLike) -> OrbitalElements:
+        return OrbitalElements(*self._own_elements) if self.orbit is None else self.orbit(t)
 
     def on_orbit_of(self, time: float) -> Self:
         """The same insolation, with the orbit kept as it is at that time."""
@@ -188,7 +199,7 @@ class Orbital(Module):
 
     @abc.abstractmethod
     def stepwise(self, sines: Values, times: Float[Array, " steps"]) -> tuple[Stepwise, PyTree]:
-        """The sunlight in a loop, and the rows that spare the loop all that can be done before."""
+        """The sunlight at `sines` as a function of a step's row, and the rows for these times."""
 
 
 class DailyInsolation(Orbital):
@@ -234,7 +245,7 @@ class DailyInsolation(Orbital):
         return _ByDay(sines), self._sun(times)
 
     def annual_mean(self) -> "AnnualMeanInsolation":
-        names = (*Elements._fields, "orbit")
+        names = (*OrbitalElements._fields, "orbit")
         return assembled(AnnualMeanInsolation, {name: getattr(self, name) for name in names})
 
 
@@ -278,7 +289,10 @@ INSOLATIONS = (AnnualInsolation, SeasonalInsolation, Orbital)
 
 
 def varies(function: Callable[[Scalar], PyTree]) -> bool:
-    """Whether a function of time depends on the time at all."""
+    """Whether a function of time depends on the time at all.
+
+    `vmap` with `out_axes=None` refuses a result that depends on its input, and nothing is computed.
+    """
     try:
         jax.eval_shape(jax.vmap(function, out_axes=None), np.zeros(2))
     except ValueError:

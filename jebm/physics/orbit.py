@@ -1,4 +1,10 @@
-"""The elements of an orbit through time, and the sun's place on it."""
+"""The elements of an orbit through time, and the sun's place on it.
+
+The sunlight of a day depends on the sun's longitude, which does not advance evenly on an ellipse.
+Berger's series gives it for an orbit like the Earth's, and agrees with climlab. Kepler's equation
+gives it for any. `sun` blends the two smoothly, so that it stays differentiable in the
+eccentricity.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -20,8 +26,8 @@ _VERNAL_EQUINOX = 80 / 365.2422
 _SERIES_UP_TO, _KEPLER_FROM = 0.07, 0.1
 
 
-class Elements(NamedTuple):
-    """With angles in degrees."""
+class OrbitalElements(NamedTuple):
+    """The shape of an orbit and the tilt of the axis, with angles in degrees."""
 
     eccentricity: Array
     obliquity: Array
@@ -73,14 +79,14 @@ class Orbit(Dated):
     def span(self) -> tuple[float, float]:
         return self.time[0], self.time[-1]
 
-    def __call__(self, t: Float[ArrayLike, "*t"]) -> Elements:
+    def __call__(self, t: Float[ArrayLike, "*t"]) -> OrbitalElements:
         """The eccentricity, obliquity and perihelion at the times `t`."""
         series = self.eccentricity, self.obliquity, jnp.unwrap(self.perihelion, period=360)
-        return Elements(*(self.interpolate(t, values) for values in series))
+        return OrbitalElements(*(self.interpolate(t, values) for values in series))
 
 
 def _by_series(e: Array, perihelion: Array, turned: Array) -> Array:
-    """Berger's series, good to the fourth power of e, which climlab has too."""
+    """The sun's longitude by Berger's series, when a uniform sun has `turned` from the equinox."""
     beta = jnp.sqrt(1 - e**2)
     at_equinox = (
         (e + e**3 / 4) * (1 + beta) * jnp.sin(perihelion)
@@ -97,6 +103,7 @@ def _by_series(e: Array, perihelion: Array, turned: Array) -> Array:
 
 
 def _by_kepler(e: Array, perihelion: Array, turned: Array) -> Array:
+    """The same from Kepler's equation, by Newton's method."""
     beta = e / (1 + jnp.sqrt(1 - e**2))
 
     def converted(anomaly: Array, sign: int) -> Array:
@@ -117,7 +124,7 @@ def _by_kepler(e: Array, perihelion: Array, turned: Array) -> Array:
     return perihelion + converted(jax.lax.fori_loop(0, 8, newton, start), 1)
 
 
-def sun(elements: Elements, season: Array) -> tuple[Array, Array]:
+def sun(elements: OrbitalElements, season: Array) -> tuple[Array, Array]:
     """The square of the sun's nearness and the sine of its declination, at a share of the year."""
     e, perihelion = elements.eccentricity, jnp.deg2rad(elements.perihelion)
     given = e, perihelion, 2 * jnp.pi * (season - _VERNAL_EQUINOX)

@@ -1,4 +1,10 @@
-"""The equation, and what a source of its own kind may do."""
+"""The equation, which says what is solved but not in which space or by which method.
+
+Its terms are coefficients (see coefficients.py), and methods ask it for their loads in a state. The
+source may instead be a `Source`, as the sum of a climate model's processes is. That builds its own
+load, may do work before the loop for the steps of a `Schedule`, and may bring prognostic fields,
+which are further variables that do not diffuse.
+"""
 
 import abc
 from collections.abc import Callable, Iterator
@@ -67,6 +73,20 @@ class Schedule(NamedTuple):
     # The steps between `start` and these, if a run is taken in legs.
     taken: int | Int[Array, ""] = 0
 
+    def from_means(
+        self, before: Float[Array, " steps"], own: Float[Array, " steps"]
+    ) -> Float[Array, " steps"]:
+        """What each step takes of a forcing, from its means over that step and the one before.
+
+        A mean belongs to the middle of its step, so it is extrapolated to the time at which the
+        method takes the source. These changes cancel in the sum over steps, so the run receives
+        the forcing's whole energy. The first step of a fresh run has no step before it.
+        """
+        widths = jnp.diff(self.edges)
+        leads = self.lead * 2 * widths[1:] / (widths[:-1] + widths[1:])
+        leads = jnp.where(self.is_fresh & (jnp.arange(len(leads)) == 0), 0.0, leads)
+        return own + leads * (own - before)
+
 
 class Source(Module):
     """A source that builds its own load. It may work before the loop, and have fields."""
@@ -107,6 +127,7 @@ Term: TypeAlias = Coefficient | dict[str, Coefficient]
 def _as_source(name: str, value: PyTree) -> PyTree:
     if isinstance(value, dict):
         return {key: _as_source(f"{name}[{key!r}]", part) for key, part in value.items()}
+    # A user's source need not be a `Source`: any object with a `load` will do.
     return as_tree(name, value) if hasattr(value, "load") else as_coefficient(name, value)
 
 
@@ -198,13 +219,14 @@ class Equation(Module):
                     yield name, fixed_value(name, field, space), self.domains().get(name, FINITE)
 
     def prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
+        """The equation for the time loop, and the source's arrays with a row to a step."""
         if not isinstance(self.source, Source):
             return self, None
         source, rows = self.source.prepare(space, schedule)
         return self.changed(source=source), rows
 
     def fields_of(self, u: PyTree) -> dict[str, "Equation"]:
-        """The equation of each field of `u` under its key, which is "" if there is only one."""
+        """The equation of each unknown of a system by its key, which is "" for a single one."""
         keys = u.keys() if isinstance(u, dict) else None
         for name in _TERMS:
             if isinstance(term := getattr(self, name), dict) and term.keys() != keys:

@@ -1,10 +1,16 @@
-"""The local state `s` that coefficients and processes receive."""
+"""The local state `s` that coefficients and processes receive.
+
+Methods advance coefficients, but a term is written for values at points. A `State` converts the one
+to the other when a value is first read, so a term costs only what it reads. It is no pytree, and
+lives only while one step or diagnostic is traced.
+"""
 
 import copy
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -29,6 +35,12 @@ class Variables(NamedTuple):
 def sine_at(x: Positions) -> Values:
     """The sine of latitude, which is x in the zonal model and its last row on the sphere."""
     return x if x.ndim == 1 else x[2]
+
+
+def without_derivatives(tree: PyTree) -> PyTree:
+    """`stop_gradient` for a pytree whose leaves need not all be arrays."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 class _Fields(dict[str, Values]):
@@ -64,6 +76,10 @@ class State:
         self.before: Vector | None = None
         self.implicit: Vector | None = None
         self._integral: Callable[[Weight], Scalar] = space.integrate
+
+    @property
+    def variables(self) -> Variables:
+        return Variables(self.coefficients, self.memory_coefficients, self.field_coefficients)
 
     @property
     def x(self) -> Positions:
@@ -150,7 +166,8 @@ class State:
     ) -> Result:
         """`function` of this state at other points, or with other values of u at them.
 
-        Its means over the domain stay those of the true state.
+        A mean over the domain cannot be taken from those points. So if `function` asks for one, it
+        is also run in the true state, and is given the integrals that it took there, in order.
         """
         integrals = self._integrals_in(function)
         other = self.changed(points=points, _integral=lambda _: next(integrals))

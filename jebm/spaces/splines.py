@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import as_count
 from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Weight
-from jebm.spaces.tensor import Axis, BoundsLike, Sides, TensorSpace, as_bounds
+from jebm.spaces.tensor import Axis, Bounds, BoundsLike, TensorSpace, as_bounds
 
 
 def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
@@ -23,8 +23,12 @@ def _knots(space: "Splines", axis: int) -> Float[np.ndarray, " knots"]:
 
 @functools.cache
 def _axis(space: "Splines", axis: int) -> Axis:
-    """Collocation is the Galerkin method with its own points as the quadrature rule, and with
-    −u″ tested directly: the square matrix of the basis's values there is invertible."""
+    """The B-splines of one axis, without the two that do not vanish at its ends.
+
+    Collocation is the Galerkin method with its own points as the quadrature rule, and with −u″
+    tested directly. The two are equivalent because the basis's values at those points form an
+    invertible square matrix.
+    """
     from scipy.interpolate import BSpline
 
     nodes, weights = np.polynomial.legendre.leggauss(
@@ -58,7 +62,7 @@ class Splines(TensorSpace):
     cells: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     collocation: bool = eqx.field(static=True)
-    bounds: Sides = eqx.field(static=True)
+    bounds: Bounds = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,10 +72,8 @@ class Splines(TensorSpace):
         bounds: BoundsLike = ((0, 1), (0, 1)),
     ) -> None:
         self.degree, self.collocation = as_count("degree", degree), bool(collocation)
-        self.cells, self.bounds = (
-            as_count("cells", cells, 2 if self.degree == 1 else 1),
-            as_bounds(bounds),
-        )
+        self.cells = as_count("cells", cells, 2 if self.degree == 1 else 1)
+        self.bounds = as_bounds(bounds)
         if len(self.bounds) != 2:
             raise ValueError(
                 "bounds must have a pair for each of two axes; for one, use FourierLike."

@@ -1,10 +1,15 @@
-"""The unit of a model's parameter, and its name in words."""
+"""The unit of a model's parameter, and its name in words, for tables and the axes of pictures.
+
+A unit is looked up by the name of the field, or as "Class.field" where that name has several
+meanings. A new parameter of a built-in part needs an entry in `_NAMES`.
+"""
 
 import re
 
 from jaxtyping import PyTree
 
 from jebm.core.paths import part, split_index
+from jebm.models.base import EnergyBalance
 
 _FLUX, _FEEDBACK, _CAPACITY = "W m⁻²", "W m⁻² K⁻¹", "W yr m⁻² K⁻¹"
 _NAMES = {
@@ -85,15 +90,15 @@ def in_ascii(unit: str) -> str:
 
 
 def unit_of(model: PyTree, path: str) -> str:
-    """ "1" for a pure number, and "" if it is not known. A user's part may have `units()`."""
+    """The unit: "1" for a pure number, and "" if unknown. A user's part may have `units()`."""
     above, _, name = split_index(path)[0].rpartition(".")
     owner = part(model, above) if above else model
     if callable(declared := getattr(owner, "units", None)):
         return declared().get(name, "")
     # An `Equation` and its kernels are in whatever units their user thinks in.
-    if not (type(owner).__module__.startswith("jebm.") and hasattr(model, "all_processes")):
+    if not (type(owner).__module__.startswith("jebm.") and isinstance(model, EnergyBalance)):
         return ""
     unit = _UNITS.get(f"{type(owner).__name__}.{name}") or _UNITS.get(name, "")
-    if path == "heat_capacity" and getattr(model, "order", None) is not None:
+    if path == "heat_capacity" and model.order is not None:
         return unit.replace("yr", "yrᵅ")
     return unit or (unit_of(model, above) if above and name in _INHERITED else "")

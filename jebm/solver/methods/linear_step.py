@@ -4,6 +4,14 @@ With δ the step's change, M the capacity's matrix, A that of diffusion and damp
 unit diffusion,
 
     M (rate · δ + known) + A (u + θ δ) + K (flux + stiffening · δ) = f.
+
+The first bracket is the method's time derivative, and the last is the memory in the flux.
+
+A prognostic field obeys ∂ₜv = g(s) at each point. It takes the same formula as u, with g at the
+same extrapolated state, and so has the same order. A rate of relaxation r that the source declares
+is taken implicitly:
+
+    rate · δ + known + θ r (δ − guess) = g(s).
 """
 
 from collections.abc import Callable
@@ -24,7 +32,7 @@ from jebm.staging.capture import with_forward_mode
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
 
 
-class Explicit(NamedTuple):
+class StepInputs(NamedTuple):
     """What is known at a step. The coefficients see `s`, which assumes that δ is `guess`."""
 
     s: State
@@ -34,7 +42,7 @@ class Explicit(NamedTuple):
     flux: Vector | None = None
 
 
-Increment = Callable[[Explicit], Vector]
+Increment = Callable[[StepInputs], Vector]
 
 
 def has_fixed_matrices(equation: Equation) -> bool:
@@ -50,7 +58,7 @@ def diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Arr
     """D and, if it reads the gradient g, the positive part of g · ∂D/∂g."""
     probe = s.changed()
     diffusivity = value("diffusivity", equation.diffusivity, probe)
-    # A state keeps what it was asked for.
+    # A state caches its gradient when that is read, which shows whether D depends on it.
     if is_fixed(equation.diffusivity) or "grad" not in vars(probe):
         return diffusivity, None
 
@@ -62,7 +70,11 @@ def diffusivity_and_steepening(equation: Equation, s: State) -> tuple[Array, Arr
 
 
 def single_step(
-    equation: Equation, theta: ScalarLike, rate: ScalarLike, stiffening: ScalarLike, given: Explicit
+    equation: Equation,
+    theta: ScalarLike,
+    rate: ScalarLike,
+    stiffening: ScalarLike,
+    given: StepInputs,
 ) -> Vector:
     """δ, from a matrix that serves this step alone."""
     s, space = given.s, given.s.space
@@ -70,7 +82,8 @@ def single_step(
     c, b = value("capacity", equation.capacity, s), value("damping", equation.damping, s)
     load = equation.load(s) - space.apply(b, d, given.u)
     if steepening is not None:
-        # Extrapolated, this part of the flux is unstable. It acts on δ − guess, which is O(h²).
+        # A D that grows with the gradient is unstable if it is only extrapolated. So its growth is
+        # taken implicitly, acting on δ − guess, which is O(h²) and keeps the order.
         load += space.apply(None, theta * steepening, given.guess)
         d = d + steepening
     if given.known is not None:
@@ -87,7 +100,7 @@ def repeated_step(
     theta: ScalarLike,
     rate: ScalarLike,
     stiffening: ScalarLike = 0.0,
-    further: Callable[[Explicit], Vector] | None = None,
+    further: Callable[[StepInputs], Vector] | None = None,
 ) -> Increment:
     """The map to δ for many equal steps, factorised once if the coefficients allow.
 
@@ -99,7 +112,7 @@ def repeated_step(
     solve = space.matrix(rate * c + theta * b, theta * d + stiffening).factorize()
     matrices = (space.matrix(b, d), space.matrix(c, 0.0), space.matrix(0.0, 1.0))
 
-    def factorized(given: Explicit) -> Vector:
+    def factorized(given: StepInputs) -> Vector:
         load = equation.load(given.s)
         load = load if further is None else load + further(given)
         for matrix, vector in zip(matrices, (given.u, given.known, given.flux), strict=True):
@@ -109,16 +122,9 @@ def repeated_step(
     return factorized
 
 
-# MERGED: The step of the prognostic fields that a source brings with it.
-#
-# A field obeys ∂ₜv = g(s) at each point. It takes the same formula as u, with g at the same
-# extrapolated state, and so has the same order. A rate r that the source declares is taken
-# implicitly: with δ the step's change,
-#
-#     rate · δ + known + θ r (δ − guess) = g(s).
-
-
 class FieldStep:
+    """The step of the prognostic fields that a source brings with it."""
+
     def __init__(self, equation: Equation, space: Space) -> None:
         self._equation = equation
         # The mass matrix is factorised here, outside the loop, and only if there are fields.

@@ -3,6 +3,9 @@
 On a periodic sequence, differences, extrapolation and memory are each a product in frequency. The
 part that is linear with constant coefficients is then solved frequency by frequency, and that
 preconditions Newton-Krylov for the rest.
+
+No step is taken here. The residual is the equation that a step of methods/two_step.py solves, with
+the new state given, so the two must agree: a run from the result then repeats it exactly.
 """
 
 import jax
@@ -38,6 +41,7 @@ def _delay(steps: int) -> Complex[np.ndarray, " frequencies"]:
 
 
 def _filtered(response: Response | np.ndarray, cycle: Cycle) -> Cycle:
+    """The cycle with each of its harmonics multiplied by the response at that frequency."""
     return jnp.fft.irfft(response[:, None] * jnp.fft.rfft(cycle, axis=0), len(cycle), axis=0)
 
 
@@ -48,6 +52,7 @@ def _recursion_responses(kernel: AbstractKernel, grid: TimeGrid) -> tuple[Respon
 
 
 def _response(kernel: AbstractKernel, grid: TimeGrid) -> Response:
+    """The factor that takes each harmonic of u to that of Ju."""
     if kernel.is_recursive:
         responses, amplitude = _recursion_responses(kernel, grid)
         return (amplitude * responses).sum(axis=0)
@@ -90,6 +95,7 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
     `guess` has u and the fields after each of the grid's steps.
     """
     z, times = _delay(grid.steps), jnp.asarray(grid.times[1:])
+    # BDF2's time derivative, (3uⁿ − 4uⁿ⁻¹ + uⁿ⁻²) / 2h, and its extrapolation, 2uⁿ⁻¹ − uⁿ⁻².
     rate, ahead = (1.5 - 2 * z + 0.5 * z**2) / grid.step, 2 * z - z**2
 
     average = jax.tree.map(lambda cycle: cycle.mean(axis=0), guess)
@@ -111,8 +117,8 @@ def periodic_start(equation: Equation, space: Space, grid: TimeGrid, guess: Stea
         u, fields = unravel(extrapolated)
         s = equation.state(space, t, Variables(u, memory, fields))
         s.before, s.implicit = before, unravel(new).u
-        explicit = Steady(equation.load(s), equation.field_loads(s))
-        sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), explicit
+        sources = Steady(equation.load(s), equation.field_loads(s))
+        sides = masses(equation, s, unravel(change)), implicit(s, unravel(new)), sources
         return ravel_pytree(jax.tree.map(lambda a, b, c: a + b - c, *sides))[0]
 
     mean = steady_state(equation, space, grid.t0, *average)
