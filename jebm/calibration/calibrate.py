@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Design, Target
-from jebm.calibration.setups import Penalty, memories_of
+from jebm.calibration.setups import Penalty
 from jebm.calibration.simulation import area_mean, log_responses, rmse
 from jebm.core.display import Figured, views
 from jebm.data.files import PathLike
@@ -210,7 +210,7 @@ class Calibration(Figured):
     @functools.cached_property
     def kernel_curve(self) -> xr.Dataset | None:
         """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval."""
-        memories = memories_of(self.model)
+        memories = self.model.memories
         memory = next(iter(memories), None)
         # A delay has no density to draw.
         if memory is None or isinstance(memories[memory].kernel, Delay):
@@ -260,7 +260,7 @@ class Calibration(Figured):
 
 
 def _density(memory: str, model: EnergyBalance) -> Array:
-    return memories_of(model)[memory].kernel(_LAGS[memory])
+    return model.memories[memory].kernel(_LAGS[memory])
 
 
 def calibrate(

@@ -14,7 +14,7 @@ from jebm.calibration.calibrate import Calibration, calibrate
 from jebm.calibration.emulate import emulate
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.record import fit_record, record_and_forcing
-from jebm.calibration.setups import memories_of, require_family, with_family
+from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.core.display import views
 from jebm.data.tables.sources import Source, parsed_once
@@ -51,7 +51,7 @@ def _calibrated(
     for path in (path for path in given if "_memory.kernel" in path):
         raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
     # A family without a kernel has no memory whose coupling could be free.
-    absent = tuple(f"{n}_memory." for n in ("ocean", "ice") if n not in memories_of(model))
+    absent = tuple(f"{n}_memory." for n in ("ocean", "ice") if n not in model.memories)
     kept = {path: prior for path, prior in given.items() if not path.startswith(absent)}
     # A fractional order changes the capacity's unit, so the family's prior must hold.
     own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}

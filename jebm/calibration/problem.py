@@ -29,7 +29,6 @@ from jebm.calibration.simulation import (
     co2_law,
     default_step,
     has_dates,
-    is_global,
     period_means,
     yearly,
 )
@@ -43,7 +42,6 @@ from jebm.inference.result import FitResult, completed
 from jebm.models.base import EnergyBalance
 from jebm.models.plausibility import warn_of_units
 from jebm.models.sphere import SphereEBM
-from jebm.models.zonal import ZonalEBM
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.spaces.icosphere import Icosphere, unit_vectors
 
@@ -170,15 +168,15 @@ def _dated_forcings(model: EnergyBalance) -> list[PyTree]:
 def _require_observable(model: EnergyBalance, series: Series, baseline: str, cycle: bool) -> None:
     """Refuse a series that this model cannot predict. `cycle` says that it is a climatology."""
     kind, quantity = type(model).__name__, series.quantity
-    if quantity == "ice_edge" and (is_global(model) or not isinstance(model, ZonalEBM)):
-        kind = "global model" if is_global(model) else kind
+    if quantity == "ice_edge" and not model.is_zonal:
+        kind = "global model" if model.is_global else kind
         raise ValueError(f"A {kind} has no ice edge; use a jebm.ZonalEBM, or leave ice_edge out.")
     if quantity == "ice_edge" and np.nanmax(np.abs(series.data.values)) > 90:
         raise ValueError("ice_edge must be a latitude in degrees, not an area or an extent.")
     if series.is_map and not (isinstance(model.space, Icosphere) and baseline == "absolute"):
         raise ValueError("points needs a SphereEBM and an absolute baseline; or leave it out.")
     whole = series.bounds.tolist() == [list(GLOBE)]
-    if quantity == "temperature" and is_global(model) and not whole:
+    if quantity == "temperature" and model.is_global and not whole:
         raise ValueError(
             "A global model has no bands of latitude; use a jebm.ZonalEBM, or the global mean."
         )

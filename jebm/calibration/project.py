@@ -33,7 +33,6 @@ from jebm.calibration.simulation import (
     band_bounds,
     default_step,
     has_dates,
-    is_global,
     yearly,
 )
 from jebm.calibration.store import (
@@ -280,7 +279,7 @@ def project(
     posterior, run = _plan(posterior, scenario, until)
     model, first = posterior.model, math.ceil(run.start)
     periods = yearly(first, round(run.end) - first)
-    years, bounds = periods.mean(axis=1), BOUNDS[:1] if is_global(model) else BOUNDS
+    years, bounds = periods.mean(axis=1), BOUNDS[:1] if model.is_global else BOUNDS
     counted = not has_dates(scenario)
     labels = np.floor(years).astype(int) + counted
     baseline = _baseline(baseline, int(labels[0]), int(labels[-1]), posterior.end)
@@ -317,7 +316,7 @@ def project(
         spread, usable = Sampled(runs[good], paths, posterior.by_path(points[good])), good.any()
     if not (np.isfinite(best).all() and usable.all()):
         raise ValueError("The model blows up under this scenario; check that it is in W m-2.")
-    if not posterior.banded and not is_global(model):
+    if not posterior.banded and not model.is_global:
         remarks.append("The fit saw one series, so no data tested the pattern by latitude.")
     forced = run.forced(model)
     names = ["the globe", *(band_name(*band) for band in bounds[1:])]

@@ -101,15 +101,8 @@ def require_family(family: str) -> str:
     return family
 
 
-def memories_of(model: EnergyBalance) -> dict[str, OceanMemory | IceMemory]:
-    """Those that the model has, under "ocean" and then "ice"."""
-    ice = model.ice_memory if isinstance(model, ZonalEBM | SphereEBM) else None
-    parts: dict[str, OceanMemory | IceMemory | None] = {"ocean": model.ocean_memory, "ice": ice}
-    return {name: part for name, part in parts.items() if part is not None}
-
-
 def _smoothness(model: EnergyBalance) -> Array:
-    kernels = (part.kernel for part in memories_of(model).values())
+    kernels = (part.kernel for part in model.memories.values())
     return next(kernel.roughness() for kernel in kernels if isinstance(kernel, SplineKernel))
 
 
@@ -137,7 +130,7 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
     if memory != "ocean":
         kernel, own = FAMILIES[family if memory == "ice" else "exponential"](_ICE_SCALE)
         priors |= {f"ice_memory.kernel.{name}": prior for name, prior in own.items()}
-        ice = memories_of(model).get("ice")
+        ice = model.memories.get("ice")
         weight = ice.weight if isinstance(ice, IceMemory) else 1
         model = model.changed(ice_memory=None if kernel is None else IceMemory(kernel, weight))
     if family == "fractional":

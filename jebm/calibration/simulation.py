@@ -107,10 +107,6 @@ def rmse(residuals: Banded, bounds: Bounds) -> dict[str, float]:
     return {name: float(np.sqrt(np.nanmean(values))) for name, values in squares.items()}
 
 
-def is_global(model: EnergyBalance) -> bool:
-    return model.space.size == 1
-
-
 def has_dates(forcing: PyTree) -> bool:
     """Whether it is a series over calendar years, and not a constant, a function or a name."""
     return isinstance(forcing, Forcing | CO2Forcing) and bool(forcing.time)

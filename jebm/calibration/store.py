@@ -17,7 +17,7 @@ import xarray as xr
 from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.calibrate import weather_of
-from jebm.calibration.simulation import default_step, is_global
+from jebm.calibration.simulation import default_step
 from jebm.core.display import views
 from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
@@ -389,7 +389,7 @@ def _posterior(document: dict[str, Any]) -> Posterior:
         record = Domain(model.forcing.time[0], last + 0.02, strict=True)
         end = as_static("record_end", document["record_end"], record)
         longest = max(longest, end - first)
-    width = 1 if is_global(model) else max(model.space.size, _BANDS)
+    width = 1 if model.is_global else max(model.space.size, _BANDS)
     entries = math.ceil(longest / step) * width + history_entries(model, step, longest)
     require_at_most("numbers for its run", entries * (1 + free), 2 * MOST_ENTRIES)
     covariance = np.array(document["covariance"], dtype=float)

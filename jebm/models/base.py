@@ -174,9 +174,9 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         return not (self.is_global or self.has_longitudes)
 
     @property
-    def memories(self) -> dict[str, OceanMemory | IceMemory | None]:
-        """Each memory that this kind of model can have: "ocean" and, with sunlight, "ice"."""
-        return {"ocean": self.ocean_memory}
+    def memories(self) -> dict[str, OceanMemory | IceMemory]:
+        """Those that the model has, under "ocean" and then "ice"."""
+        return {} if self.ocean_memory is None else {"ocean": self.ocean_memory}
 
     @property
     def shortwave(self) -> Shortwave | None:

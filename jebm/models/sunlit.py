@@ -77,8 +77,8 @@ class SunlitModel(EnergyBalance[RunOfModel]):
         return Shortwave(self.S0, self.insolation, as_albedo(self.albedo), self.ice_memory)
 
     @property
-    def memories(self) -> dict[str, OceanMemory | IceMemory | None]:
-        return super().memories | {"ice": self.ice_memory}
+    def memories(self) -> dict[str, OceanMemory | IceMemory]:
+        return super().memories | ({} if self.ice_memory is None else {"ice": self.ice_memory})
 
     @property
     def series(self) -> list[Dated]:
