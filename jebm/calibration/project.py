@@ -32,10 +32,10 @@ from jebm.calibration.simulation import (
 from jebm.calibration.store import (
     DrawnValues,
     Draws,
-    Posterior,
+    StoredFit,
     load_posterior,
-    posterior_of,
     stored_file,
+    stored_fit_of,
 )
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, require
@@ -170,7 +170,7 @@ def _at_each(warming: Warming, points: DrawnValues) -> Array:
     return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
 
 
-def _plan(fit: Posterior, scenario: PyTree, until: int | None) -> tuple[Posterior, Simulation]:
+def _plan(fit: StoredFit, scenario: PyTree, until: int | None) -> tuple[StoredFit, Simulation]:
     """The fit with the scenario joined to its history, or else without `end`; and the run."""
     model, dt = fit.model, default_step(fit.model)
     simulation = functools.partial(Simulation, free=tuple(fit.paths), balanced=fit.balanced)
@@ -217,7 +217,7 @@ def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tupl
     return int(given[0]), int(given[1])
 
 
-def _weather(fit: Posterior, bounds: Bounds) -> Float[np.ndarray, "2 bands"]:
+def _weather(fit: StoredFit, bounds: Bounds) -> Float[np.ndarray, "2 bands"]:
     """Its size and persistence in the bands that were observed, and zero in the others."""
     known = {tuple(entry[:2]): entry[2:] for entry in fit.weather}
     found = np.array([known.get(tuple(band), [0.0, 0.0]) for band in bounds.tolist()]).T
@@ -275,7 +275,7 @@ def project(
     quantile(level)
     if isinstance(fit, Calibration):
         require_convergence(fit.result, "a projection")
-    posterior = posterior_of(fit) if isinstance(fit, Calibration) else load_posterior(fit)
+    posterior = stored_fit_of(fit) if isinstance(fit, Calibration) else load_posterior(fit)
     if not np.isfinite(posterior.covariance).all() and not isinstance(draws, Mapping):
         raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
     name, scenario = scenario_name(scenario), forcing_of(scenario)

@@ -1,7 +1,13 @@
-"""The files of a fit. fit.json holds all that a projection needs.
+"""A calibration on disk, and `StoredFit`, the part of it that a projection needs.
 
-Version 1 holds the zonal model of `fit_record`, and version 2 any calibration. A fit is written in
-the lowest version that holds it, and a reader passes over the keys that it does not know.
+`save_fit` writes fit.json, with the model and its uncertainty; fit.nc, with the data beside the
+fitted series; and fit.png. A projection starts from a `StoredFit` whether the calibration is in
+memory or in a folder, so both give the same result.
+
+Version 1 of fit.json holds the zonal model of `fit_record`, and version 2 any calibration. A fit is
+written in the lowest version that holds it. A reader passes over the keys that it does not know,
+and has a default for each that the first release did not write. A file may come from anyone, so
+every size in it is checked before anything is run.
 """
 
 import json
@@ -9,14 +15,14 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jebm.calibration.calibrate import weather_of
+from jebm.calibration.calibrate import Calibration, weather_of
 from jebm.calibration.simulation import default_step, is_global
 from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
@@ -33,37 +39,46 @@ from jebm.data.files import (
     require_size,
 )
 from jebm.data.netcdf.file import write_netcdf
+from jebm.data.reports import printable
 from jebm.data.serialize import CustomPartError, decode, encode, require_version
-from jebm.inference.result import bounds_of
+from jebm.inference.posterior import LEVEL, Posterior, correlation_factor
+from jebm.inference.result import posterior_of
 from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, finished, time_coordinates
 from jebm.models.zonal import ZonalEBM
 from jebm.physics.series import Forcing
 from jebm.studies.units import in_ascii, unit_of
 
-# MERGED: What a projection needs of a fit, and draws of the fitted numbers.
-
-
-if TYPE_CHECKING:
-    from jebm.calibration.calibrate import Calibration
-
 DrawnValues = Float[np.ndarray, "draws free"]
 Flat = TypeVar("Flat", Array, np.ndarray)
 # A count, or samples by path, which ArviZ keeps in its group "posterior".
 Draws: TypeAlias = int | Mapping[str, PyTree]
 
-# Beyond this spread of a logarithm or logit, which comes of a value next to its bound, the value
-# itself is nearer to normal.
-_WIDE = 1.5
-_MOST_TRIES = 200
+FORMAT_VERSION = 2
+_MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
+# The run that gives the transient response.
+_RESPONSE_YEARS = 80
+# A projection of a model with latitudes keeps each step's mean over about so many bands.
+_BANDS = 45
+_ATTRIBUTES = {
+    "net_flux": {"units": "W m-2"},
+    "heat_content": {"units": "ZJ"},
+    "ice_edge": {"units": "degree"},
+}
+_PLACES = {
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
 
 
-class Posterior(NamedTuple):
+class StoredFit(NamedTuple):
     """A fitted model, and the covariance of the numbers at `paths`, arrays flattened.
 
     Attributes:
         end: Where the record ends and a scenario takes over, if the model's forcing is a history.
         bounds: The lowest and highest value of each number.
+        gradient: That of the cost in each number that it presses against a bound, and else zero.
+        has_prior: As in `Posterior`.
         balanced: As in `Simulation`.
         years: The length of the longest run that was fitted, apart from a history.
         banded: Whether any data had bands of latitude.
@@ -76,6 +91,8 @@ class Posterior(NamedTuple):
     covariance: Float[np.ndarray, "free free"]
     end: float | None
     bounds: Float[np.ndarray, "2 free"]
+    gradient: Float[np.ndarray, " free"]
+    has_prior: Bool[np.ndarray, " free"]
     balanced: bool = True
     years: float = 0.0
     banded: bool = False
@@ -85,6 +102,12 @@ class Posterior(NamedTuple):
     @property
     def values(self) -> Float[np.ndarray, " free"]:
         return np.concatenate([np.ravel(parameter(self.model, path)[0]) for path in self.paths])
+
+    @property
+    def posterior(self) -> Posterior:
+        low, high = self.bounds
+        values, covariance = self.values.astype(float), self.covariance.astype(float)
+        return Posterior.of_values(values, covariance, (low, high), self.gradient, self.has_prior)
 
     def by_path(self, flat: Flat) -> dict[str, Flat]:
         found: dict[str, Flat] = {}
@@ -113,38 +136,26 @@ class Posterior(NamedTuple):
         return np.hstack(columns)
 
     def _drawn(self, count: int, generator: np.random.Generator) -> DrawnValues:
-        """Normal where the fit takes it so: in the logarithm or the logit of a bounded number."""
-        values, (low, high) = self.values, self.bounds
-        gaps = (values - low, high - values)
-        above, below = (np.where(np.isfinite(gap), gap, 1.0) for gap in gaps)
-        has_low, has_high = np.isfinite(self.bounds)
-        span = np.where(has_low & has_high, above + below, 1.0)
-        slopes = above * below / span
         stderr = np.sqrt(np.diag(self.covariance))
-        curved = (has_low | has_high) & (stderr < _WIDE * slopes)
+        if (np.abs(np.clip(self.values, *self.bounds) - self.values) > 3 * stderr).any():
+            raise ValueError("A fitted value lies beyond its bound, so nothing can be drawn.")
+        # Rounded numbers in a file may give the correlations a slightly negative eigenvalue.
         scale = np.where(stderr > 0, stderr, 1.0)
-        correlation = self.covariance / np.outer(scale, scale)
-        kept = np.empty((0, len(values)))
-        for _ in range(_MOST_TRIES):
-            steps = scale * generator.multivariate_normal(
-                np.zeros(len(values)), correlation, count, check_valid="ignore", method="eigh"
-            )
-            z = np.where(curved, steps, 0.0) / np.where(curved, slopes, 1.0)
-            between = span / (1 + below / above * np.exp(-z))
-            beyond = np.where(has_low, low + above * np.exp(z), high - below * np.exp(-z))
-            points = np.where(has_low & has_high, low + between, beyond)
-            points = np.where(curved, points, values + steps)
-            kept = np.vstack([kept, points[((points > low) & (points < high)).all(axis=1)]])
-            if len(kept) >= count:
-                return kept[:count]
-        raise ValueError("Nearly all draws fall beyond a bound; pass samples from result.sample.")
+        sizes, axes = np.linalg.eigh((self.covariance / np.outer(scale, scale)).astype(float))
+        root = axes * np.sqrt(np.abs(sizes))
+        posterior = self._replace(covariance=root @ root.T * np.outer(stderr, stderr)).posterior
+        # A projection's seed gives normals along these axes, which are turned to the posterior's.
+        turn = np.linalg.solve(correlation_factor(root @ root.T), root)
+        normals = generator.normal(size=(count, len(stderr))) @ turn.T
+        return np.asarray(posterior.coordinates.values(posterior.draw(normals)))
 
 
-def posterior_of(fit: "Calibration") -> Posterior:
+def stored_fit_of(fit: Calibration) -> StoredFit:
     result, runs = fit.result, fit.problem.runs
     stderr = np.concatenate([np.ravel(part) for part in result.stderr.values()])
+    posterior: PyTree = posterior_of(result)
     with np.errstate(invalid="ignore"):
-        covariance = np.asarray(result.correlation) * np.outer(stderr, stderr)
+        covariance = posterior.correlation * np.outer(stderr, stderr)
     ends, years = [], [0.0]
     for run, targets in (pair for pair in runs if not pair[0].periodic):
         if run.forcing is None and isinstance(fit.model.forcing, Forcing):
@@ -154,12 +165,14 @@ def posterior_of(fit: "Calibration") -> Posterior:
             years.append(run.end - run.start)
     targets = fit.problem.fitted
     weathers = (weather_of(targets[name], data) for name, data in fit.series.items())
-    return Posterior(
+    return StoredFit(
         model=fit.model,
         paths=list(result.values),
         covariance=covariance,
         end=max(ends, default=None),
-        bounds=np.array(bounds_of(result)),
+        bounds=np.array(posterior.coordinates.bounds),
+        gradient=posterior.value_gradient,
+        has_prior=posterior.has_prior,
         balanced=runs[0][0].balanced,
         years=max(years),
         banded=any(
@@ -170,28 +183,8 @@ def posterior_of(fit: "Calibration") -> Posterior:
     )
 
 
-if TYPE_CHECKING:
-    from jebm.calibration.calibrate import Calibration
-
-FORMAT_VERSION = 2
-_MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
-# The run that gives the transient response.
-_RESPONSE_YEARS = 80
-# A projection of a model with latitudes keeps each step's mean over about so many bands.
-_BANDS = 45
-_ATTRIBUTES = {
-    "net_flux": {"units": "W m-2"},
-    "heat_content": {"units": "ZJ"},
-    "ice_edge": {"units": "degree"},
-}
-_PLACES = {
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-}
-
-
-def _version(posterior: Posterior) -> int:
-    return 1 if posterior.balanced and not posterior.model.processes else 2
+def _version(stored: StoredFit) -> int:
+    return 1 if stored.balanced and not stored.model.processes else 2
 
 
 def _jsonable(value: object) -> object:
@@ -205,12 +198,12 @@ def _jsonable(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _document(fit: "Calibration", posterior: Posterior) -> dict[str, object]:
+def _document(fit: Calibration, stored: StoredFit) -> dict[str, object]:
     """What is known of the fit. Without convergence, there are no errors and no derived values."""
     result, good = fit.result, fit.converged
-    intervals = result.interval(0.9)
+    intervals = result.interval(LEVEL)
     document: dict[str, object] = {
-        "format_version": _version(posterior),
+        "format_version": _version(stored),
         "content": "jebm fit",
         "converged": good,
         "kernel": fit.kernel,
@@ -223,7 +216,7 @@ def _document(fit: "Calibration", posterior: Posterior) -> dict[str, object]:
             }
             for path, value in result.values.items()
         },
-        "interval_level": 0.9,
+        "interval_level": LEVEL,
     }
     for name in ("ecs", "tcr"):
         value, stderr, *interval = getattr(fit, name) if good else (None, None)
@@ -240,20 +233,21 @@ def _document(fit: "Calibration", posterior: Posterior) -> dict[str, object]:
         "noise": noises[fit.main],
         "aic": result.aic if good else None,
         "notes": fit.notes,
-        "misfits": posterior.misfits,
-        "weather": posterior.weather,
-        "banded": posterior.banded,
-        "start": "preindustrial" if posterior.balanced else "unforced",
-        "run_years": posterior.years,
-        "record_end": posterior.end,
-        "covariance_paths": posterior.paths,
-        "covariance": posterior.covariance if good else None,
-        "bounds": posterior.bounds,
-        "model": encode(posterior.model),
+        "misfits": stored.misfits,
+        "weather": stored.weather,
+        "banded": stored.banded,
+        "start": "preindustrial" if stored.balanced else "unforced",
+        "run_years": stored.years,
+        "record_end": stored.end,
+        "covariance_paths": stored.paths,
+        "covariance": stored.covariance if good else None,
+        "bounds": stored.bounds,
+        "gradient": stored.gradient if good else None,
+        "model": encode(stored.model),
     }
 
 
-def _series_dataset(fit: "Calibration", name: str) -> xr.Dataset:
+def _series_dataset(fit: Calibration, name: str) -> xr.Dataset:
     data, target, dims = fit.series[name], fit.problem.fitted[name], ("time", "band")
     bands = {"band": xr.Variable("band", data.band.values, {"long_name": "band of latitude"})}
     for end in ("south", "north"):
@@ -287,7 +281,7 @@ def _series_dataset(fit: "Calibration", name: str) -> xr.Dataset:
     )
 
 
-def _dataset(fit: "Calibration", version: int) -> xr.Dataset:
+def _dataset(fit: Calibration, version: int) -> xr.Dataset:
     parts = [_series_dataset(fit, name) for name in fit.series]
     if fit.converged and fit.kernel_curve is not None:
         parts.append(fit.kernel_curve)
@@ -299,13 +293,13 @@ def _dataset(fit: "Calibration", version: int) -> xr.Dataset:
     ).assign_attrs({} if fit.kernel is None else {"kernel": fit.kernel})
 
 
-def save_fit(fit: "Calibration", folder: PathLike) -> None:
+def save_fit(fit: Calibration, folder: PathLike) -> None:
     from jebm.views.calibration import calibration_picture
 
-    posterior = posterior_of(fit)
-    text = json.dumps(_jsonable(_document(fit, posterior)), indent=1, allow_nan=False)
+    stored = stored_fit_of(fit)
+    text = json.dumps(_jsonable(_document(fit, stored)), indent=1, allow_nan=False)
     with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
-        write_netcdf(_dataset(fit, _version(posterior)), drafts[0])
+        write_netcdf(_dataset(fit, _version(stored)), drafts[0])
         calibration_picture(fit).save(drafts[1])
         drafts[2].write_text(text + "\n", encoding="utf-8")
 
@@ -352,6 +346,26 @@ def _bounds(document: dict[str, Any], model: EnergyBalance, paths: list[str]) ->
     return np.array([np.fmax(bounds[0], stored[0]), np.fmin(bounds[1], stored[1])])
 
 
+def _gradient(document: dict[str, Any], free: int) -> Float[np.ndarray, " free"]:
+    gradient = np.array(document.get("gradient", np.zeros(free)), dtype=float)
+    if gradient.shape != (free,):
+        raise ValueError("its gradient is not that of its parameters")
+    return np.where(np.isfinite(gradient), gradient, 0.0)
+
+
+@np.errstate(all="ignore")
+def _has_prior(document: dict[str, Any], stored: StoredFit) -> Bool[np.ndarray, " free"]:
+    """Whether each number's stored interval is the one that it has if a prior confines it."""
+    ends = [document["parameters"][path].get("interval") for path in stored.paths]
+    if not all(ends):
+        return stored.has_prior
+    stated = np.hstack([np.array(pair, float).reshape(2, -1) for pair in ends])
+    confined = stored._replace(has_prior=np.ones_like(stored.has_prior)).posterior.interval(LEVEL)
+    same = np.isclose(stated - stored.values, np.array(confined) - stored.values, 1e-2, 0)
+    # The interval of a straight number ends on a bound, which a very wide curved one only nears.
+    return np.all(same & (stated != stored.bounds), axis=0)
+
+
 def _weather(document: dict[str, Any]) -> tuple[list[float], ...]:
     table = np.array(document.get("weather", []), dtype=float).reshape(-1, 4)
     if not ((table[:, 2] >= 0) & np.isfinite(table[:, 2]) & (np.abs(table[:, 3]) < 1)).all():
@@ -360,13 +374,12 @@ def _weather(document: dict[str, Any]) -> tuple[list[float], ...]:
 
 
 def _misfits(document: dict[str, Any]) -> tuple[str, ...]:
-    """They will be printed, so they lose what could control a terminal."""
     notes = document.get("misfits", [])
     require_at_most("notes", len(notes), _MOST_NOTES)
-    return tuple("".join(c if c.isprintable() else "?" for c in note[:400]) for note in notes)
+    return tuple(printable(note[:400]) for note in notes)
 
 
-def _posterior(document: dict[str, Any]) -> Posterior:
+def _stored_fit(document: dict[str, Any]) -> StoredFit:
     """The stored fit, once the run and the derivatives that it asks for are known to be small."""
     model, paths = decode(document["model"]), list(document["parameters"].keys())
     if document.get("start", "preindustrial") not in ("preindustrial", "unforced"):
@@ -396,12 +409,14 @@ def _posterior(document: dict[str, Any]) -> Posterior:
     covariance = np.array(document["covariance"], dtype=float)
     _require_covariance(covariance, free)
     paths = _covariance_paths(document, covariance)
-    return Posterior(
+    stored = StoredFit(
         model=model,
         paths=paths,
         covariance=covariance,
         end=end,
         bounds=_bounds(document, model, paths),
+        gradient=_gradient(document, free),
+        has_prior=np.zeros(free, bool),
         balanced=balanced,
         years=years,
         # The first release freed the diffusivity for banded data, and only for those.
@@ -409,6 +424,7 @@ def _posterior(document: dict[str, Any]) -> Posterior:
         weather=_weather(document),
         misfits=_misfits(document),
     )
+    return stored._replace(has_prior=_has_prior(document, stored))
 
 
 def stored_file(folder: PathLike) -> Path:
@@ -416,7 +432,7 @@ def stored_file(folder: PathLike) -> Path:
     return existing(path if path.is_file() or path.suffix == ".json" else path / "fit.json")
 
 
-def load_posterior(folder: PathLike) -> Posterior:
+def load_posterior(folder: PathLike) -> StoredFit:
     file = stored_file(folder)
     require_size(file, file.stat().st_size, TEXT_LIMIT)
     with reading(file, "is truncated or is not JSON"):
@@ -431,7 +447,7 @@ def load_posterior(folder: PathLike) -> Posterior:
         )
     with reading(file, "is damaged"):
         try:
-            return _posterior(document)
+            return _stored_fit(document)
         except CustomPartError as error:
             part = str(error)
     raise ValueError(

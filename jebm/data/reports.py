@@ -1,7 +1,8 @@
 """The file of a `FitResult`: result.nc, of format version 1.
 
-The fitted numbers lie along `parameter`. Data set i has the variables `observed_i`, `fitted_i`,
-`stderr_i` and `error_i`. The attribute `fit` is JSON, and holds the paths, names and notes.
+Each field of `Marginal` is a variable along `parameter`, and `gradient` is optional. Data set i has
+the variables `observed_i`, `fitted_i`, `stderr_i` and `error_i`. The attribute `fit` is JSON, and
+holds the paths, names and notes.
 """
 
 import contextlib
@@ -17,7 +18,8 @@ from jebm.core.paths import element_path
 from jebm.data.files import PathLike, existing, reading, replacing
 from jebm.data.netcdf.file import load_netcdf, write_netcdf
 from jebm.data.serialize import require_version
-from jebm.inference.report import LEVEL, FitReport, Marginal, Match
+from jebm.inference.posterior import LEVEL
+from jebm.inference.report import FitReport, Marginal, Match
 
 FORMAT_VERSION = 1
 _CONTENT = "jebm fit result"
@@ -58,23 +60,25 @@ def writing_report(report: FitReport, folder: PathLike) -> Iterator[Path]:
         yield drafts[1]
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """Text from a file, without the characters that could control a terminal."""
     return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def _report(dataset: xr.Dataset) -> FitReport:
     stored, count = json.loads(dataset.attrs["fit"]), dataset.sizes["parameter"]
-    shapes = {_printable(path): tuple(shape) for path, shape in stored["paths"]}
+    shapes = {printable(path): tuple(shape) for path, shape in stored["paths"]}
     sizes = [math.prod(shape) for shape in shapes.values()]
     if sum(sizes) != count or min(sizes) < 0:
         raise ValueError("its paths are not those of its parameters")
     names = [element_path(path, i) for path, shape in shapes.items() for i in np.ndindex(shape)]
-    rows = np.array([dataset[name] for name in Marginal._fields], float).reshape(-1, count).T
+    fields = [name for name in Marginal._fields if name != "gradient" or name in dataset]
+    rows = np.array([dataset[name] for name in fields], float).reshape(-1, count).T
     correlation = dataset.correlation.values if "correlation" in dataset else None
     if correlation is not None and correlation.shape != (count, count):
         raise ValueError("its correlations are not those of its parameters")
     matches = {
-        _printable(name): Match(*np.array([dataset[f"{f}_{i}"] for f in Match._fields], float))
+        printable(name): Match(*np.array([dataset[f"{f}_{i}"] for f in Match._fields], float))
         for i, name in enumerate(stored["data"])
     }
     return FitReport(
@@ -82,10 +86,10 @@ def _report(dataset: xr.Dataset) -> FitReport:
         steps=int(stored["steps"]),
         shapes=shapes,
         marginals={name: Marginal(*row) for name, row in zip(names, rows.tolist(), strict=True)},
-        units=dict(zip(names, map(_printable, stored["units"]), strict=True)),
+        units=dict(zip(names, map(printable, stored["units"]), strict=True)),
         correlation=correlation,
         matches=matches,
-        notes=[_printable(note) for note in stored["notes"]],
+        notes=[printable(note) for note in stored["notes"]],
     )
 
 

@@ -4,27 +4,30 @@ import numpy as np
 import pandas as pd
 
 from jebm.display.sheet import Sheet
-from jebm.inference.report import LEVEL, NO_ERRORS, NOT_CONVERGED, FitReport, Match
+from jebm.inference.report import (
+    COLUMNS,
+    NO_ERRORS,
+    NOT_CONVERGED,
+    FitReport,
+    Match,
+    ParameterTable,
+    parameter_table,
+)
 from jebm.inference.result import FitResult, Profile, report_of
 from jebm.studies.units import unit_of
 
 _MOST_CORRELATIONS = 12
 
 
-def parameter_table(report: FitReport) -> pd.DataFrame:
-    rows = [marginal[:4] for marginal in report.marginals.values()]
-    index = pd.Index(report.marginals, name="parameter")
-    frame = pd.DataFrame(rows, index, ["value", "stderr", "low", "high"])
-    return frame.assign(unit=list(report.units.values()))
+def parameter_frame(report: FitReport) -> pd.DataFrame:
+    names, units, numbers, _ = parameter_table(report.marginals, report.units)
+    return pd.DataFrame(numbers, pd.Index(names, name="parameter"), COLUMNS).assign(unit=units)
 
 
 def for_reading(frame: pd.DataFrame) -> pd.DataFrame:
     """A table of parameters with the digits and the headings of the printed one."""
-    shown = pd.DataFrame({"value": frame.value.map("{:.4g}".format)})
-    if frame.stderr.notna().any():
-        shown["std. error"] = [f"{float(f'{stderr:.2g}'):g}" for stderr in frame.stderr]
-        ends = zip(frame.low, frame.high, strict=True)
-        shown[f"{LEVEL:.0%} interval"] = [f"{low:.4g} to {high:.4g}" for low, high in ends]
+    cells = ParameterTable(list(frame.index), [], frame[COLUMNS].to_numpy(float)).cells()
+    shown = pd.DataFrame(cells, frame.index, None if frame.stderr.notna().any() else ["value"])
     units = frame.unit.replace("1", "")
     return shown.assign(unit=units) if any(units) else shown
 
@@ -50,12 +53,12 @@ def fit_sheet(result: FitResult | FitReport) -> Sheet:
     return Sheet(
         f"Fit, converged in {report.steps} steps" if report.converged else NOT_CONVERGED,
         {
-            "parameters": lambda: parameter_table(report),
+            "parameters": lambda: parameter_frame(report),
             "correlation": correlation,
             "data": lambda: _data_table(report.matches),
         },
         [note for note in report.notes if note != NOT_CONVERGED],
-        lambda: for_reading(parameter_table(report)),
+        lambda: for_reading(parameter_frame(report)),
         {"Correlations": lambda: correlation().map("{:+.2f}".format)} if has_few else {},
     )
 

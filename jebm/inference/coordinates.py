@@ -1,4 +1,13 @@
-"""The free parameters as one vector of unbounded coordinates."""
+"""Priors, and the change of coordinates that turns the free parameters into one unbounded vector.
+
+A model's parameters have ranges: a timescale is positive, and an albedo lies between 0 and 1. A
+prior may narrow them. The search, the sampler and the posterior all work in coordinates z that may
+take any value: the logit of a number between two bounds, the logarithm of its distance from a
+single bound, or else the number in units of its starting value. `Axis` is that map for one path,
+and `Coordinates` joins the axes of all the free paths.
+
+A prior enters a fit as further residuals. That of an array may have an array of centres or spreads.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,12 +23,14 @@ from jebm.core.arrays import as_numpy, namespace
 from jebm.core.parameters import POSITIVE, Domain, Module, Scalar, as_array, is_traced, require
 from jebm.core.paths import element_path, integers_under, numbers_under, parameter, split_index
 
-# MERGED: Priors on fitted parameters. The prior of an array may have an
-# array of centres or spreads.
-
-
 # The numbers of one parameter, flattened.
-Elements = Float[Array, " elements"]
+Elements = Float[Array, "*batch elements"]
+Point = Float[Array, " coordinates"]
+Mask = Bool[Array, " coordinates"]
+Bounds = tuple[Float[np.ndarray, " coordinates"], Float[np.ndarray, " coordinates"]]
+
+# A start on a bound has no finite coordinate, so it moves this far inside.
+_INSIDE = 0.02
 
 
 class Prior(Module):
@@ -33,9 +44,11 @@ class Prior(Module):
             raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
 
     def _residuals(self, values: Elements) -> Elements:
+        """What a fit squares and adds to its misfit."""
         return namespace(values).zeros_like(values)
 
     def _log_density(self, values: Elements) -> Elements:
+        """The log density of each value, up to a constant."""
         return -0.5 * self._residuals(values) ** 2
 
 
@@ -95,23 +108,8 @@ class LogNormal(Prior):
         return super()._log_density(values) - namespace(values).log(values)
 
 
-def residuals(prior: Prior, values: Elements) -> Elements:
-    """What a fit squares and adds to its misfit."""
-    return prior._residuals(values)
-
-
-def log_density(prior: Prior, values: Elements) -> Elements:
-    """The log density of each value, up to a constant."""
-    return prior._log_density(values)
-
-
-Point = Float[Array, " coordinates"]
-Mask = Bool[Array, " coordinates"]
 PriorLike = Prior | tuple[float | None, float | None] | None
 Free = Sequence[str] | Mapping[str, PriorLike]
-
-# A start on a bound has no finite coordinate, so it moves this far inside.
-_INSIDE = 0.02
 
 
 def _share_of_gap(logit: Elements) -> Elements:
@@ -134,6 +132,11 @@ class Axis(eqx.Module):
     unit: Elements
     sized: Bool[Array, " elements"]
 
+    @classmethod
+    def between(cls, low: float, high: float) -> "Axis":
+        """The axis of one number of which only the bounds are known."""
+        return cls("", (), low, high, Uniform(None, None), np.ones(1), np.zeros(1, bool))  # type: ignore[arg-type]
+
     @property
     def is_bounded(self) -> bool:
         return math.isfinite(self.low) or math.isfinite(self.high)
@@ -148,6 +151,7 @@ class Axis(eqx.Module):
         return self.high - xp.exp(-z) if math.isfinite(self.high) else self.unit * z
 
     def slope(self, z: Elements) -> Elements:
+        """The derivative of `value`."""
         xp = namespace(self, z)
         if math.isfinite(self.low) and math.isfinite(self.high):
             return (self.high - self.low) * _share_of_gap(z) * (1 - _share_of_gap(z))
@@ -156,8 +160,9 @@ class Axis(eqx.Module):
         return xp.exp(z if math.isfinite(self.low) else -z)
 
     def coordinate(self, value: Elements) -> Elements:
+        """The inverse of `value`."""
         if not self.is_bounded:
-            return value / self.unit
+            return value / namespace(self, value).broadcast_to(self.unit, value.shape)
         xp, span = namespace(value), self.high - self.low
         inside = _INSIDE * (span if math.isfinite(span) else 1.0)
         above, below = (
@@ -185,6 +190,7 @@ class Chart(NamedTuple):
         return xp.where(self.has_low & self.has_high, -xp.tanh(z / 2), sign)
 
     def is_near_bound(self, z: Point) -> Mask:
+        """Within e⁻⁵ of a single bound, or within that share of the span between two."""
         return self.has_low & (z < -5) | self.has_high & (z > 5)
 
 
@@ -228,6 +234,8 @@ def priors_by_path(
 
 
 class Coordinates(eqx.Module):
+    """The axes of all the free paths, end to end in one vector."""
+
     axes: tuple[Axis, ...]
     # The integers in the freed parts, which stay as they are.
     left_out: tuple[str, ...] = eqx.field(static=True)
@@ -268,7 +276,7 @@ class Coordinates(eqx.Module):
         return self._per_coordinate("is_bounded")
 
     @property
-    def bounds(self) -> tuple[Float[np.ndarray, " coordinates"], Float[np.ndarray, " coordinates"]]:
+    def bounds(self) -> Bounds:
         return self._per_coordinate("low"), self._per_coordinate("high")
 
     @property
@@ -288,8 +296,8 @@ class Coordinates(eqx.Module):
 
     def _each(self, function: Callable[[Axis, Elements], Elements], flat: Point) -> Point:
         with np.errstate(all="ignore"):
-            parts = [function(axis, as_numpy(flat)[part]) for axis, part in self.slices()]
-        return namespace(parts).concatenate(parts)
+            parts = [function(axis, as_numpy(flat)[..., part]) for axis, part in self.slices()]
+        return namespace(parts).concatenate(parts, axis=-1)
 
     def values(self, z: Point) -> Point:
         return self._each(Axis.value, z)
@@ -329,9 +337,9 @@ class Coordinates(eqx.Module):
         return namespace(parts).concatenate(parts)
 
     def prior_residuals(self, z: Point) -> Point:
-        return self._each(lambda axis, z: residuals(axis.prior, axis.value(z)), z)
+        return self._each(lambda axis, z: axis.prior._residuals(axis.value(z)), z)
 
     def log_prior(self, z: Point) -> Scalar:
         """The log density of the coordinates, up to a constant."""
-        densities = (log_density(a.prior, a.value(z[part])).sum() for a, part in self.slices())
+        densities = (a.prior._log_density(a.value(z[part])).sum() for a, part in self.slices())
         return sum(densities, jnp.log(self.slopes(z)).sum())

@@ -1,4 +1,17 @@
-"""Models of the errors in observations, and the whitening that makes residuals independent."""
+"""Models of the errors in observations, and the whitening that makes residuals independent.
+
+If the errors have the covariance L Lᵀ, then L⁻¹ turns the misfits into independent residuals of
+unit variance, and minus the log likelihood is half their sum of squares plus log det L. An error
+model is that map. It is applied to the misfits and to the Jacobian's columns together. To add one,
+subclass `Errors` with a first guess of its own parameters, the noise, and with its whitening.
+
+For errors that persist in time, L⁻¹ gives the standardised innovations of a Kalman filter, which is
+exact with gaps and takes a time linear in the rows. These filters are the only loops in the algebra
+of a fit, and so the only part of it that a plain fit compiles.
+
+A `Dataset` is a table of time by bands with its error model. If each band has an unknown constant,
+as anomalies do, the whitened residuals are projected off those constants.
+"""
 
 import abc
 import dataclasses
@@ -20,15 +33,13 @@ from jebm.inference.linear import half_solve
 from jebm.staging.capture import under_transform
 from jebm.staging.compiler import options
 
-# MERGED: The standardised innovations of Kalman filters: exact with gaps, and linear in time.
-#
-# They are the only loops in the algebra of a fit, and so the only part of it that is compiled.
-
-
 Table = Float[Array, "time bands"]
 Columns = Float[Array, "time bands columns"]
 Present = Bool[Array, "time bands"]
+Noise = dict[str, Float[Array, " n"]]
 
+# The standard deviations of the weak priors that keep the noise's coordinates finite.
+_LEVEL_SPREAD, _CORRELATION_SPREAD = 5.0, 2.0
 # Fewer points than this take less time to filter, in a whole fit, than to compile with care.
 _FEW_POINTS = 1000
 
@@ -36,7 +47,7 @@ _FEW_POINTS = 1000
 def _filter(
     function: Callable[..., tuple[Columns, Table]],
 ) -> Callable[..., tuple[Columns, Scalar]]:
-    """From one that gives each innovation's standard deviation, one that gives their log det."""
+    """Compiles a filter, and turns its innovations' standard deviations into log det L."""
     jitted = functools.cache(lambda hasty: jax.jit(function, compiler_options=options(hasty)))
 
     def whiten(*arrays: Array) -> tuple[Columns, Scalar]:
@@ -96,19 +107,11 @@ def innovations_of_sum(
     return lax.scan(observe, start, (columns[:, 0], weights * present, present[:, 0]))[1]
 
 
-Noise = dict[str, Float[Array, " n"]]
-
-# The standard deviations of the weak priors that keep the noise's coordinates finite.
-_LEVEL_SPREAD, _CORRELATION_SPREAD = 5.0, 2.0
-
-
 def _known_variance(data: "Dataset") -> Table:
     return namespace(data).zeros_like(data.table) if data.sigma is None else data.sigma**2
 
 
-def _scaled(
-    columns: Columns, variance: Table, present: Bool[Array, "time bands"]
-) -> tuple[Columns, Scalar]:
+def _scaled(columns: Columns, variance: Table, present: Present) -> tuple[Columns, Scalar]:
     xp = namespace(variance, present)
     std = xp.sqrt(xp.where(present, variance, 1.0))
     return columns / std[:, :, None], xp.log(std).sum()
@@ -143,6 +146,8 @@ class Pooled(Errors):
 
 
 class _Process(Errors):
+    """An AR(1) process in each band, which is white noise unless it `_persists`."""
+
     between_bands: bool = eqx.field(static=True)
     offset: bool = eqx.field(static=True)
     _persists: ClassVar[bool]
@@ -231,7 +236,7 @@ class Dataset(eqx.Module):
     name: str = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     table: Table
-    present: Bool[Array, "time bands"]
+    present: Present
     sigma: Table | None
     errors: Errors
     # The first guess of the noise, which is also the centre of its prior.

@@ -1,4 +1,16 @@
-"""`fit`: the parameters of any pytree that best explain some observations."""
+"""`fit`: the parameters of any pytree that best explain some observations.
+
+A fit goes through the files of this folder in order. `coordinates` turns the free parameters into
+one unbounded vector. `objective` traces the user's `predict` as a function of that vector, and
+`errors` whitens its misfits. `search` minimises their squares with the steps of `trust_region`, in
+turn with the estimate of the `noise`. `posterior` takes the uncertainty from the Jacobian at the
+optimum, and `result` presents it all.
+
+A fit can itself be differentiated, in the data or in anything that `predict` reads. That derivative
+does not go through the search. At the optimum the gradient of the cost is zero, and so is a like
+condition on the noise. By the implicit function theorem, one linear solve then says how the optimum
+must move to keep them zero.
+"""
 
 import contextlib
 import warnings
@@ -35,12 +47,16 @@ from jebm.inference.result import FitResult, Recipe, result_of
 from jebm.inference.search import Optimum, StartError, better, lbfgs, optimize
 from jebm.staging.capture import keeping_rules, with_forward_mode
 
-# MERGED: The derivative of a fit: that of the optimum, and not of the search that found it.
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
-
+Starts = int | Sequence[Mapping[str, ArrayLike]]
 # The coordinates, and then the noise's.
 AllUnknowns = Float[Array, " unknowns"]
 Inputs = tuple[Forward, Datasets]
+
+# A Jacobian with more columns than this may fill the memory.
+_MOST_COLUMNS = 2000
 
 
 @one_at_a_time
@@ -54,7 +70,7 @@ def _inverse(matrix: Square) -> Square:
 
 @eqx.filter_jit
 @full_precision()
-def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
+def _change_of_optimum(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
     """How the optimum moves so that the conditions that define it stay zero."""
     unknowns, unravel = ravel_pytree((best.z, best.noises))
     forward, datasets = inputs
@@ -72,6 +88,7 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
         return ravel_pytree((gradient, noise))[0], (at, whitened.cost)
 
     slopes = keeping_rules(jax.jacfwd(lambda *point: state(*point)[0]))(unknowns, inputs)
+    # A coordinate without effect stays where it is.
     moving = jnp.ones(len(unknowns), bool).at[: len(effective)].set(effective)
     push = eqx.filter_jvp(lambda inputs: state(unknowns, inputs)[0], (inputs,), (tangents,))[1]
     push = jnp.zeros_like(unknowns) if push is None else push
@@ -84,7 +101,7 @@ def _changes(inputs: Inputs, tangents: PyTree, best: Optimum) -> Optimum:
     return Optimum(*unravel(change), at, cost, None, None, None, None)  # type: ignore[call-arg]
 
 
-def differentiable(
+def _with_derivative(
     search: Callable[[Forward, Datasets, list[Point]], Optimum],
     forward: Forward,
     datasets: Datasets,
@@ -99,19 +116,11 @@ def differentiable(
     @optimum.def_jvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
         best = optimum(*primals)
-        return best, _changes(primals[0], tangents[0], best)
+        return best, _change_of_optimum(primals[0], tangents[0], best)
 
     if is_traced((forward, datasets, starts)):
         return optimum((forward, datasets), starts)
     return search(forward, datasets, starts)
-
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation
-
-Starts = int | Sequence[Mapping[str, ArrayLike]]
-
-_MOST_COLUMNS = 2000
 
 
 @contextlib.contextmanager
@@ -150,6 +159,7 @@ def _usable(noises: Noises, guesses: Noises) -> Noises:
 def _avoids_jacobian(
     optimizer: object, has_penalty: bool, forward: Forward, datasets: Datasets, points: list[Point]
 ) -> bool:
+    """Whether to search with L-BFGS, because that is asked for or the Jacobian is too large."""
     obstacle = ""
     if is_traced((forward, datasets, points)):
         obstacle = "cannot run under jit, vmap or grad"
@@ -241,7 +251,7 @@ def fit(
         return as_numpy(best)
 
     with _explaining_a_bad_start(lambda: predict(model_at(model, coordinates, points[0]))):
-        best = differentiable(search, forward, datasets, points)
+        best = _with_derivative(search, forward, datasets, points)
         if not is_traced(best) and not np.isfinite(best.cost):
             raise StartError("predict")
     recipe = Recipe(None if is_traced(best) else (predict, penalty))

@@ -1,4 +1,12 @@
-"""The linear algebra of a fit: in NumPy for plain numbers, and in JAX under a trace."""
+"""The linear algebra of a fit: in NumPy for plain numbers, and in JAX under a trace.
+
+Beside a run of the model, the algebra of a fit is small, and compiling it would take longer than
+doing it. So it is written once, for the module `xp` that `namespace` picks, and the decorator
+`numpy_or_compiled` runs it in NumPy or as part of the caller's program.
+
+Parameters come in any units and may undo each other. So a Jacobian is decomposed with its columns
+scaled to unit length, and directions without effect are left out of every inverse.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,6 +29,7 @@ Result = TypeVar("Result")
 Jacobian = Float[Array, "residuals n"]
 Square = Float[Array, "n n"]
 
+# Up to so many columns, a Jacobian is narrow.
 _NARROW = 200
 
 

@@ -1,4 +1,12 @@
-"""The estimate of the noise that suits a linearised fit."""
+"""The estimate of the noise: the levels and correlations of the error models.
+
+The noise is estimated with the model linearised at the present fit, so it costs no run. Plain
+maximum likelihood would understate both the noise and its persistence, since the fitted parameters
+absorb the slow part of it. So they are integrated out, which is restricted maximum likelihood.
+
+If each data set has one level and no correlation, that is the familiar sum of squares over the
+degrees of freedom. Otherwise a small BFGS method finds it, in NumPy or under a trace alike.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,33 +23,35 @@ from jebm.inference.linear import Square, covariance_of, half_solve, numpy_or_co
 from jebm.inference.objective import Datasets, Linearization, Noises, noise_penalty, whiten
 from jebm.staging.standalone import Standalone
 
-# MERGED: BFGS for a few numbers of order one, written once for NumPy and JAX.
+# The numbers of all the noises in one vector.
+FlatNoise = Float[Array, " noise"]
+# The data, the linearised model and the `widths` of its coordinates.
+Given = tuple[Datasets, Linearization, Point]
 
-
-Place = Float[Array, " n"]
-
+# Of BFGS, whose unknowns are logarithms and inverse tanhs, and so of order one.
 _TOLERANCE, _LONGEST_STEP, _MOST_STEPS = 1e-5, 2.0, 400
 
 
 class _State(NamedTuple):
-    x: Place
+    x: FlatNoise
     value: Scalar
-    gradient: Place
+    gradient: FlatNoise
+    # The estimate of the inverse Hessian.
     inverse: Square
     # The next step to try.
-    step: Place
+    step: FlatNoise
     steps: Int[Array, ""]
 
 
-def _newton_step(inverse: Square, gradient: Place) -> Place:
+def _newton_step(inverse: Square, gradient: FlatNoise) -> FlatNoise:
     xp, step = namespace(inverse, gradient), -inverse @ gradient
     return step / xp.maximum(xp.abs(step).max() / _LONGEST_STEP, 1.0)
 
 
-def minimize(
-    value_and_gradient: Callable[[Place], tuple[Scalar, Place]], x: Place
-) -> tuple[Place, Bool[Array, ""]]:
-    """A local minimum, and whether it was found."""
+def _bfgs(
+    value_and_gradient: Callable[[FlatNoise], tuple[Scalar, FlatNoise]], x: FlatNoise
+) -> tuple[FlatNoise, Bool[Array, ""]]:
+    """A local minimum, and whether it was found. A step that gains too little is quartered."""
     value, gradient = value_and_gradient(x)
     xp = namespace(x, value, gradient)
     identity = xp.eye(len(x), dtype=x.dtype)
@@ -65,10 +75,6 @@ def minimize(
     step = _newton_step(identity / 2, gradient)
     last = loop(going, advance, _State(x, value, gradient, identity / 2, step, xp.zeros((), int)))
     return last.x, xp.abs(last.step).max() <= _TOLERANCE
-
-
-Given = tuple[Datasets, Linearization, Point]
-FlatNoise = Float[Array, " noise"]
 
 
 def first_guesses(datasets: Datasets) -> Noises:
@@ -102,11 +108,7 @@ def widths(
 
 
 def _restricted_likelihood(noises: Noises, given: Given) -> Scalar:
-    """Minus the log likelihood of the noise, with the linearised parameters integrated out.
-
-    Plain maximum likelihood would understate both the noise and its persistence, since the
-    parameters absorb the slow part of it.
-    """
+    """Minus the log likelihood of the noise, with the linearised parameters integrated out."""
     datasets, at, width = given
     xp, whitened = namespace(noises, given), whiten(datasets, noises, at)
     residuals, jacobian = whitened.system[:, 0], whitened.system[:, 1:] * width[None]
@@ -145,7 +147,7 @@ def estimate_noise(
     else:
         given = (datasets, at, widths(datasets, noises, at, coordinates, z))
         slopes = Standalone(Partial(_slopes, noises, given), calls=50)
-        found, solved = minimize(slopes, _flat(noises))
+        found, solved = _bfgs(slopes, _flat(noises))
     return _like(noises, found), solved & (abs(found - _flat(noises)) < 2e-3).all()
 
 

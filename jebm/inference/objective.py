@@ -1,4 +1,13 @@
-"""What a fit minimises: whitened misfits, priors and a penalty, as one vector of residuals."""
+"""What a fit minimises: whitened misfits, priors and a penalty, as one vector of residuals.
+
+An evaluation has a costly half and a cheap one. `Forward` runs the model at some coordinates and
+gives a `Linearization`: the predictions and the priors' residuals, with their derivatives. `whiten`
+then compares that with the data under some noise, so a new estimate of the noise needs no new run.
+`localize` reduces the outcome to the `Local` picture that the optimiser sees.
+
+Residuals and their Jacobian travel together in one matrix, a `System`, since whitening is linear
+and treats all columns alike.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -26,7 +35,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 # Residuals in the first column, and their Jacobian, if it is known, in the others.
 System = Float[Array, "residuals columns"]
 
-# The Jacobians of a usual search.
+# About so many Jacobians are taken in a search, which decides how well they are compiled.
 _USUAL_STEPS = 25
 
 
@@ -38,6 +47,8 @@ class Linearization(NamedTuple):
 
 
 class Whitened(NamedTuple):
+    """Independent residuals of unit variance, with the sums of what `Dataset.whiten` gives."""
+
     data: tuple[System, ...]
     priors: System
     log_det: Scalar

@@ -1,28 +1,35 @@
-"""What a fit found, as plain NumPy arrays: all that its figure, its tables and its file need."""
+"""What a fit found, for people: its notes, its table of parameters, and its report.
+
+A `FitResult` holds a model and traced functions, and may be a batch. A `FitReport` is one fit in
+plain NumPy arrays, with a `Marginal` for each fitted number and a `Match` for each data set. That
+is all that a figure, a table or a file needs. Every table of parameters, printed or shown in a
+notebook, is formatted by `ParameterTable`.
+"""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from jebm.core.arrays import as_numpy
 from jebm.core.display import Displayed
 from jebm.core.messages import table
 from jebm.core.paths import element_path, left_out_note, split_index
-from jebm.inference.coordinates import Coordinates, LogNormal, Normal
+from jebm.inference.coordinates import Axis, Coordinates, LogNormal, Normal
 from jebm.inference.errors import Dataset, Noise
 from jebm.inference.objective import System
-from jebm.inference.posterior import Laplace, quantile
+from jebm.inference.posterior import LEVEL, REACH, Laplace, Posterior
 from jebm.inference.search import Optimum
 
-# MERGED: What a fit does and does not determine, in words.
+Values = Float[np.ndarray, " points"]
+Shaped = Float[np.ndarray, "*shape"]
 
-
-HEADER = ("parameter", "value", "std. error")
+COLUMNS = ["value", "stderr", "low", "high"]
 NOT_CONVERGED = "THE FIT DID NOT CONVERGE: do not use these values or their errors."
 NO_ERRORS = (
     "This fit has no Laplace errors, since L-BFGS forms no Jacobian; for a spread, fit again to "
@@ -43,28 +50,30 @@ _BLOCKED = (
 
 # The data must shrink the prior's variance to this share, or the prior is said to set the value.
 _PRIOR_SHARE = 0.7
+# Beyond this correlation, two parameters are said to be tied.
 _TIED = 0.9
 
 
-def _remarks(coordinates: Coordinates, best: Optimum, laplace: Laplace) -> Iterator[str]:
-    fit = Laplace(*map(np.asarray, laplace))  # type: ignore[arg-type]
+def _remarks(best: Optimum, laplace: Laplace) -> Iterator[str]:
+    """What limits the knowledge of each number, and which pairs the data cannot tell apart."""
+    fit, coordinates = laplace.posterior, laplace.posterior.coordinates
     names, pulls = coordinates.names, np.abs(np.asarray(best.at.priors)[:, 0])
     for i, (name, *bounds) in enumerate(zip(names, *coordinates.bounds, strict=True)):
         if np.isinf(fit.spread[i]):
             yield f"{name} is not determined: it has no effect, or others can undo its effect."
-        elif fit.at_bound[i]:
+        elif laplace.at_bound[i]:
             bound = min(bounds, key=lambda bound: abs(fit.values[i] - bound))
             yield f"{name} is at its bound of {bound:g}, so its standard error is only a guide."
         elif fit.stderr[i] > bounds[1] - bounds[0]:
             yield f"{name} is not determined: the data allow all values between its bounds."
-        elif fit.prior_share[i] > _PRIOR_SHARE and pulls[i] > 1:
+        elif laplace.prior_share[i] > _PRIOR_SHARE and pulls[i] > 1:
             yield (
                 f"{name} lies {pulls[i]:.1f} standard deviations from the centre of its prior: "
                 f"the data move it, but hardly narrow it."
             )
-        elif fit.prior_share[i] > _PRIOR_SHARE:
+        elif laplace.prior_share[i] > _PRIOR_SHARE:
             yield f"{name} is set by its prior: the data hardly narrow it."
-    correlation, determined = np.asarray(laplace.correlation), np.isfinite(fit.spread)
+    correlation, determined = fit.correlation, np.isfinite(fit.spread)
     for i, j in itertools.combinations(range(len(names)), 2):
         same_array = split_index(names[i])[0] == split_index(names[j])[0]
         if abs(correlation[i, j]) > _TIED and determined[i] and determined[j] and not same_array:
@@ -82,7 +91,7 @@ def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> l
         return [
             *[_MERGED] * bool(best.merged),
             *left_out,
-            *([NO_ERRORS] if laplace is None else _remarks(coordinates, best, laplace)),
+            *([NO_ERRORS] if laplace is None else _remarks(best, as_numpy(laplace))),
         ]
     return [
         NOT_CONVERGED,
@@ -90,45 +99,6 @@ def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> l
         *left_out,
         *[NO_ERRORS] * (laplace is None),
     ]
-
-
-def row(
-    name: str, value: ArrayLike, stderr: ArrayLike, low: ArrayLike, high: ArrayLike
-) -> list[str]:
-    return [name, f"{value:.4g}", _figures(stderr, 2), f"{_figures(low, 4)} to {_figures(high, 4)}"]
-
-
-def _figures(value: ArrayLike, count: int) -> str:
-    return f"{float(f'{value:.{count}g}'):g}"
-
-
-def range_rows(values: Mapping[str, ArrayLike]) -> list[list[str]]:
-    """A header, and one row for each path, however many numbers it has."""
-    rows = [
-        [path, str(np.size(v)), *(f"{f(np.asarray(v)):.4g}" for f in (np.min, np.median, np.max))]
-        for path, v in values.items()
-    ]
-    return [["parameter", "numbers", "least", "median", "greatest"], *rows]
-
-
-def parameter_rows(
-    values: Mapping[str, ArrayLike],
-    stderr: Mapping[str, ArrayLike],
-    intervals: Mapping[str, tuple[ArrayLike, ArrayLike]],
-) -> list[list[str]]:
-    columns = {p: np.stack([v, stderr[p], *intervals[p]], axis=-1) for p, v in values.items()}
-    return [
-        row(element_path(path, index), *numbers[index])
-        for path, numbers in columns.items()
-        for index in np.ndindex(numbers.shape[:-1])
-    ]
-
-
-LEVEL = 0.9
-REACH = quantile(LEVEL)
-
-Values = Float[np.ndarray, " points"]
-Shaped = Float[np.ndarray, "*shape"]
 
 
 class Marginal(NamedTuple):
@@ -140,6 +110,7 @@ class Marginal(NamedTuple):
         is_curved: Whether the posterior is normal in the logarithm or logit, and not in the value.
         prior_center: The prior's mean or median, and `prior_spread` its standard deviation or that
             of its logarithm. Both are NaN for a flat prior.
+        gradient: That of the cost, if it presses the value against a bound.
     """
 
     value: float
@@ -152,22 +123,15 @@ class Marginal(NamedTuple):
     prior_center: float
     prior_spread: float
     prior_is_logarithmic: bool
-
-    def _coordinate(self, x: Values | float) -> tuple[Values, Values]:
-        """The scale on which the posterior is normal, and its derivative."""
-        x = np.asarray(x)
-        if not self.is_curved:
-            return x, np.ones_like(x)
-        z, slope = np.zeros_like(x), np.zeros_like(x)
-        for sign, gap in ((1, x - self.least), (-1, self.most - x)):
-            if np.isfinite(gap).all():
-                z, slope = z + sign * np.log(gap), slope + 1 / gap
-        return z, slope
+    gradient: float = 0.0
 
     def log_posterior(self, x: Values) -> Values:
         """The log density between the bounds, up to a constant."""
-        (z, slope), (best, slope_at_best) = self._coordinate(x), self._coordinate(self.value)
-        return np.log(slope) - ((z - best) / (self.stderr * slope_at_best)) ** 2 / 2
+        if not self.is_curved:
+            return -self.gradient * (x - self.value) - ((x - self.value) / self.stderr) ** 2 / 2
+        axis: PyTree = Axis.between(self.least, self.most)
+        z, best = axis.coordinate(x), axis.coordinate(self.value)
+        return -np.log(axis.slope(z)) - ((z - best) * axis.slope(best) / self.stderr) ** 2 / 2
 
     def log_prior(self, x: Values) -> Values:
         if math.isnan(self.prior_center):
@@ -175,6 +139,78 @@ class Marginal(NamedTuple):
         if self.prior_is_logarithmic:
             return -np.log(x) - (np.log(x / self.prior_center) / self.prior_spread) ** 2 / 2
         return -(((x - self.prior_center) / self.prior_spread) ** 2) / 2
+
+
+def marginals_of(
+    coordinates: Coordinates, values: Values, posterior: Posterior | None, level: float | None
+) -> dict[str, Marginal]:
+    """Each number by its name. Errors are NaN without a posterior, and ends without a level."""
+    stderr = low = high = np.full(len(values), np.nan)
+    curved, gradient = np.zeros(len(values), bool), np.zeros(len(values))
+    if posterior is not None:
+        fit: PyTree = as_numpy(posterior)
+        stderr, gradient = fit.stderr, fit.value_gradient
+        curved = coordinates.bounded & ~fit.is_straight(REACH * fit.spread)
+        low, high = (low, high) if level is None else fit.interval(level)
+    priors = map(np.concatenate, zip(*map(_prior_columns, coordinates.axes), strict=True))
+    columns = (values, stderr, low, high, *coordinates.bounds, curved, *priors, gradient)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return dict(zip(coordinates.names, map(Marginal._make, rows), strict=True))
+
+
+def _prior_columns(axis: Axis) -> list[Values]:
+    """For each element: the centre of its prior, the spread, and whether it is logarithmic."""
+    is_flat = not isinstance(axis.prior, Normal | LogNormal)
+    center, spread = (np.nan, np.nan) if is_flat else jax.tree.leaves(axis.prior)
+    columns = center, spread, isinstance(axis.prior, LogNormal)
+    return [np.broadcast_to(np.asarray(column), axis.shape).ravel() for column in columns]
+
+
+class ParameterTable(NamedTuple):
+    """A row for each name. `numbers` has the `COLUMNS`, and `units` may be empty."""
+
+    names: list[str]
+    units: list[str]
+    numbers: Float[np.ndarray, "rows 4"]
+    level: float = LEVEL
+
+    def cells(self) -> dict[str, list[str]]:
+        """The numbers with the digits that are worth reading, under their headings."""
+        values, errors, *ends = self.numbers.T.tolist()
+        intervals = zip(*([_rounded(end, 4) for end in column] for column in ends), strict=True)
+        return {
+            "value": [f"{value:.4g}" for value in values],
+            "std. error": [_rounded(error, 2) for error in errors],
+            f"{100 * self.level:g}% interval": [f"{low} to {high}" for low, high in intervals],
+        }
+
+    def text(self) -> str:
+        columns = {"parameter": self.names, **self.cells()}
+        if self.units:
+            columns["unit"] = ["-" if unit in ("", "1") else unit for unit in self.units]
+        return table([list(columns), *zip(*columns.values(), strict=True)], left=(0, 4))
+
+
+def _rounded(value: float, digits: int) -> str:
+    """So many significant digits, as 120 and not as 1.2e+02."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def parameter_table(
+    rows: Mapping[str, Sequence[PyTree]], units: Mapping[str, str] = {}, level: float = LEVEL
+) -> ParameterTable:
+    """The table of marginals or derived estimates, both of which begin with the `COLUMNS`."""
+    numbers = np.array([row[: len(COLUMNS)] for row in rows.values()], float)
+    return ParameterTable(list(rows), [units[n] for n in rows] if units else [], numbers, level)
+
+
+def range_table(values: Mapping[str, ArrayLike]) -> str:
+    """For a fit without errors, which may have thousands of numbers: one row for each path."""
+    rows = [
+        [path, str(np.size(v)), *(f"{f(np.asarray(v)):.4g}" for f in (np.min, np.median, np.max))]
+        for path, v in values.items()
+    ]
+    return table([["parameter", "numbers", "least", "median", "greatest"], *rows])
 
 
 class Match(NamedTuple):
@@ -233,31 +269,9 @@ class FitReport(Displayed):
         return self._by_path("stderr")
 
     def __repr__(self) -> str:
-        rows = [row(name, *m[:4]) for name, m in self.marginals.items()]
-        rows = [[*HEADER, f"{LEVEL:.0%} interval"], *rows]
-        shown = range_rows(self.values) if self.correlation is None else rows
-        return "\n".join([table(shown), *self.notes])
-
-
-def marginals_of(coordinates: Coordinates, values: Values, fit: Laplace | None) -> list[Marginal]:
-    """Their intervals are left as NaN."""
-    stderr, curved = np.full(len(values), np.nan), np.zeros(len(values), bool)
-    if fit is not None:
-        spread = np.asarray(fit.spread)
-        stderr = np.asarray(fit.slopes) * spread
-        # The same choice as that of `interval`.
-        curved = coordinates.bounded & (np.asarray(fit.has_prior) | (REACH * spread <= 2))
-    priors = []
-    for axis in coordinates.axes:
-        has_shape = isinstance(axis.prior, Normal | LogNormal)
-        numbers = jax.tree.leaves(axis.prior) if has_shape else [np.nan, np.nan]
-        center, width = (np.broadcast_to(np.asarray(a), axis.shape).ravel() for a in numbers)
-        is_log = isinstance(axis.prior, LogNormal)
-        priors += [(*pair, is_log) for pair in zip(center.tolist(), width.tolist(), strict=True)]
-    unknown = np.full(len(values), np.nan)
-    columns = (values, stderr, unknown, unknown, *coordinates.bounds, curved)
-    rows = zip(*(column.tolist() for column in columns), strict=True)
-    return [Marginal._make((*row, *prior)) for row, prior in zip(rows, priors, strict=True)]
+        if self.correlation is None:
+            return "\n".join([range_table(self.values), *self.notes])
+        return "\n".join([parameter_table(self.marginals).text(), *self.notes])
 
 
 class Linearized(NamedTuple):
@@ -274,7 +288,7 @@ class Linearized(NamedTuple):
     covariance: Float[np.ndarray, "free free"] | None
 
     @classmethod
-    def of(cls, data: Dataset, system: System, noise: Noise, fit: Laplace | None) -> "Linearized":
+    def of(cls, data: Dataset, system: System, noise: Noise, fit: Posterior | None) -> "Linearized":
         present = np.asarray(data.present)
         observed = np.where(present, np.asarray(data.table), np.nan)
         columns = np.asarray(system).reshape(*present.shape, -1)

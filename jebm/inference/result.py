@@ -1,4 +1,14 @@
-"""The result of a fit."""
+"""`FitResult`, which answers every question about a fit, and its profile likelihoods.
+
+A result is a pytree of the fitted model, the traced `predict`, the data, the optimum and Laplace's
+approximation there, so `jax.vmap(fit)` gives a batch of results. Most methods only read these.
+
+`profile` and `sample` evaluate the model again. A profile holds one number at a series of values
+on each side of its optimum and refits the others, so it follows a posterior that is not normal.
+Traced functions do not survive pickling, so a `Recipe` keeps the user's own to trace them again.
+
+The functions at the end give the rest of jebm what it needs of a result's private parts.
+"""
 
 import dataclasses
 import os
@@ -12,9 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jebm.core.arrays import namespace
+from jebm.core.arrays import as_numpy, namespace
 from jebm.core.display import BatchError, Displayed, views
-from jebm.core.messages import table
 from jebm.core.parameters import as_function, as_key, is_traced
 from jebm.core.paths import replace
 from jebm.inference import report
@@ -22,22 +31,30 @@ from jebm.inference.coordinates import Coordinates
 from jebm.inference.errors import noise_values
 from jebm.inference.objective import Datasets, Forward
 from jebm.inference.posterior import (
+    LEVEL,
     Laplace,
     OfPoint,
+    Posterior,
     Quantity,
     estimate,
-    interval,
     laplace,
     of_point,
     quantile,
 )
-from jebm.inference.report import LEVEL, FitReport, Linearized, Marginal, Match, marginals_of
+from jebm.inference.report import FitReport, Linearized, Marginal, Match, marginals_of
 from jebm.inference.search import Optimum, levenberg_marquardt
+from jebm.staging.capture import Captured
 
-# MERGED: The profile likelihood: the best fit that is possible with one number held at each value.
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
+# A plain number for one fit, and an array for an array, for a batch or under a trace.
+Reported: TypeAlias = float | Array
+Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
 
+# On each side of a profile.
 _MOST_POINTS = 25
+_DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
 
 
 class _Curve(NamedTuple):
@@ -66,6 +83,7 @@ def _walk(
         start = current._replace(z=z, at=forward.linearize(z), steps=jnp.zeros((), int))
         refitted = levenberg_marquardt(forward, datasets, start, 200, lambda *_: None, moving)
         height = float(np.sqrt(np.maximum(2 * (refitted.cost - best.cost), 0)))
+        # Each point should rise by between a tenth and a half of the way.
         if not height - heights[-1] < width / 2:
             step /= 4
             continue
@@ -84,6 +102,8 @@ def _walk(
 def profile(
     forward: Forward, datasets: Datasets, best: Optimum, index: int, spread: float, width: float
 ) -> Profile:
+    """The profile of one coordinate, out to where the root of the deviance reaches `width`."""
+
     def values(points: list[float]) -> np.ndarray:
         zs = jnp.tile(best.z, (len(points), 1)).at[:, index].set(jnp.array(points))
         return np.asarray(jax.vmap(forward.coordinates.values)(zs)[:, index])
@@ -102,14 +122,6 @@ def profile(
         sides.append(np.stack([side, np.square(heights)]))
     curve = np.hstack([sides[0][:, :0:-1], sides[1]])
     return Profile(curve[0], curve[1], (ends[0], ends[1]))
-
-
-# MERGED: A fit's own functions, kept so that an unpickled result can trace them again.
-
-
-Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
-
-_DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
 
 
 class Recipe:
@@ -169,13 +181,6 @@ def _agree(now: np.ndarray, then: np.ndarray) -> bool:
     return np.allclose(now, then, rtol=0, atol=slack, equal_nan=True)
 
 
-if TYPE_CHECKING:
-    from arviz import InferenceData
-
-# A plain number for one fit, and an array for an array, for a batch or under a trace.
-Reported: TypeAlias = float | Array
-
-
 class Estimate(NamedTuple):
     """A derived quantity with its standard error and the ends of its interval."""
 
@@ -222,7 +227,8 @@ class FitResult(eqx.Module, Displayed):
 
     def _whole_forward(self) -> Forward:
         """That of the fit, or after pickling the same traced again."""
-        if getattr(self._forward.values.function, "is_whole", True):
+        function = self._forward.values.function
+        if not isinstance(function, Captured) or function.is_whole:
             return self._forward
         return self._recipe.forward(
             self.model, self._forward.coordinates, self._datasets, self._best
@@ -254,12 +260,12 @@ class FitResult(eqx.Module, Displayed):
         """The fitted value at each free path."""
         if self._errors is None:
             return self._by_path(self._forward.coordinates.values(self._best.z))
-        return self._by_path(self._laplace.values)
+        return self._by_path(self._laplace.posterior.values)
 
     @property
     def stderr(self) -> dict[str, Reported]:
         """The standard error at each free path: infinite if nothing determines the parameter."""
-        return self._by_path(self._laplace.stderr)
+        return self._by_path(self._laplace.posterior.stderr)
 
     @property
     def correlation(self) -> Float[Array, "free free"]:
@@ -267,7 +273,7 @@ class FitResult(eqx.Module, Displayed):
 
         `to_dataframe("correlation")` gives them with their labels.
         """
-        return jax.device_put(self._laplace.correlation)
+        return jax.device_put(self._laplace.posterior.correlation)
 
     @property
     def predicted(self) -> Array | dict[str, Array]:
@@ -306,7 +312,7 @@ class FitResult(eqx.Module, Displayed):
         follows skewed or curved posteriors.
         """
         if method == "laplace":
-            low, high = interval(self._forward.coordinates, self._laplace, level)
+            low, high = self._laplace.posterior.interval(level)
         elif method == "profile":
             names = self._forward.coordinates.names
             low, high = np.array([self.profile(name, level).interval for name in names]).T
@@ -322,7 +328,7 @@ class FitResult(eqx.Module, Displayed):
             raise ValueError(f"{path!r} is not a fitted number; they are {', '.join(names)}.")
         require_convergence(self, "a profile")
         index = names.index(path)
-        spread = float(self._laplace.spread[index])
+        spread = float(self._laplace.posterior.spread[index])
         forward = self._whole_forward()
         return profile(forward, self._datasets, self._best, index, spread, quantile(level))
 
@@ -333,11 +339,10 @@ class FitResult(eqx.Module, Displayed):
         so many points of the Laplace approximation, which follows a skewed or curved quantity.
         The error is infinite only if the function depends on something that is not determined.
         """
-        coordinates, fit = self._forward.coordinates, self._laplace
-        if fit.z.ndim > 1:
+        if self._laplace.posterior.z.ndim > 1:
             return eqx.filter_vmap(lambda member: member.derived(function, level, draws))(self)
         quantity = self._of_point("function", function)
-        return Estimate(*map(_plain, estimate(quantity, coordinates, fit, level, draws)))
+        return Estimate(*map(_plain, estimate(quantity, self._laplace, level, draws)))
 
     def sample(
         self,
@@ -379,10 +384,9 @@ class FitResult(eqx.Module, Displayed):
         notes = self.notes
         status = f"Converged in {self.steps} steps." if self.converged else notes.pop(0)
         if self._errors is None:
-            return "\n".join([status, table(report.range_rows(self.values)), *notes])
-        rows = report.parameter_rows(self.values, self.stderr, self.interval(level))
-        header = [*report.HEADER, f"{100 * level:g}% interval"]
-        return "\n".join([status, table([header, *rows]), *notes])
+            return "\n".join([status, report.range_table(self.values), *notes])
+        table = report.parameter_table(marginals_by_name(self, level), level=level)
+        return "\n".join([status, table.text(), *notes])
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.nc and result.png. `load_fit_result` opens the folder."""
@@ -403,26 +407,29 @@ def result_of(
     recipe: Recipe,
 ) -> FitResult:
     fit = laplace(forward.coordinates, datasets, best) if has_errors else None
-    values = forward.coordinates.values(best.z) if fit is None else fit.values
+    values = forward.coordinates.values(best.z) if fit is None else fit.posterior.values
     fitted = replace(model, forward.coordinates.by_path(values))
     # NumPy's scalars become arrays, which is what a file of leaves gives back.
     forward, datasets, best, fit = jax.tree.map(_as_leaf, (forward, datasets, best, fit))
     return FitResult(fitted, forward, datasets, best, fit, _recipe=recipe)
 
 
+def posterior_of(result: FitResult) -> Posterior | None:
+    """In NumPy's arrays, or `None` if the fit has no errors."""
+    return None if result._errors is None else as_numpy(result._errors.posterior)
+
+
 def linearized_data(result: FitResult) -> dict[str, Linearized]:
     """Each data set by its name. A fit that did not converge gives the model no errors."""
-    best, fit = result._best, result._errors if result.converged else None
+    best, fit = result._best, posterior_of(result) if result.converged else None
     parts = zip(result._datasets, best.at.predictions, best.noises, strict=True)
     return {data.name: Linearized.of(data, system, noise, fit) for data, system, noise in parts}
 
 
-def marginals_by_name(result: FitResult) -> dict[str, Marginal]:
-    """Without their intervals, which a figure does not need."""
-    coordinates, fit = result._forward.coordinates, result._errors
-    values = coordinates.values(result._best.z) if fit is None else fit.values
-    found = marginals_of(coordinates, np.asarray(values), fit)
-    return dict(zip(coordinates.names, found, strict=True))
+def marginals_by_name(result: FitResult, level: float | None = LEVEL) -> dict[str, Marginal]:
+    coordinates, posterior = result._forward.coordinates, posterior_of(result)
+    values = coordinates.values(result._best.z) if posterior is None else posterior.values
+    return marginals_of(coordinates, np.asarray(values), posterior, level)
 
 
 def report_of(
@@ -430,19 +437,13 @@ def report_of(
 ) -> FitReport:
     if is_traced(result) or np.ndim(result.converged):
         raise BatchError("This is a batch of fits, or a traced one; pick a single concrete fit.")
-    coordinates, marginals = result._forward.coordinates, marginals_by_name(result)
-    if result.has_errors and with_intervals:
-        lows, highs = (end.tolist() for end in interval(coordinates, result._laplace, LEVEL))
-        for name, low, high in zip(coordinates.names, lows, highs, strict=True):
-            marginals[name] = marginals[name]._replace(low=low, high=high)
+    coordinates, posterior = result._forward.coordinates, posterior_of(result)
+    marginals = marginals_by_name(result, LEVEL if with_intervals else None)
     units = [
         unit
         for axis in coordinates.axes
         for unit in [unit_of(result.model, axis.path)] * axis.unit.size
     ]
-    fit = jax.tree.map(np.asarray, result._errors)
-    with np.errstate(invalid="ignore"):
-        correlation = None if fit is None else fit.correlation
     tables = zip(result._datasets, linearized_data(result).values(), strict=True)
     return FitReport(
         converged=bool(result.converged),
@@ -450,7 +451,7 @@ def report_of(
         shapes={axis.path: axis.shape for axis in coordinates.axes},
         marginals=marginals,
         units=dict(zip(marginals, units, strict=True)),
-        correlation=correlation,
+        correlation=None if posterior is None else np.asarray(posterior.correlation),
         matches={d.name: Match(*(a.reshape(d.shape) for a in t.match())) for d, t in tables},
         notes=result.notes,
     )
@@ -464,11 +465,6 @@ def completed(result: FitResult, complete: Callable[[PyTree], PyTree]) -> FitRes
 def completion_of(result: FitResult) -> Callable[[PyTree], PyTree]:
     """The function that sets those numbers of a model that follow from the free ones."""
     return result._complete or (lambda model: model)
-
-
-def bounds_of(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest value of each fitted number, arrays flattened."""
-    return result._forward.coordinates.bounds
 
 
 def with_likelihood(result: FitResult, log_likelihood: float) -> FitResult:

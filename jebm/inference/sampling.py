@@ -1,4 +1,9 @@
-"""NUTS through blackjax, started from the Laplace approximation, with ArviZ output."""
+"""Draws of the exact posterior by NUTS through blackjax, with ArviZ output.
+
+The sampler moves the coordinates and the noise together. It works in positions that the fit's own
+covariance has decorrelated and scaled to order one, so a short warm-up suffices. The chains run one
+after another, in compiled chunks between which the progress bar moves.
+"""
 
 import warnings
 from collections.abc import Callable

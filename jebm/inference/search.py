@@ -1,6 +1,20 @@
-"""The search for the best fit: Levenberg-Marquardt or optax, in turn with the noise's estimate.
+"""The search for the best fit from one start.
 
-The model is compiled once, in a `Forward`; the optimiser only sees its small results.
+`optimize` has three loops, one inside the other:
+
+1. The innermost minimises the sum of squares with the noise held fixed. By default it is
+   Levenberg-Marquardt: `trust_region` proposes a point, the model is linearised there, and
+   `trust_region` judges it. An optax optimiser may take its place. That runs in compiled chunks,
+   and after each the same test of convergence is applied to the best point so far.
+2. The next estimates the noise from the residuals and minimises again, until the noise settles.
+3. The outermost looks at the end. If a parameter got lost at a bound or towards infinity, or two
+   terms merged, it searches once more from `trust_region.second_start` and keeps the better end.
+
+Each is a `loop`: in Python for a plain fit, where only the model is compiled, in a `Forward`, and a
+`lax.while_loop` under a trace, with the same steps.
+
+`lbfgs` stands apart. It is for thousands of numbers, whose Jacobian would not fit in memory. It
+gives reverse-mode gradients to SciPy's L-BFGS, needs known errors, and cannot be traced.
 """
 
 from collections.abc import Callable
@@ -31,10 +45,19 @@ from jebm.staging.capture import capture, compiled
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-Report = Callable[[int, float], None]
+# Is told the number of new steps, and the cost after them.
+Progress = Callable[[int, float], None]
+PlainPoint = Float[np.ndarray, " coordinates"]
+Evaluate = Callable[[PlainPoint], tuple[float, PlainPoint]]
 
+# The most estimates of the noise.
 _MOST_ROUNDS = 30
+# The fewest steps of an optax optimiser between two tests of convergence.
 _OPTAX_CHUNK = 50
+# L-BFGS has converged once so many steps together gain less than this share of the cost.
+_WINDOW, _GAIN = 10, 1e-4
+# The past steps from which it estimates the curvature.
+_MEMORY = 30
 
 
 class StartError(Exception):
@@ -68,7 +91,7 @@ def levenberg_marquardt(
     datasets: Datasets,
     start: Optimum,
     max_steps: int,
-    report: Report,
+    report: Progress,
     moving: Mask | None = None,
 ) -> Optimum:
     """Minimise over the `moving` coordinates with the noise held fixed."""
@@ -111,6 +134,7 @@ def _descend(
     descent: _Descent,
     until: Count,
 ) -> _Descent:
+    """The steps of an optax optimiser up to the count `until`."""
     import optax
 
     # Per observation, so that a learning rate suits data of any length.
@@ -135,6 +159,7 @@ def _descend(
 def _call(
     function: Callable[[_Descent, Count], _Descent], descent: _Descent, until: Count
 ) -> _Descent:
+    """A captured function is an argument here, so fits of the same form share one program."""
     return function(descent, until)
 
 
@@ -144,7 +169,7 @@ def _gradient_descent(
     datasets: Datasets,
     start: Optimum,
     max_steps: int,
-    report: Report,
+    report: Progress,
 ) -> Optimum:
     coordinates, noises = forward.coordinates, start.noises
 
@@ -228,7 +253,7 @@ def optimize(
     noises: Noises,
     optimizer: "GradientTransformation | None",
     max_steps: int,
-    report: Report,
+    report: Progress,
 ) -> Optimum:
     """The optimum that a search from `z` and `noises` finds, at a second try if it gets lost."""
     coordinates = forward.coordinates
@@ -265,17 +290,6 @@ def optimize(
     return loop(lambda state: state[2], attempt, (nothing, z, ~first.blocked, first.steps))[0]
 
 
-# MERGED: The search for thousands of values: L-BFGS on reverse-mode gradients, with no Jacobian.
-
-
-PlainPoint = Float[np.ndarray, " coordinates"]
-Evaluate = Callable[[PlainPoint], tuple[float, PlainPoint]]
-
-# The search has converged once so many steps together gain less than this share of the cost.
-_WINDOW, _GAIN = 10, 1e-4
-_MEMORY = 30
-
-
 @eqx.filter_jit
 def _cost_and_gradient(
     evaluate: Callable[[Point], Linearization], datasets: Datasets, z: Point
@@ -306,7 +320,7 @@ def _scales(
 
 
 def lbfgs(
-    forward: Forward, datasets: Datasets, z: Point, max_steps: int, report: Report
+    forward: Forward, datasets: Datasets, z: Point, max_steps: int, report: Progress
 ) -> Optimum:
     """The optimum for known errors. Its `at` holds the values and no derivatives."""
     from scipy.optimize import OptimizeResult, minimize

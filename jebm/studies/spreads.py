@@ -1,4 +1,9 @@
-"""How uncertain the parameters are: from ranges, from priors or from a fit."""
+"""How uncertain the parameters of a sensitivity study are: from ranges, priors or a fit.
+
+A study of variance samples each parameter independently, so it turns each range or prior into a
+`Marginal`: a distribution with quantiles, cut off where the parameter's domain ends. A scaled
+sensitivity needs only an `Uncertainty`, which a fit can give too, with its correlations.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -125,13 +130,14 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(model: PyTree, given: "Spreads | FitResult") -> Uncertainty:
-    fit = getattr(given, "result", given)
-    if not hasattr(fit, "converged"):
-        spreads = marginals(model, fit)
-        return Uncertainty(
-            {p: m.std.reshape(m.shape) for p, m in spreads.items()}, None, lambda m: m
-        )
-    return _of_fit(fit)  # type: ignore[arg-type]
+    if not isinstance(given, Mapping):
+        from jebm.inference.result import FitResult
+
+        # A calibration, whose class lies above this folder, holds its fit in `result`.
+        if isinstance(fit := getattr(given, "result", given), FitResult):
+            return _of_fit(fit)
+    spreads = marginals(model, given)  # type: ignore[arg-type]
+    return Uncertainty({p: m.std.reshape(m.shape) for p, m in spreads.items()}, None, lambda m: m)
 
 
 def _of_fit(fit: "FitResult") -> Uncertainty:

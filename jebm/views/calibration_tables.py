@@ -9,10 +9,10 @@ import pandas as pd
 
 from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Target
-from jebm.core.messages import table
 from jebm.display.fits import fit_sheet, for_reading
 from jebm.display.sheet import Sheet
-from jebm.inference.report import HEADER, NOT_CONVERGED, parameter_rows, range_rows, row
+from jebm.inference.report import NOT_CONVERGED, parameter_table, range_table
+from jebm.inference.result import marginals_by_name
 from jebm.studies.units import in_ascii, unit_of
 
 if TYPE_CHECKING:
@@ -84,14 +84,11 @@ def fit_table(fit: "Calibration") -> str:
         return "\n".join([*lines, *dict.fromkeys([NOT_CONVERGED, *fit.result.notes]), advice])
     result = fit.result
     if not result.has_errors:
-        lines += ["", table(range_rows(result.values)), ""]
+        lines += ["", range_table(result.values), ""]
         return "\n".join([*lines, *_errors(fit), "", *fit.notes])
-    rows = parameter_rows(result.values, result.stderr, result.interval(0.9))
-    for cells in rows:
-        unit = unit_of(fit.model, cells[0])
-        cells.append("-" if unit in ("", "1") else in_ascii(unit))
-    rows += [[*row("ECS", *fit.ecs), "K"], [*row("TCR", *fit.tcr), "K"]]
-    lines += ["", table([[*HEADER, "90% interval", "unit"], *rows], left=(0, 4)), ""]
+    rows = marginals_by_name(result)
+    units = {name: in_ascii(unit_of(fit.model, name)) for name in rows} | {"ECS": "K", "TCR": "K"}
+    lines += ["", parameter_table({**rows, "ECS": fit.ecs, "TCR": fit.tcr}, units).text(), ""]
     return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()
 
 
