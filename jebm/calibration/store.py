@@ -147,7 +147,7 @@ class StoredFit(NamedTuple):
         # A projection's seed gives normals along these axes, which are turned to the posterior's.
         turn = np.linalg.solve(correlation_factor(root @ root.T), root)
         normals = generator.normal(size=(count, len(stderr))) @ turn.T
-        return np.asarray(posterior.coordinates.values(posterior.draw(normals)))
+        return np.asarray(posterior.coordinates.values(posterior.draw(normals)))  # type: ignore[arg-type]
 
 
 def stored_fit_of(fit: Calibration) -> StoredFit:

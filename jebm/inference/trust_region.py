@@ -1,7 +1,33 @@
-"""One step of a trust-region Levenberg-Marquardt search, written once for NumPy and JAX.
+"""The steps of a trust-region Levenberg-Marquardt search, written once for NumPy and JAX.
 
-The region is measured in each parameter's own size, so no unit plays a part. The step solves the
-region's subproblem as in Moré, "The Levenberg-Marquardt algorithm: implementation and theory".
+Nothing here runs the model. `begin` proposes a trial point, the caller finds the residuals and
+their Jacobian there, and `advance` judges the trial and proposes the next, until the search stops.
+
+The step. The residuals are taken as linear in the coordinates, and the step is the best one within
+a radius, as in Moré, "The Levenberg-Marquardt algorithm: implementation and theory". The radius is
+measured in each parameter's own size, so no unit plays a part. A trial is accepted if the sum of
+squares falls. The radius doubles if the fall is near the predicted one, and shrinks if it is far
+short or the model is invalid there. Two kinds of failed trial get more than a shorter step:
+
+- One that ends on the side of a curved valley is brought back down by `_correction`.
+- If a single change of sign made the model invalid, that coordinate is `walled`: it has a bound at
+  zero that nobody declared. It then moves by fractions of itself, and does not hold up the others.
+
+The end. The search has converged in any of three cases:
+
+- It is near: a full Gauss-Newton step would move it by a small part of a standard error.
+- It is flat: for several steps, no step of the parameters' own size has promised a gain. That is so
+  where the minimum lies at infinity, or the Jacobian loses rank there.
+- It is cornered: little is promised, and rounding has shrunk the radius to nothing.
+
+After many steps without a measurable gain it ends in any case.
+
+The probes. A point without a slope may still be a saddle or a plateau. So unless it is near, the
+search tries one Gauss-Newton step of any length before it stops, which finds an optimum that is
+many orders of magnitude away. If some directions have no effect, it also tries a few fixed steps
+along them. A probe that gains sets the search going again.
+
+Under a trace every branch is computed and `where` picks one, so the code has flags for ifs.
 """
 
 from typing import NamedTuple
@@ -20,7 +46,7 @@ Count = Int[Array, ""]
 
 # The longest step in a logarithm or logit. A longer one may land where the gradient vanishes.
 _LONGEST_STEP = 2.0
-# Short of one, at which a first step could end on zero.
+# A first step of radius one could take a value exactly to zero, where it may lose its effect.
 _FIRST_RADIUS = 0.9
 # How near the minimum is near enough, in standard errors. With large residuals Gauss-Newton only
 # creeps up on it, so the distance grows tenfold in `_PATIENCE` steps, up to `FAIRLY_NEAR`.
@@ -28,7 +54,8 @@ NEAR, FAIRLY_NEAR = 1e-3, 0.1
 _PATIENCE = 100
 # So many steps in a row end a search: without a measurable gain, or with next to none in sight.
 _MOST_IDLE, _MOST_FLAT = 20, 6
-# The lengths of the probes along directions without effect. The first is a Gauss-Newton step.
+# The length of each probe, and which of a few fixed random directions it takes. The first entry
+# stands for the Gauss-Newton step.
 _PROBES = np.array([0.0, 0.1, -0.1, 0.1, 0.1, 0.9, -0.9, 2.0, -2.0])
 _PROBE_DIRECTIONS = np.array([0, 0, 0, 1, 2, 3, 3, 4, 4])
 
@@ -67,7 +94,13 @@ class Search(NamedTuple):
 
 
 class _Model(NamedTuple):
-    """The linear model of the residuals. `target` is minus their part that a step can reach."""
+    """The linear model of the residuals.
+
+    Attributes:
+        target: Minus the residuals' part that a step can reach, along the left singular vectors.
+        variance: Their mean square, by which a gain is turned into standard errors.
+        active: The coordinates that may move.
+    """
 
     parts: Decomposition
     target: Point
@@ -88,13 +121,9 @@ def _linear_model(z: Point, local: Local, chart: Chart, active: Mask) -> _Model:
     xp = namespace(z, local, chart, active)
     residuals, jacobian = local.system[:, 0], local.system[:, 1:]
     variance = xp.mean(residuals**2)
-    # A bounded coordinate has a curvature by itself, which Gauss-Newton leaves out. Near a bound
-    # it is all there is, and the search would crawl.
+    # A logarithm or logit bends the cost even where the model is linear in the value. Gauss-Newton
+    # leaves that curvature out, but near a bound it is all there is, so it is added as extra rows.
     curvature = xp.maximum(residuals @ jacobian * chart.bends(z), 0.0)
-    # One that has reached its bound rests there until the gradient turns.
-    resting = (curvature > 0) & (curvature + (jacobian**2).sum(axis=0) < 1e-3 * NEAR**2 * variance)
-    resting &= chart.is_near_bound(z)
-    active = active & ~resting
 
     def bent(curvature: Point) -> _Model:
         parts = decompose(xp.vstack([jacobian, xp.diag(xp.sqrt(curvature))]) * active[None])
@@ -153,32 +182,40 @@ def is_minimum(z: Point, local: Local, chart: Chart, distance: float) -> Flag:
 
 def _probe(search: Search, model: _Model, chart: Chart, moving: Mask, scale: Point) -> Point:
     """A step to where the linear model cannot see: off a saddle, or across a plateau."""
-    xp, (z, local) = namespace(search, model, scale), search[:2]
+    xp, z, local = namespace(search, model, scale), search.z, search.local
     newton = _linear_model(z, local, chart, moving).newton_step
-    # Far from the start's scale, a step in the value is its logarithm in a bounded coordinate.
+    # The step is linear in the value, so a logarithm or logit moves by its logarithm.
     newton = xp.where(chart.bounded, xp.sign(newton) * xp.log1p(xp.abs(newton)), newton)
     index = xp.minimum(search.probes, len(_PROBES) - 1)
     directions = np.random.default_rng(0).normal(size=(_PROBE_DIRECTIONS.max() + 1, len(z)))
+    # In the first direction all signs are equal, and in the second they alternate.
     directions[:2] = np.abs(directions[:2])
     directions[1, ::2] *= -1
     direction = xp.asarray(directions[_PROBE_DIRECTIONS], z.dtype)[index]
+    # The direction's part that has no effect, at the probe's length in the parameters' own sizes.
     blind = model.parts.null_space @ (direction * (model.active | moving & ~local.effective))
     blind = xp.where(model.active, blind / model.parts.norms / scale, blind)
     blind *= xp.asarray(_PROBES, z.dtype)[index] / xp.maximum(xp.abs(blind).max(), 1e-30)
     return xp.where(index == 0, newton, blind * scale) * moving
 
 
-def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
-    """Decide whether the search is over, and if not, where to look next."""
-    xp, (z, local) = namespace(search, chart, moving), search[:2]
-    model = _linear_model(z, local, chart, moving & local.effective)
+def _own_sizes(z: Point, local: Local, chart: Chart) -> Point:
+    """The unit in which each coordinate's step is measured: its value, or one if it is bounded."""
+    xp = namespace(z, local, chart)
     # A value that is passing through zero has no size of its own. It keeps that of its start, but
     # at most the change that would undo the whole misfit.
     norms = xp.linalg.norm(local.system, axis=0)
     undoing = xp.where(local.effective, norms[0] / norms[1:], 1.0)
     least = xp.where(chart.sized, xp.minimum(undoing, 1.0), undoing)
     scale = xp.where(chart.bounded, 1.0, xp.maximum(xp.abs(z), least))
-    scale = xp.where(scale > 0, scale, 1.0)
+    return xp.where(scale > 0, scale, 1.0)
+
+
+def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
+    """Decide whether the search is over, and if not, where to look next."""
+    xp, z, local = namespace(search, chart, moving), search.z, search.local
+    model = _linear_model(z, local, chart, moving & local.effective)
+    scale = _own_sizes(z, local, chart)
 
     # Where the Jacobian loses rank at the minimum, or that lies at infinity, Gauss-Newton goes on
     # promising a gain that no step of the parameters' own size delivers.
@@ -188,10 +225,7 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
     stalled = search.idle >= _MOST_IDLE
     distance = xp.minimum(NEAR * 10 ** xp.minimum(search.steps / _PATIENCE, 9.0), FAIRLY_NEAR)
     near = _is_near(model, local, xp.where(stalled & ~search.blocked, FAIRLY_NEAR, distance))
-    # A long computation has more than one rounding error in each prediction.
-    noisy = np.finfo(z.dtype).eps ** -0.25 * _rounding(local)
-    near |= (search.idle >= 3) & (model.gain <= noisy**2)
-    # Rounding may stop it just short of that. The region has then shrunk; on a plateau it grows.
+    # A small radius tells a stall through rounding from one on a plateau, where the radius grows.
     cornered = stalled & ~search.blocked & (search.radius < NEAR)
     cornered &= promise <= FAIRLY_NEAR**2 * model.variance
     converged = _is_valid(local) & (near | cornered | (flat >= _MOST_FLAT))
@@ -199,7 +233,8 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
 
     over = converged | stalled | (search.probes > 0)
     blind = (model.parts.kept.sum() < model.active.sum()) | (moving & ~local.effective).any()
-    stopped = over & (search.probes >= xp.where(blind, len(_PROBES), xp.where(near, 0, 1)))
+    probes_due = xp.where(blind, len(_PROBES), xp.where(near, 0, 1))
+    stopped = over & (search.probes >= probes_due)
 
     # Next to a wall at zero, a value moves by fractions of itself.
     reach = xp.where(search.walled, xp.abs(z) * xp.minimum(1.0, 0.75 / search.radius), scale)
@@ -220,6 +255,7 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
 
 @numpy_or_compiled
 def begin(z: Point, local: Local, chart: Chart, moving: Mask) -> Search:
+    """A search from `z` over the `moving` coordinates, with its first trial point."""
     xp = namespace(z, local, chart, moving)
     zero, count, no = xp.zeros((), z.dtype), xp.zeros((), int), xp.zeros((), bool)
     sizes, walled = (zero + _FIRST_RADIUS, zero, zero, zero), xp.zeros(len(z), bool)
@@ -310,6 +346,7 @@ def second_start(
         for found in (parts, decompose(at_first.system[:, 1:]))
     )
     parted = z + (parts.right @ ((first - z) * parts.norms) * weak) @ parts.right / parts.norms
+    # A coordinate is lost if it is at a bound or far from its start, and is ill determined there.
     size = xp.where(chart.bounded, 1.0, xp.abs(z))
     far = xp.where(chart.bounded, xp.abs(z - first) > 4, chart.sized & (size > 50 * xp.abs(first)))
     pressed = chart.is_near_bound(z) & (spread > 1)
