@@ -14,8 +14,8 @@ from jebm.calibration.calibrate import Calibration
 from jebm.calibration.observations import UNITS
 from jebm.calibration.problem import Target
 from jebm.calibration.projection import Projection
-from jebm.core.messages import table
-from jebm.inference.report import HEADER, NOT_CONVERGED, parameter_rows, range_rows, row
+from jebm.inference.report import NOT_CONVERGED, parameter_table, range_table
+from jebm.inference.result import marginals_by_name
 from jebm.studies.units import in_ascii, unit_of
 from jebm.views.tables import Sheet, sheet_of
 from jebm.views.tables.fits import fit_sheet, for_reading
@@ -86,14 +86,11 @@ def fit_table(fit: Calibration) -> str:
         return "\n".join([*lines, *dict.fromkeys([NOT_CONVERGED, *fit.result.notes]), advice])
     result = fit.result
     if not result.has_errors:
-        lines += ["", table(range_rows(result.values)), ""]
+        lines += ["", range_table(result.values), ""]
         return "\n".join([*lines, *_errors(fit), "", *fit.notes])
-    rows = parameter_rows(result.values, result.stderr, result.interval(0.9))
-    for cells in rows:
-        unit = unit_of(fit.model, cells[0])
-        cells.append("-" if unit in ("", "1") else in_ascii(unit))
-    rows += [[*row("ECS", *fit.ecs), "K"], [*row("TCR", *fit.tcr), "K"]]
-    lines += ["", table([[*HEADER, "90% interval", "unit"], *rows], left=(0, 4)), ""]
+    rows = marginals_by_name(result)
+    units = {name: in_ascii(unit_of(fit.model, name)) for name in rows} | {"ECS": "K", "TCR": "K"}
+    lines += ["", parameter_table({**rows, "ECS": fit.ecs, "TCR": fit.tcr}, units).text(), ""]
     return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()
 
 
