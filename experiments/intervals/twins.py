@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 import jebm
 from experiments.report import begin, table
-from jebm.calibration.problem import Design
+from jebm.calibration.design import Design
 
 YEARS, HEAT_YEARS = np.arange(1880, 2024), np.arange(1971, 2021)
 # In ZJ. The stated errors fall as the floats take over from the ships.

@@ -15,9 +15,9 @@ import xarray as xr
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jebm.calibration.design import Design, Target
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import UNITS
-from jebm.calibration.problem import Design, Target
 from jebm.calibration.setups import Penalty
 from jebm.calibration.simulation import area_mean, log_responses, rmse
 from jebm.core.display import Figured, views

@@ -21,9 +21,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from jebm.calibration.calibrate import Calibration
+from jebm.calibration.design import Design
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Observed, Series, series_of
-from jebm.calibration.problem import Design
 from jebm.calibration.setups import Setup, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS, area_mean
 from jebm.core.parameters import as_array, as_count, is_number

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from jebm.calibration.calibrate import Calibration
+from jebm.calibration.design import Design
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import HeatGain
-from jebm.calibration.problem import Design
 from jebm.calibration.setups import record_setup
 from jebm.core.paths import numbers_under, parameter, replace
 from jebm.data.embedded import embedded_forcing, embedded_temperature

@@ -1,16 +1,8 @@
 """What the commands share."""
 
-import contextlib
-import functools
-import importlib
 import os
 import sys
-import threading
 from pathlib import Path
-
-import jax
-
-from jebm.staging.disk import keep_programs_on_disk
 
 
 def results_folder(given: Path | None, default: Path) -> Path:
@@ -30,25 +22,3 @@ def results_folder(given: Path | None, default: Path) -> Path:
 def watched() -> bool:
     """Whether a person would see a progress bar."""
     return sys.stderr.isatty()
-
-
-def _import_writers() -> None:
-    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
-        with contextlib.suppress(Exception):  # It fails again where it is needed.
-            importlib.import_module(module)
-
-
-@functools.cache
-def _start_importing() -> None:
-    threading.Thread(target=_import_writers).start()
-
-
-def prepare_to_compile() -> None:
-    """Reuse earlier programs, and load what draws the results while XLA leaves Python idle."""
-    keep_programs_on_disk()
-
-    def listen(event: str, *_: object, **__: object) -> None:
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            _start_importing()
-
-    jax.monitoring.register_event_duration_secs_listener(listen)

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 import jebm
-from jebm.cli.common import prepare_to_compile, results_folder, watched
+from jebm.cli.common import results_folder, watched
+from jebm.staging.disk import keep_programs_on_disk
 
 
 def _names(files: list[Path]) -> list[str]:
@@ -49,7 +50,7 @@ def emulate(
     files = [file for file in files if file not in fluxes]
     names = _names(files)
     folders = [out] if len(files) == 1 else [results_folder(None, out / name) for name in names]
-    prepare_to_compile()
+    keep_programs_on_disk()
     fits = jebm.emulate(
         files,
         flux or None,

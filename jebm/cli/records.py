@@ -18,8 +18,9 @@ import typer
 
 import jebm
 from jebm.calibration.setups import KERNELS
-from jebm.cli.common import prepare_to_compile, results_folder, watched
+from jebm.cli.common import results_folder, watched
 from jebm.inference.coordinates import LogNormal, Normal, Prior, Uniform
+from jebm.staging.disk import keep_programs_on_disk
 
 if TYPE_CHECKING:
     import xarray
@@ -210,7 +211,7 @@ def fit(
     record, forcing = options.read_record()
     heat, remarks = _default_heat(record is not None, forcing) if heat is None else (heat, ())
     keywords = options.keywords(heat)
-    prepare_to_compile()
+    keep_programs_on_disk()
     result = jebm.fit_record(record, forcing, kernel, max_steps=max_steps, **keywords)
     result = dataclasses.replace(result, remarks=result.remarks + remarks)
     print(result)
@@ -234,7 +235,7 @@ def compare(
     keywords = options.keywords(heat)
     if kernel:
         keywords["kernels"] = kernel
-    prepare_to_compile()
+    keep_programs_on_disk()
     table = jebm.compare_kernels(record, forcing, **keywords)
     units = "K" + " and ZJ" * ("rmse_heat_content" in table)
     units += " and W/m2" * (options.flux is not None)
@@ -282,7 +283,7 @@ def project(
     scenario: str | jebm.Forcing = forcing
     if forcing_column is not None or dayfirst is not None:
         scenario = jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)
-    prepare_to_compile()
+    keep_programs_on_disk()
     years = re.fullmatch(r"(\d+)-(\d+)", baseline or "")
     origin = (int(years[1]), int(years[2])) if years else baseline
     projection = jebm.project(

@@ -12,12 +12,13 @@ import typer
 from jaxtyping import PyTree
 
 import jebm
-from jebm.cli.common import prepare_to_compile, results_folder, watched
+from jebm.cli.common import results_folder, watched
 from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
 from jebm.data.files import MOST_ENTRIES, history_entries, reading, replacing, require_at_most
 from jebm.data.serialize import CLASSES
 from jebm.models.base import EnergyBalance
 from jebm.models.run import ClimateRun
+from jebm.staging.disk import keep_programs_on_disk
 
 
 def _value(node: ast.expr) -> PyTree:
@@ -132,7 +133,7 @@ def run(
     steps = steps_to_cover(as_static("--years", years, POSITIVE), as_static("--dt", dt, POSITIVE))
     if initial is not None and earlier is not None:
         _require_history(model, earlier, initial, years / steps)
-    prepare_to_compile()
+    keep_programs_on_disk()
     warnings.filterwarnings("ignore", "The run is not ok")  # That is said below.
     result = model.run(
         years,

@@ -15,7 +15,6 @@ as anomalies do, the whitened residuals are projected off those constants.
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -25,13 +24,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jebm.core.arrays import as_numpy, namespace
 from jebm.core.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
 from jebm.inference.linear import half_solve
-from jebm.staging.capture import under_transform
-from jebm.staging.compiler import options
+from jebm.staging.standalone import Standalone
 
 Table = Float[Array, "time bands"]
 Columns = Float[Array, "time bands columns"]
@@ -40,25 +39,17 @@ Noise = dict[str, Float[Array, " n"]]
 
 # The standard deviations of the weak priors that keep the noise's coordinates finite.
 _LEVEL_SPREAD, _CORRELATION_SPREAD = 5.0, 2.0
-# Fewer points than this take less time to filter, in a whole fit, than to compile with care.
-_FEW_POINTS = 1000
 
 
-def _filter(
-    function: Callable[..., tuple[Columns, Table]],
-) -> Callable[..., tuple[Columns, Scalar]]:
-    """Compiles a filter, and turns its innovations' standard deviations into log det L."""
-    jitted = functools.cache(lambda hasty: jax.jit(function, compiler_options=options(hasty)))
-
-    def whiten(*arrays: Array) -> tuple[Columns, Scalar]:
-        program = function if under_transform() else jitted(arrays[-1].size < _FEW_POINTS)
-        whitened, scales = as_numpy(program(*arrays))
-        return whitened, namespace(scales).log(scales).sum()
-
-    return whiten
+def _filtered(
+    kalman: Callable[..., tuple[Columns, Table]], *arrays: Array
+) -> tuple[Columns, Scalar]:
+    """A filter's innovations, and log det L from their standard deviations."""
+    # A whole fit calls it hundreds of times, or with many starts some thousands.
+    whitened, scales = as_numpy(Standalone(Partial(kalman), calls=1000)(*arrays))
+    return whitened, namespace(scales).log(scales).sum()
 
 
-@_filter
 def innovations(
     decay: Float[Array, " bands"],
     shocks: Float[Array, "bands bands"],
@@ -89,7 +80,6 @@ def innovations(
     return lax.scan(observe, start, (columns, variances, present))[1]
 
 
-@_filter
 def innovations_of_sum(
     decay: Float[Array, " 2"], weights: Float[Array, "time 2"], columns: Columns, present: Present
 ) -> tuple[Columns, Table]:
@@ -175,7 +165,7 @@ class _Process(Errors):
         correlation = xp.where(between, neighbours[None, None], 1.0).prod(axis=2)
         shock = level * xp.sqrt(1 - decay**2)
         shocks = correlation * xp.outer(shock, shock)
-        return innovations(decay, shocks, columns, _known_variance(data), data.present)
+        return _filtered(innovations, decay, shocks, columns, _known_variance(data), data.present)
 
 
 class WhiteErrors(_Process):
@@ -227,7 +217,7 @@ class PersistentErrors(Errors):
         own, known = xp.tanh(noise["autocorrelation"]), xp.sqrt(_known_variance(data))
         decay = xp.concatenate([own, xp.full_like(own, self.persistence)])
         weights = xp.hstack([xp.full_like(known, xp.exp(noise["level"][0])), known])
-        return innovations_of_sum(decay, weights, columns, data.present)
+        return _filtered(innovations_of_sum, decay, weights, columns, data.present)
 
 
 class Dataset(eqx.Module):

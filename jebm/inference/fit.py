@@ -46,7 +46,7 @@ from jebm.inference.objective import (
 )
 from jebm.inference.result import FitResult, Recipe, result_of
 from jebm.inference.search import Optimum, StartError, better, lbfgs, optimize
-from jebm.staging.capture import keeping_rules, with_forward_mode
+from jebm.staging.derivatives import keeping_rules, with_forward_mode
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

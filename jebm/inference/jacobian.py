@@ -25,7 +25,7 @@ from jaxtyping import Array, Float, Int
 from jebm.core.arrays import namespace
 from jebm.inference.coordinates import Point
 from jebm.staging.capture import Captured, capture, compiled, holds_user_code, under_transform
-from jebm.staging.modes import DERIVATIVES
+from jebm.staging.derivatives import DERIVATIVES
 from jebm.staging.standalone import CORES, Standalone
 
 Values = Float[Array, "*shape"]

@@ -60,7 +60,8 @@ from jebm.solver.steady.roots import leading_roots
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 from jebm.spaces.legendre import Legendre
-from jebm.staging.capture import compiled, holds_user_code, with_forward_mode
+from jebm.staging.capture import compiled, holds_user_code
+from jebm.staging.derivatives import with_forward_mode
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jebm.numerics.matrices import Vector, invert
 from jebm.numerics.newton import Residual, Unknowns
-from jebm.staging.capture import compiled, with_forward_mode
+from jebm.staging.capture import compiled
+from jebm.staging.derivatives import with_forward_mode
 
 _DEPTH = 16
 _MOST_STEPS = 400

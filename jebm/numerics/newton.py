@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jebm.core.parameters import Scalar
 from jebm.numerics import lapack
-from jebm.staging.capture import compiled, with_forward_mode
+from jebm.staging.capture import compiled
+from jebm.staging.derivatives import with_forward_mode
 
 Unknowns = Float[Array, "*shape"]
 Residual = Callable[[Unknowns], Unknowns]

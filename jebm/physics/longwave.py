@@ -18,7 +18,7 @@ from jebm.solver.coefficients import AtPoints, Coefficient, Fixed, at_points, fi
 from jebm.solver.equation import Schedule
 from jebm.solver.state import Positions, State
 from jebm.spaces.base import Places, Space, Values, Weight
-from jebm.staging.capture import with_forward_mode
+from jebm.staging.derivatives import with_forward_mode
 
 Emission: TypeAlias = Callable[[Positions, Values], Weight]
 

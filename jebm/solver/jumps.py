@@ -23,16 +23,9 @@ from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.state import State
 from jebm.spaces.base import Space
-from jebm.staging.capture import (
-    Captured,
-    capture,
-    compiled,
-    holds_user_code,
-    outside_transforms,
-    with_forward_mode,
-)
+from jebm.staging.capture import Captured, capture, compiled, holds_user_code, outside_transforms
+from jebm.staging.derivatives import DERIVATIVES, may_jump, with_forward_mode
 from jebm.staging.keys import mark_as_own
-from jebm.staging.modes import DERIVATIVES, may_jump
 
 Terms = Float[Array, " terms"]
 

@@ -280,40 +280,6 @@ def lift_closure(function: Callable[..., Result], *args: PyTree) -> Captured[Res
     return jax.tree.map(jax.device_put, captured) if _CAPTURING.get() else captured
 
 
-def with_forward_mode(function: Callable[[PyTree], Result], like: PyTree) -> Captured[Result]:
-    """`lift_closure(function, like)`, with forward derivatives even if it calls a `custom_vjp`.
-
-    Newton's method needs them. The pullback of a function is linear in its cotangent, so the
-    pullback of that pullback is the forward derivative.
-    """
-    captured = lift_closure(function, like)
-    if not captured.is_reverse_only:
-        return captured
-
-    def call(inputs: tuple[Captured[Result], PyTree]) -> Result:
-        return inputs[0](inputs[1])
-
-    two_way = jax.custom_jvp(call)
-
-    @two_way.defjvp
-    def _(primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
-        result, pull = jax.vjp(call, *primals)
-        return result, jax.vjp(pull, jax.tree.map(jnp.zeros_like, result))[1](tangents)[0]
-
-    return lift_closure(lambda x: two_way((captured, x)), like)
-
-
-def keeping_rules(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function that a derivative rule calls, and that may run a user's code in a loop.
-
-    In reverse mode JAX moves constants out of loops, and on the way drops the user's own rules,
-    which a second derivative still needs. It leaves alone a call that has a rule itself.
-    """
-    ruled = eqx.filter_custom_jvp(function)
-    ruled.def_jvp(full_precision()(functools.partial(eqx.filter_jvp, function)))
-    return ruled
-
-
 def is_ours(thing: object) -> bool:
     """Whether a class or a function is jebm's or Python's, and so reads no variable of a user's."""
     package = str(getattr(thing, "__module__", "")).partition(".")[0]

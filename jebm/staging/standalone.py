@@ -48,7 +48,7 @@ class _Program(NamedTuple):
     may_overlap: bool
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=64)
 def _program(signature: _Signature, is_own: bool) -> _Program:
     def program(*arrays: Array) -> PyTree:
         given = iter(arrays)

@@ -32,8 +32,8 @@ from jebm.core.paths import (
 from jebm.memory.base import check_kernel
 from jebm.memory.free_form import Perturbed
 from jebm.staging.capture import Captured, capture, compiled
+from jebm.staging.derivatives import DERIVATIVES
 from jebm.staging.failures import watch
-from jebm.staging.modes import DERIVATIVES
 from jebm.studies.units import unit_of
 
 if TYPE_CHECKING:

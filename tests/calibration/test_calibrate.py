@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.linalg import expm
 
 import jebm
-from jebm.calibration.problem import Design
+from jebm.calibration.design import Design
 
 B, CAPACITY, COUPLING, TIMESCALE, DOUBLING = 1.1, 7.0, 0.65, 120.0, 3.6
 # The Earth's area times the seconds of a year, in ZJ per W yr m⁻².

@@ -9,7 +9,7 @@ import jebm
 from experiments.fits import heat, records
 from experiments.intervals import twins
 from jebm.calibration.calibrate import recent_misfits
-from jebm.calibration.problem import Design
+from jebm.calibration.design import Design
 from jebm.inference.errors import Dataset, PersistentErrors
 
 

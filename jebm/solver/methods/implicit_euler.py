@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
 from jebm.memory.moments import Rule
 from jebm.solver.methods.two_step import Carry, TwoStep
-from jebm.staging.capture import with_forward_mode
+from jebm.staging.derivatives import with_forward_mode
 
 Flat = Float[Array, " n"]
 

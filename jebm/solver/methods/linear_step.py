@@ -27,7 +27,7 @@ from jebm.solver.coefficients import fixed_value, is_fixed, value
 from jebm.solver.equation import Equation
 from jebm.solver.state import State, Vectors
 from jebm.spaces.base import Space
-from jebm.staging.capture import with_forward_mode
+from jebm.staging.derivatives import with_forward_mode
 
 _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
 

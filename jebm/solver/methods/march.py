@@ -24,8 +24,8 @@ from jebm.memory.blocks import Partition, Stack, Stacks, Step, merge, nested_blo
 from jebm.memory.convolution import Convolution, Rows, Sums
 from jebm.solver.methods.linearized import States, state_changes
 from jebm.solver.time_grid import saved_steps
-from jebm.staging.capture import Captured, compiled, keeping_rules, lift_closure
-from jebm.staging.modes import DERIVATIVES
+from jebm.staging.capture import Captured, compiled, lift_closure
+from jebm.staging.derivatives import DERIVATIVES, keeping_rules
 
 
 class Plan(NamedTuple):

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jebm.numerics.newton import find_root
-from jebm.staging.capture import compiled, with_forward_mode
+from jebm.staging.capture import compiled
+from jebm.staging.derivatives import with_forward_mode
 
 # The last unknown is the parameter, scaled to run from 0 to 1.
 CurvePoint = Float[np.ndarray, " n+1"]

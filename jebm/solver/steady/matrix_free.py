@@ -24,7 +24,7 @@ from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.solver.steady.periodic import Cycle, memory_ahead, start_of_cycle
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Values
-from jebm.staging.capture import with_forward_mode
+from jebm.staging.derivatives import with_forward_mode
 
 # When settling, acceleration waits until a step changes the state by less than this.
 _SETTLED = 0.1

@@ -26,7 +26,7 @@ from jebm.solver.state import State, Variables, Vectors
 from jebm.solver.steady.balance import Steady, imbalances, masses, steady_state
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-from jebm.staging.capture import with_forward_mode
+from jebm.staging.derivatives import with_forward_mode
 
 Cycle = Float[Array, "steps size"]
 Response = Complex[Array, "*terms frequencies"]

@@ -20,7 +20,8 @@ from jebm.solver.equation import Equation
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import Steady, masses, rates, steady_state
 from jebm.spaces.base import Space
-from jebm.staging.capture import compiled, with_forward_mode
+from jebm.staging.capture import compiled
+from jebm.staging.derivatives import with_forward_mode
 
 RateMatrix = Float[np.ndarray, "n n"]
 

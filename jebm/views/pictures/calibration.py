@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from pandas.plotting import PlotAccessor
 
 from jebm.calibration.calibrate import Calibration
-from jebm.calibration.problem import Target
+from jebm.calibration.design import Target
 from jebm.calibration.projection import Contents, Projection
 from jebm.calibration.simulation import area_mean, area_weights
 from jebm.inference.report import LEVEL, REACH, Linearized, Match

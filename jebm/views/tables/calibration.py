@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jebm.calibration.calibrate import Calibration
+from jebm.calibration.design import Target
 from jebm.calibration.observations import UNITS
-from jebm.calibration.problem import Target
 from jebm.calibration.projection import Projection
 from jebm.inference.report import NOT_CONVERGED, parameter_table, range_table
 from jebm.inference.result import marginals_by_name

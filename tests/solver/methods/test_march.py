@@ -9,7 +9,7 @@ from jebm.memory.blocks import block_sizes
 from jebm.memory.convolution import Convolution
 from jebm.solver.methods.march import Plan, march
 from jebm.solver.time_grid import saved_steps
-from jebm.staging.modes import DERIVATIVES
+from jebm.staging.derivatives import DERIVATIVES
 
 
 def random_problem(steps, lags, known, kernels=2, size=3):
