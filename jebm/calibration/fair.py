@@ -16,7 +16,7 @@ from scipy.linalg import hessenberg
 
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.simulation import co2_law
-from jebm.calibration.store import load_posterior
+from jebm.calibration.store import load_stored_fit
 from jebm.core.parameters import is_number
 from jebm.data.files import PathLike, replacing
 from jebm.memory.kernels import Exponential
@@ -100,7 +100,7 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
         if not fitted.converged:
             raise ValueError("The fit did not converge, so it has no parameters for FaIR.")
         fitted = fitted.model
-    model = fitted if isinstance(fitted, EnergyBalance) else load_posterior(fitted).model
+    model = fitted if isinstance(fitted, EnergyBalance) else load_stored_fit(fitted).model
     if reason := _obstacle(model):
         raise ValueError(
             f"FaIR's layers cannot stand for this model, since {reason}; fit a GlobalEBM with "

@@ -39,7 +39,7 @@ from jebm.calibration.store import (
     DrawnValues,
     Draws,
     StoredFit,
-    load_posterior,
+    load_stored_fit,
     stored_file,
     stored_fit_of,
 )
@@ -272,7 +272,7 @@ def project(
     quantile(level)
     if isinstance(fit, Calibration):
         require_convergence(fit.result, "a projection")
-    posterior = stored_fit_of(fit) if isinstance(fit, Calibration) else load_posterior(fit)
+    posterior = stored_fit_of(fit) if isinstance(fit, Calibration) else load_stored_fit(fit)
     if not np.isfinite(posterior.covariance).all() and not isinstance(draws, Mapping):
         raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
     name, scenario = scenario_name(scenario), forcing_of(scenario)

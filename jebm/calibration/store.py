@@ -431,7 +431,7 @@ def stored_file(folder: PathLike) -> Path:
     return existing(path if path.is_file() or path.suffix == ".json" else path / "fit.json")
 
 
-def load_posterior(folder: PathLike) -> StoredFit:
+def load_stored_fit(folder: PathLike) -> StoredFit:
     file = stored_file(folder)
     require_size(file, file.stat().st_size, TEXT_LIMIT)
     with reading(file, "is truncated or is not JSON"):

@@ -7,7 +7,7 @@ notice. The rest adapts jebm's derivative rules to those of a user's functions.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import equinox as eqx

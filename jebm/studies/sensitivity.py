@@ -29,6 +29,7 @@ from jebm.core.paths import (
     replace,
     warn_of_integers,
 )
+from jebm.inference.coordinates import Prior
 from jebm.memory.base import check_kernel
 from jebm.memory.free_form import Perturbed
 from jebm.staging.capture import Captured, capture, compiled
@@ -226,7 +227,8 @@ def _are_ranges(paths: object) -> bool:
     if not isinstance(paths, Mapping):
         return hasattr(paths, "converged")
     return bool(paths) and all(
-        hasattr(v, "low") or (isinstance(v, tuple | list) and None not in v) for v in paths.values()
+        isinstance(v, Prior) or (isinstance(v, tuple | list) and None not in v)
+        for v in paths.values()
     )
 
 

@@ -1,7 +1,7 @@
 """How uncertain the parameters of a sensitivity study are: from ranges, priors or a fit.
 
 A study of variance samples each parameter independently, so it turns each range or prior into a
-`Marginal`: a distribution with quantiles, cut off where the parameter's domain ends. A scaled
+`Distribution`: a distribution with quantiles, cut off where the parameter's domain ends. A scaled
 sensitivity needs only an `Uncertainty`, which a fit can give too, with its correlations.
 """
 
@@ -24,7 +24,7 @@ Spreads: TypeAlias = Mapping[str, PriorLike]
 Elements = Float[np.ndarray, "*samples elements"]
 
 
-class Marginal(NamedTuple):
+class Distribution(NamedTuple):
     """The distribution of a parameter's elements, which are independent.
 
     It is uniform from `low` to `high`, or with a `centre` it is normal and cut off there. If it is
@@ -82,7 +82,7 @@ class Marginal(NamedTuple):
         return (np.minimum((self.high - self.low) / np.pi, width) / self._distribution().std()) ** 2
 
 
-def _marginal(path: str, prior: Prior, shape: tuple[int, ...], domain: Domain) -> Marginal:
+def _distribution(path: str, prior: Prior, shape: tuple[int, ...], domain: Domain) -> Distribution:
     # A range may end on the edge of an open domain, since no sample falls there.
     closed = Domain(domain.low, domain.high)
     logarithmic = isinstance(prior, LogNormal)
@@ -96,17 +96,17 @@ def _marginal(path: str, prior: Prior, shape: tuple[int, ...], domain: Domain) -
     elif isinstance(prior, Normal):
         centre, width = prior.mean, prior.std
     elif math.isfinite(high - low) and given:
-        return Marginal(shape, low, high)
+        return Distribution(shape, low, high)
     else:
         raise ValueError(f"The range of {path} needs two ends, or a prior such as jebm.Normal.")
     require(f"The centre of the prior of {path}", centre, closed)
     middle, spread = (np.broadcast_to(np.asarray(a, float), shape).ravel() for a in (centre, width))
     if logarithmic:
         middle, low, high = np.log(middle), math.log(low) if low else -math.inf, math.log(high)
-    return Marginal(shape, low, high, middle, spread, logarithmic)
+    return Distribution(shape, low, high, middle, spread, logarithmic)
 
 
-def marginals(model: PyTree, ranges: Spreads) -> dict[str, Marginal]:
+def marginals(model: PyTree, ranges: Spreads) -> dict[str, Distribution]:
     """Each parameter's distribution. A prior is cut off where the domain ends, as in a fit."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(
@@ -116,7 +116,7 @@ def marginals(model: PyTree, ranges: Spreads) -> dict[str, Marginal]:
     found = {}
     for path, prior in priors_by_path(model, ranges, "ranges").items():
         value, domain = parameter(model, path)
-        found[path] = _marginal(path, prior, value.shape, domain)
+        found[path] = _distribution(path, prior, value.shape, domain)
     return found
 
 

@@ -25,7 +25,7 @@ from jebm.core.parameters import as_count, as_function, as_key, is_traced
 from jebm.core.paths import parameter
 from jebm.studies.ensembles import ensemble
 from jebm.studies.sensitivity import derivatives_of, element_names
-from jebm.studies.spreads import Marginal, Spreads, marginals
+from jebm.studies.spreads import Distribution, Spreads, marginals
 from jebm.studies.units import unit_of
 
 # Independent scramblings of Sobol's sequence. Their scatter is the error, which a bootstrap of
@@ -111,7 +111,7 @@ class _Study:
     """A model whose parameters are the columns of points in the unit cube."""
 
     def __init__(
-        self, model: PyTree, spreads: dict[str, Marginal], chunk_size: int, progress: bool
+        self, model: PyTree, spreads: dict[str, Distribution], chunk_size: int, progress: bool
     ) -> None:
         self.model, self.spreads = model, spreads
         self.chunk_size, self.progress = chunk_size, progress

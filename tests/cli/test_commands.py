@@ -20,7 +20,7 @@ def command(monkeypatch, tmp_path, capsys):
     """Runs `jebm` in an empty folder, and gives its exit status and its two outputs."""
     monkeypatch.chdir(tmp_path)
     for module in ("emulate", "records", "run"):
-        monkeypatch.setattr(f"jebm.cli.{module}.prepare_to_compile", lambda: None)
+        monkeypatch.setattr(f"jebm.cli.{module}.keep_programs_on_disk", lambda: None)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

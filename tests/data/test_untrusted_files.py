@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import jebm
-from jebm.calibration.store import load_posterior
+from jebm.calibration.store import load_stored_fit
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -207,7 +207,7 @@ def test_sorting_the_keys_of_a_fit_keeps_each_parameter_with_its_variance(has_or
     if has_order:
         document |= {"covariance_paths": paths, "covariance": np.eye(7).tolist()}
     (tmp_path / "fit.JSON").write_text(json.dumps(document, sort_keys=True))
-    assert load_posterior(tmp_path / "fit.JSON").paths == paths != sorted(paths)
+    assert load_stored_fit(tmp_path / "fit.JSON").paths == paths != sorted(paths)
 
 
 def test_large_but_honest_sizes_still_open(tmp_path):

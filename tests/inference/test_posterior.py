@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jebm
-from jebm.calibration.store import load_posterior
+from jebm.calibration.store import load_stored_fit
 from jebm.inference.posterior import REACH
 from jebm.inference.result import marginals_by_name
 
@@ -74,7 +74,7 @@ def test_intervals_draws_projections_stored_fits_and_figures_agree(capacity, pla
     document = json.loads((tmp_path / "fit.json").read_text())
     assert any(document.pop("gradient")) == (place == "pressed")
     (tmp_path / "fit.json").write_text(json.dumps(document))
-    posterior = load_posterior(tmp_path).posterior
+    posterior = load_stored_fit(tmp_path).posterior
     straight = posterior.is_straight(REACH * posterior.spread)
     assert straight.tolist() == [False, place != "near its bound", False]
 
