@@ -9,4 +9,5 @@ climate, in this order:
 - `calibrate` returns the result as a `Calibration`, which `store` saves and `project` runs on.
 
 `record`, `emulate` and `comparison` are ready-made calibrations, with the priors of `setups`.
+`projection` is what `project` returns, and `fair` writes an emulator as FaIR's parameters.
 """

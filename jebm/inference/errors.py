@@ -2,8 +2,11 @@
 
 If the errors have the covariance L Lᵀ, then L⁻¹ turns the misfits into independent residuals of
 unit variance, and minus the log likelihood is half their sum of squares plus log det L. An error
-model is that map. It is applied to the misfits and to the Jacobian's columns together. To add one,
-subclass `Errors` with a first guess of its own parameters, the noise, and with its whitening.
+model is that map. It is applied to the misfits and to the Jacobian's columns together.
+
+To add one, subclass `Errors` with a static field `offset`, a `_first_guess` of its own parameters,
+and its `_whiten`. Those parameters are the noise. If there are any, "level" must be among them, and
+is the logarithm of a standard deviation. Every other one is the inverse tanh of a correlation.
 
 For errors that persist in time, L⁻¹ gives the standardised innovations of a Kalman filter, which is
 exact with gaps and takes a time linear in the rows. These filters are the only loops in the algebra

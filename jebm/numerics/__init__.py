@@ -1,1 +1,5 @@
-"""Matrices that solve, and Newton's and Anderson's iterations with implicit derivatives."""
+"""Matrices that solve, and iterations with implicit derivatives.
+
+`matrices` has the base class with diagonal and dense storage, which solves through `lapack`.
+`banded` and `sparse` serve the splines and the meshes. `newton` and `anderson` find roots.
+"""

@@ -24,6 +24,7 @@ from jebm.solver.coefficients import Coefficient, fixed_value, is_fixed, value
 from jebm.solver.equation import Schedule
 from jebm.solver.state import State
 from jebm.spaces.base import Space, Weight
+from jebm.staging.capture import outside_transforms
 
 if TYPE_CHECKING:
     import xarray
@@ -54,7 +55,7 @@ def kilometres(elevation: Mask | None, space: Space) -> Float[np.ndarray, " size
     elevation = elevation or embedded_elevation()
     # The sea's floor is not its surface, and must not reach into the coast by interpolation.
     above = Mask(elevation.latitudes, elevation.longitudes, elevation.values.clip(0).tobytes())
-    with jax.core.eval_context():
+    with outside_transforms():
         return np.asarray(jax.jit(space.project)(above.at(space.x) / 1000), float)
 
 

@@ -146,7 +146,7 @@ def test_each_file_is_parsed_once(command, monkeypatch, arguments):
         raise ValueError("The search would start here.")
 
     # All reading comes before the search, which would only cost time.
-    for module in ("problem", "emulate"):
+    for module in ("design", "emulate"):
         monkeypatch.setattr(importlib.import_module(f"jebm.calibration.{module}"), "fit", stop)
     assert "would start here" in command(*arguments.split())[2]
     named = {word for word in arguments.split() if "." in word}

@@ -190,7 +190,12 @@ def test_an_edited_state_is_continued_from():
     ],
 )
 def test_a_model_declares_its_geometry_and_its_memories(build, kind, memories):
-    model = build(ocean_memory=jebm.OceanMemory(jebm.Exponential(100), 0.7))
+    parts = {
+        "ocean": jebm.OceanMemory(jebm.Exponential(100), 0.7),
+        "ice": jebm.IceMemory(jebm.Exponential(1)),
+    }
+    model = build(**{f"{name}_memory": parts[name] for name in memories})
     declared = {"global": model.is_global, "zonal": model.is_zonal, "sphere": model.has_longitudes}
     assert [name for name, holds in declared.items() if holds] == [kind]
-    assert model.memories == dict.fromkeys(memories) | {"ocean": model.ocean_memory}
+    assert model.memories == {name: getattr(model, f"{name}_memory") for name in memories}
+    assert build().memories == {}
