@@ -49,7 +49,7 @@ def _filtered(
 ) -> tuple[Columns, Scalar]:
     """A filter's innovations, and log det L from their standard deviations."""
     # A whole fit calls it hundreds of times, or with many starts some thousands.
-    whitened, scales = as_numpy(Standalone(Partial(kalman), calls=1000)(*arrays))
+    whitened, scales = Standalone(Partial(kalman), calls=1000)(*arrays)
     return whitened, namespace(scales).log(scales).sum()
 
 

@@ -178,7 +178,7 @@ class Forward(eqx.Module):
 
 
 def whiten(datasets: Datasets, noises: Noises, at: Linearization) -> Whitened:
-    xp, parts = namespace(datasets, at), []
+    xp, parts = namespace(datasets, noises, at), []
     for dataset, noise, prediction in zip(datasets, noises, at.predictions, strict=True):
         misfit = prediction[:, :1] - dataset.table.reshape(-1, 1)
         parts.append(dataset.whiten(noise, xp.hstack([misfit, prediction[:, 1:]])))

@@ -21,8 +21,9 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jebm.core.arrays import as_numpy
 from jebm.staging import disk
-from jebm.staging.capture import is_captured, under_transform
+from jebm.staging.capture import compiled, is_captured, under_transform
 from jebm.staging.compiler import is_small_job, may_overlap, options
 from jebm.staging.versions import enable_x64
 
@@ -73,11 +74,16 @@ def _program(signature: _Signature, is_own: bool) -> _Program:
     return _Program(jitted.lower(*like).compile(options(bool(found[0]))), bool(found[1]))
 
 
+@compiled
+def _call(function: Callable[..., PyTree], *arguments: ArrayLike) -> PyTree:
+    return function(*arguments)
+
+
 class Standalone:
     """`function` of some arrays, compiled as well as so many `calls` repay.
 
     It is a callable pytree of jebm's own classes, in which a user's code has been captured. A plain
-    call gives NumPy's arrays. Under a transform the function is simply called.
+    call gives NumPy's arrays. Under a transform it is an ordinary compiled function.
     """
 
     def __init__(self, function: Callable[..., PyTree], calls: int = 1) -> None:
@@ -105,7 +111,7 @@ class Standalone:
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         if self._steps_aside:
-            return self._function(*arguments)
+            return as_numpy(_call(self._function, *arguments))
         return self._compiled(arguments)[0](arguments)
 
     def map(self, batch: ArrayLike) -> PyTree:

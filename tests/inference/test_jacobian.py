@@ -112,6 +112,12 @@ def test_a_first_fit_with_persistent_errors_compiles_only_the_model_and_the_filt
     assert 2 <= counter.count <= 4
 
 
+@pytest.mark.slow(optimised=False)
+def test_a_fit_that_reads_no_traced_number_is_the_same_under_a_transform():
+    line = lambda: jebm.fit([0.0], lambda p: p[0] * X, DATA, "0", errors=jebm.AR1Errors())
+    np.testing.assert_allclose(jax.grad(lambda w: w * line().values["0"])(2.0), line().values["0"])
+
+
 def test_a_fit_survives_serialising_pickling_and_stacking():
     first, second = (fit(lambda p, k=k: k * decay(p)) for k in (1.0, 2.0))
     eqx.tree_serialise_leaves(file := io.BytesIO(), first)
