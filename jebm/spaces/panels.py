@@ -17,6 +17,7 @@ from numpy.polynomial import polynomial
 
 from jebm.numerics.matrices import Vector
 from jebm.spaces.base import Gradients, Values
+from jebm.staging.keys import mark_as_own
 
 if TYPE_CHECKING:
     from jebm.spaces.legendre import Legendre
@@ -100,6 +101,7 @@ def _root(cubics: OnPanels) -> Float[Array, " panels"]:
     Unlike Newton's steps, these cope with a peak at the panel's end, as where ice meets at the
     equator.
     """
+    mark_as_own()
     c, b, a, top = cubics[0], cubics[1], cubics[2], cubics[3]
     rise = b + a + top
     s = jnp.clip(_parabola_root(c, b - top / 2, a + 1.5 * top, rise), 0.0, 1.0)
@@ -127,6 +129,7 @@ def crossings(
 @jax.custom_jvp
 def _negative_share(cubics: OnPanels) -> OnPanels:
     """The share of each point's weight that belongs to where the function is negative."""
+    mark_as_own()  # So that a program's key need not trace the rule, which takes half a second.
     root, before, after = crossings(cubics)
     first = jnp.zeros_like(cubics)
     for power in (_PRIMITIVES / _WEIGHTS)[:0:-1]:
