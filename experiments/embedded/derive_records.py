@@ -20,6 +20,7 @@ RECORDS = Path(__file__).parents[2] / "jebm" / "data" / "records"
 RCMIP = "fair/SSPs/data/rcmip-radiative-forcing-annual-means-5-1-0-ssp-only.csv"
 PARTS = {
     "Effective Radiative Forcing": "total",
+    "Effective Radiative Forcing|Anthropogenic|CO2": "co2",
     "Effective Radiative Forcing|Anthropogenic|Aerosols": "aerosol",
     "Effective Radiative Forcing|Natural|Volcanic": "volcanic",
 }
@@ -35,7 +36,7 @@ def temperature(archive: Path) -> None:
 def forcing(wheel: Path) -> None:
     with zipfile.ZipFile(wheel) as package:
         table = pd.read_csv(package.open(RCMIP)).query("Region == 'World'")
-    years = [str(year) for year in range(1750, 2101)]
+    years = [str(year) for year in range(1750, 2301)]
     for scenario in SCENARIOS:
         rows = table[table.Scenario == scenario].set_index("Variable").loc[list(PARTS), years]
         series = rows.rename(index=PARTS).T.rename_axis("year")

@@ -18,7 +18,7 @@ def embedded_temperature() -> xr.DataArray:
 
 
 def embedded_forcing(scenario: str = "ssp245") -> Forcing:
-    """RCMIP's effective radiative forcing for 1750 to 2100, a scenario's from 2015 on."""
+    """RCMIP's effective radiative forcing for 1750 to 2300, a scenario's from 2015 on."""
     if scenario not in SCENARIOS:
         raise ValueError(f"scenario must be one of {', '.join(SCENARIOS)}, but is {scenario!r}.")
     return read_forcing(RECORDS / f"{scenario}.csv")

@@ -37,8 +37,8 @@ from jebm.data.serialize import (
     decode,
     differences,
     encode,
-    needs_version_2,
     require_version,
+    version_needed,
 )
 from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, CELSIUS
@@ -51,8 +51,9 @@ from jebm.solver.steady.balance import steady_state
 from jebm.solver.time_grid import TimeGrid
 from jebm.staging.capture import holds_user_code
 
-# A file states the oldest version that can hold it. The second has processes and the global model.
-FORMAT_VERSION = 2
+# A file states the oldest version that can hold it. The second has processes and the global model,
+# and the third the pattern effect and a forcing's further scales.
+FORMAT_VERSION = 3
 _LARGEST_FILE = 16384 * MB
 _LONGEST_MODEL = 128 * MB
 _MOST_STEPS = 10**12
@@ -122,7 +123,7 @@ def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> N
     dataset = run.to_xarray(diagnostics=diagnostics).assign(_state_variables(with_edits(solution)))
     dataset.attrs |= {
         "jebm_content": "run",
-        "format_version": 2 if needs_version_2(model) else 1,
+        "format_version": version_needed(model),
         "jebm_model": json.dumps(model),
         "jebm_run": json.dumps(
             {"grid": settings, "save_every": solution.save_every, "age": solution.age}

@@ -31,6 +31,7 @@ from jebm.physics import (
     noise,
     ocean,
     orbit,
+    pattern,
     sea_ice,
     series,
     shortwave,
@@ -56,15 +57,18 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
         *(kernels.Kernel, kernels.PowerLaw, kernels.Gamma, free_form.SplineKernel),
         *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
         *(orbit.Orbit, sea_ice.SeaIce, sea_ice.SeaIceAlbedo, transport.MoistDiffusivity),
-        *(surface.MeshField, surface.Harmonics),
+        *(surface.MeshField, surface.Harmonics, pattern.PatternEffect),
         *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
 } | {"Held": forcing.ConstantForcing}
-_LATER_TYPES = (
-    *("MeshField", "Harmonics", "dict", "registered"),
-    *("GlobalEBM", "Gamma", "MoistDiffusivity"),
-)
-_LATER_FIELDS = {"lapse_rate", "q_flux", "curvature", "orbit", "year_length"}
+# The types and the fields that each format version brought.
+_NEW_WORDS = {
+    2: {
+        *("MeshField", "Harmonics", "dict", "registered", "GlobalEBM", "Gamma", "MoistDiffusivity"),
+        *("lapse_rate", "q_flux", "curvature", "orbit", "year_length"),
+    },
+    3: {"PatternEffect", "co2_scale", "other_scale", "aerosol_drift"},
+}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
 _LAYERS: dict[str, type[eqx.Module]] = {
@@ -228,13 +232,14 @@ def _is_same(stored: Json, given: PyTree, rtol: float) -> bool:
     return then.shape == now.shape and np.allclose(then, now, rtol, 0, equal_nan=True)
 
 
-def needs_version_2(stored: Json) -> bool:
-    """Whether an encoded model has anything that format 1 had no words for."""
+def version_needed(stored: Json) -> int:
+    """The oldest format version that has words for all of an encoded model."""
     if not isinstance(stored, dict) or stored.get("type") == "custom":
-        return False
-    is_new = stored.get("type") in _LATER_TYPES or not _LATER_FIELDS.isdisjoint(stored)
-    is_new |= isinstance(stored.get("S0"), dict)
-    return is_new or any(map(needs_version_2, stored.values()))
+        return 1
+    words = {str(stored.get("type")), *stored}
+    versions = [version for version, new in _NEW_WORDS.items() if words & new]
+    own = 2 if isinstance(stored.get("S0"), dict) else 1
+    return max([own, *versions, *map(version_needed, stored.values())])
 
 
 def _is_numbers(value: Json) -> bool:

@@ -228,14 +228,15 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     def under_constant_forcing(
         self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
     ) -> Self:
-        """The model without noise, and with its forcing held at the value of that time.
+        """The model without noise or passing processes, and with the forcing of that time held.
 
         `added` raises that forcing at once, and `rate` by so much a year from then on.
         """
         still = self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
-        if rate is not None:  # Under a ramp the years go on.
-            return still
-        return still.changed(processes={n: p.kept_at(time) for n, p in self.processes.items()})
+        lasting = {n: p for n, p in self.processes.items() if not p.is_passing}
+        if rate is None:  # Under a ramp the years go on.
+            lasting = {n: p.kept_at(time) for n, p in lasting.items()}
+        return still.changed(processes=lasting)
 
     @property
     def year_length(self) -> float:

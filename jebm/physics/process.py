@@ -10,7 +10,7 @@ override `prepare`, which does before the time loop all that does not depend on 
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,9 @@ class AbstractProcess(AbstractPart):
     state `s`, which has `T`, `t`, `latitude`, `longitude` (on the sphere), `sine`, `memory[name]`,
     `fields[name]` and `mean(values)`. They return one number, or one for each point of `s`.
     """
+
+    # Whether it belongs to one history alone, so that equilibria and the TCR leave it out.
+    is_passing: ClassVar[bool] = False
 
     @abc.abstractmethod
     def heating(self, s: State) -> Weight:

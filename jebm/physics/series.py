@@ -9,6 +9,7 @@ a volcano's, so `over_steps` gives each step the series' exact mean over that st
 
 import abc
 import datetime
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar
@@ -43,6 +44,10 @@ Years = Float[np.ndarray, " time"]
 AtTimes = Float[Array, " time"]
 # Stamps whose spacing in years lies between these are monthly.
 _MONTHLY = (0.06, 0.11)
+# The parts of a `Forcing`, each of which has a scale such as `co2_scale`.
+AGENTS = ("co2", "aerosol", "volcanic")
+# The years over which the aerosols' scale may drift, and those over which a drift persists.
+_DRIFT_YEARS, _DRIFT_MEMORY = np.linspace(1850, 2100, 251), 30
 
 
 def mid_periods(stamps: Years) -> Years:
@@ -205,11 +210,26 @@ class TimeSeries(Dated):
         return self.mean_and_tilt(t)[0]
 
 
-class Forcing(TimeSeries):
-    """A forcing series, with optional aerosol and volcanic parts that can be rescaled.
+@functools.cache
+def _drift_modes() -> Float[np.ndarray, "years modes"]:
+    """The modes of a process with unit variance and a Gaussian correlation, the largest first."""
+    gaps = np.subtract.outer(_DRIFT_YEARS, _DRIFT_YEARS) / _DRIFT_MEMORY
+    variances, modes = (a[..., ::-1][..., :16] for a in np.linalg.eigh(np.exp(-(gaps**2) / 2)))
+    # The sign of an eigenvector is arbitrary, and stored amplitudes must keep their meaning.
+    return modes * np.sign(modes[0]) * np.sqrt(variances)
 
-    F = values + (aerosol_scale · (1 + aerosol_asymmetry · x) − 1) · aerosol
-    + (volcanic_scale − 1) · volcanic. Between the times it is linear.
+
+def drift_modes(years: Numbers, count: int) -> Float[np.ndarray, "years modes"]:
+    """What each number of an `aerosol_drift` adds to the aerosols' scale in these years."""
+    at = np.asarray(years, float)
+    return np.column_stack([np.interp(at, _DRIFT_YEARS, m) for m in _drift_modes().T[:count]])
+
+
+class Forcing(TimeSeries):
+    """A forcing series, with optional parts by agent that can be rescaled.
+
+    F = co2_scale · co2 + (aerosol_scale + drift) (1 + aerosol_asymmetry · x) · aerosol
+    + volcanic_scale · volcanic + other_scale · the rest. Between the times it is linear.
 
     Args:
         time: Increasing times in years, where an annual mean belongs at the middle of its year.
@@ -220,16 +240,27 @@ class Forcing(TimeSeries):
         aerosol_scale: A factor on the aerosol part.
         volcanic_scale: A factor on the volcanic part.
         aerosol_asymmetry: Shifts the aerosol part to the north and keeps its global mean.
+        co2: The part of it that is due to CO₂.
+        co2_scale: A factor on that part, and on the forcing of a doubling in the ECS and TCR.
+        other_scale: A factor on all that is in no part. With a `co2` part it is 1 by default, and
+            without one the forcing has this number only if it is given.
+        aerosol_drift: The amplitudes of up to 16 smooth changes of the aerosols' scale between
+            1850 and 2100. Eight with a standard deviation of σ make a drift of ± σ, whose
+            correlation is a Gaussian of 30 years. Outside those years the drift is level.
     """
 
     time: tuple[float, ...] = eqx.field(static=True, repr=False)
     values: AtTimes
     aerosol: AtTimes | None
     volcanic: AtTimes | None
-    # Each is `None` if its part is.
+    # Each of these factors is `None` if its part is.
     aerosol_scale: Scalar | None
     volcanic_scale: Scalar | None
     aerosol_asymmetry: Scalar | None
+    co2: AtTimes | None = None
+    co2_scale: Scalar | None = None
+    other_scale: Scalar | None = None
+    aerosol_drift: Float[Array, " modes"] | None = None
 
     def __init__(
         self,
@@ -240,6 +271,11 @@ class Forcing(TimeSeries):
         aerosol_scale: ScalarLike = default(1),
         volcanic_scale: ScalarLike = default(1),
         aerosol_asymmetry: ScalarLike = default(0),
+        *,
+        co2: Numbers | None = None,
+        co2_scale: ScalarLike = default(1),
+        other_scale: ScalarLike = default(1),
+        aerosol_drift: Numbers | None = None,
     ) -> None:
         def factor(
             name: str, value: ScalarLike, neutral: float, part: Numbers | None
@@ -255,29 +291,53 @@ class Forcing(TimeSeries):
 
         self.time = self.as_times(time)
         self.values = self.as_series("values", values)
+        self.co2 = None if co2 is None else self.as_series("co2", co2)
         self.aerosol = None if aerosol is None else self.as_series("aerosol", aerosol)
         self.volcanic = None if volcanic is None else self.as_series("volcanic", volcanic)
+        self.co2_scale = factor("co2_scale", co2_scale, 1, co2)
         self.aerosol_scale = factor("aerosol_scale", aerosol_scale, 1, aerosol)
         self.volcanic_scale = factor("volcanic_scale", volcanic_scale, 1, volcanic)
         self.aerosol_asymmetry = factor("aerosol_asymmetry", aerosol_asymmetry, 0, aerosol)
+        has_other = co2 is not None or was_given(other_scale)
+        self.other_scale = as_scalar("other_scale", other_scale) if has_other else None
+        drift = aerosol_drift
+        self.aerosol_drift = None if drift is None else as_array("aerosol_drift", drift)
 
     def __check_init__(self) -> None:
         for part, factors in (
+            ("co2", (self.co2_scale,)),
             ("aerosol", (self.aerosol_scale, self.aerosol_asymmetry)),
             ("volcanic", (self.volcanic_scale,)),
         ):
             if any((factor is None) != (getattr(self, part) is None) for factor in factors):
                 raise ValueError(f"The {part} part of a forcing and its factors go together.")
+        if (drift := self.aerosol_drift) is not None:
+            if self.aerosol is None:
+                raise ValueError("aerosol_drift needs the aerosol part of the forcing.")
+            if np.ndim(drift) != 1 or not 1 <= len(drift) <= 16:
+                raise ValueError("aerosol_drift must be a list of 1 to 16 amplitudes.")
+
+    @property
+    def agents(self) -> list[str]:
+        """The names of the parts that it has."""
+        return [name for name in AGENTS if getattr(self, name) is not None]
+
+    def with_factors_of(self, other: "Forcing") -> "Forcing":
+        """With the `other_scale` and the `aerosol_drift` of another, where it has none itself."""
+        names = ["other_scale", *["aerosol_drift"] * (self.aerosol is not None)]
+        return self.changed(**{n: getattr(other, n) for n in names if getattr(self, n) is None})
 
     def mean_and_tilt(self, t: Float[ArrayLike, "*t"]) -> tuple[Array, Array | None]:
-        mean, tilt = self.values, None
-        if self.volcanic is not None and self.volcanic_scale is not None:
-            mean = mean - self.volcanic + self.volcanic * self.volcanic_scale
-        if self.aerosol is not None and self.aerosol_scale is not None:
-            scaled = self.aerosol * self.aerosol_scale
-            mean = mean - self.aerosol + scaled
-            tilt = self.interpolate(t, scaled * jnp.asarray(self.aerosol_asymmetry))
-        return self.interpolate(t, mean), tilt
+        scales = {name: getattr(self, f"{name}_scale") for name in self.agents}
+        if (drift := self.aerosol_drift) is not None:
+            scales["aerosol"] += drift_modes(self.time, len(drift)).astype(drift.dtype) @ drift
+        rest = self.values - sum(getattr(self, name) for name in scales)
+        parts = {name: getattr(self, name) * scale for name, scale in scales.items()}
+        mean = sum(parts.values(), rest if self.other_scale is None else rest * self.other_scale)
+        if self.aerosol_asymmetry is None:
+            return self.interpolate(t, mean), None
+        tilt = parts["aerosol"] * self.aerosol_asymmetry
+        return self.interpolate(t, mean), self.interpolate(t, tilt)
 
 
 class CO2Forcing(TimeSeries):

@@ -13,8 +13,8 @@ from jebm.models.base import EnergyBalance
 
 _FLUX, _FEEDBACK, _CAPACITY = "W m⁻²", "W m⁻² K⁻¹", "W yr m⁻² K⁻¹"
 _NAMES = {
-    _FLUX: "S0 A q_flux forcing aerosol volcanic added coefficient std basal_flux",
-    _FEEDBACK: "B D D0 k0 coupling contact polar northern BudykoTransport.rate",
+    _FLUX: "S0 A q_flux forcing aerosol volcanic added coefficient std basal_flux Forcing.co2",
+    _FEEDBACK: "B D D0 k0 coupling contact polar northern strength BudykoTransport.rate",
     _CAPACITY: "heat_capacity mixed_layer",
     "W m⁻¹ K⁻¹": "conductivity",
     "W yr m⁻³": "latent_heat",
@@ -22,16 +22,16 @@ _NAMES = {
     "K⁻¹": "ExponentialDiffusivity.rate",
     "K km⁻¹": "lapse_rate",
     "K rad⁻¹": "gradient",
-    "°C": "Tf land_Tf sea_Tf",
+    "°C": "Tf land_Tf sea_Tf PatternEffect.reference",
     "K": "width",
-    "yr": "timescale lag center horizon Gaussian.width Gamma.scale",
+    "yr": "timescale lag center horizon Gaussian.width Gamma.scale since until fading",
     "ppm": "co2 concentration reference",
     "°": "obliquity perihelion",
     "1": (
         "albedo a0 a1 a2 ai land_ice sea_ice CoAlbedo.land CoAlbedo.ice s1 s2 eccentricity order "
         "weight efficacy asymmetry emissivity aerosol_scale volcanic_scale aerosol_asymmetry k1 k2 "
         "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity "
-        "amplitude exponent shape curvature"
+        "amplitude exponent shape curvature co2_scale other_scale aerosol_drift share"
     ),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()}
@@ -58,6 +58,11 @@ _WORDS = {
     "forcing.coefficient": "CO₂ forcing coefficient",
     "forcing.aerosol_scale": "aerosol scale",
     "forcing.volcanic_scale": "volcanic scale",
+    "forcing.co2": "CO₂ forcing",
+    "forcing.co2_scale": "CO₂ scale",
+    "forcing.other_scale": "scale of the rest",
+    "forcing.aerosol_drift": "aerosol drift",
+    "processes.pattern.strength": "pattern effect",
     "forcing.aerosol_asymmetry": "aerosol asymmetry",
     "ice_memory.kernel.center": "ice delay",
     "ice_memory.kernel.lag": "ice delay",

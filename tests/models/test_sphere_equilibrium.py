@@ -9,7 +9,7 @@ from checks import assert_gradients_agree, assert_order
 from own_processes import DeepLayer
 
 import jebm
-from jebm.data.serialize import encode, needs_version_2
+from jebm.data.serialize import encode, version_needed
 from jebm.physics.elevation import embedded_elevation
 from jebm.spaces.icosphere import unit_vectors
 
@@ -74,10 +74,10 @@ def test_the_embedded_elevation_has_the_known_highlands():
 
 @pytest.mark.slow(optimised=False)
 def test_mountains_are_stored_and_only_they_need_the_second_format(tmp_path):
-    assert not needs_version_2(encode(jebm.SphereEBM(0)))
+    assert version_needed(encode(jebm.SphereEBM(0))) == 1
     field = jebm.MeshField(np.linspace(0, 0.1, 12), jebm.BySurface(200, 200, 200))
     assert all(
-        needs_version_2(encode(jebm.SphereEBM(0, **p))) for p in ({"elevation": True}, {"A": field})
+        version_needed(encode(jebm.SphereEBM(0, **p))) == 2 for p in ({"elevation": True}, {"A": field})
     )
     model = jebm.SphereEBM(0, elevation=SLOPE - 500, lapse_rate=5, A=field)
     jebm.save_run(model.run(0.02), tmp_path / "run.nc")

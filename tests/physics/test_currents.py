@@ -8,7 +8,7 @@ from own_processes import DeepLayer
 from scipy.special import sph_harm_y
 
 import jebm
-from jebm.data.serialize import encode, needs_version_2
+from jebm.data.serialize import encode, version_needed
 from jebm.physics.surface import Surface
 from jebm.spaces.icosphere import unit_vectors
 
@@ -44,7 +44,7 @@ def test_an_ocean_planet_has_the_exact_response_to_all_but_the_mean_of_its_q_flu
 @pytest.mark.slow(optimised=False)
 def test_currents_move_heat_within_the_open_sea_and_are_stored(tmp_path):
     model = jebm.SphereEBM(0, q_flux=jebm.Harmonics([(1, 0)], [10]), **LINEAR)
-    assert needs_version_2(encode(model))
+    assert version_needed(encode(model)) == 2
     jebm.save_run(model.run(0.1, initial=19.0), tmp_path / "run.nc")
     run = jebm.load_run(tmp_path / "run.nc")
     np.testing.assert_allclose(run.heating("q_flux"), 0, atol=1e-12)

@@ -1,4 +1,4 @@
-"""`read_forcing`: a forcing series with its aerosol and volcanic parts.
+"""`read_forcing`: a forcing series with its parts by agent.
 
 A model needs its forcing at every time, so unlike a record it may have no missing value. Its times
 need not be even, since it is interpolated.
@@ -7,6 +7,7 @@ need not be even, since it is interpolated.
 import re
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jebm.data.tables.record import choose_column
 from jebm.data.tables.sources import Source, open_table
@@ -17,8 +18,11 @@ from jebm.physics.series import Forcing
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
 _TOTAL = rf"^(erf )?(total|all|net){_UNITS}"
 _UNSPECIFIC = rf"^(erf|forcing|(effective )?radiative forcing){_UNITS}"
+# In W m⁻²: more than any forcing by CO₂, and less than any concentration in ppm.
+_MOST_CO2 = 50
 # Each part's own column, or else the columns that add up to it.
 _PARTS = {
+    "co2": ([r"co2|carbon dioxide"],),
     "aerosol": (
         [r"aerosols?"],
         [r"aerosol radiation( interactions)?", r"aerosol cloud( interactions)?"],
@@ -44,8 +48,8 @@ def read_forcing(
     """A `Forcing` in W m⁻² from a text table, a workbook, netCDF, pandas or xarray.
 
     It takes the column "total", or the only one, and never adds up agents, since subtotals stand
-    among them. Beside a total, the aerosol and volcanic columns become its parts. A whole year
-    labels that year's mean, and daily values are averaged to months.
+    among them. Beside a total, the columns of CO₂, aerosols and volcanoes become its parts. A whole
+    year labels that year's mean, and daily values are averaged to months.
 
     Args:
         path: A file, or a pandas or xarray object.
@@ -74,5 +78,10 @@ def read_forcing(
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")
         return values
 
-    series = {name: sum(map(complete, found)) for name, found in columns.items()}
+    if "co2" in columns:
+        # Such a column may also hold concentrations, or start later than the others.
+        co2 = timeline.by_period(table.values(columns["co2"][0]))[kept]
+        if not (np.abs(co2) < _MOST_CO2).all():
+            del columns["co2"]
+    series: PyTree = {name: sum(map(complete, found)) for name, found in columns.items()}
     return Forcing(time, **series)
