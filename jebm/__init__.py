@@ -9,8 +9,14 @@ from typing import TYPE_CHECKING, Any
 from jebm.core.parameters import AbstractPart
 from jebm.core.paths import replace
 from jebm.core.registry import register
-from jebm.inference.coordinates import LogNormal, Normal, Uniform
 from jebm.inference.errors import AR1Errors, WhiteErrors
+from jebm.inference.priors import (
+    LogNormal,
+    MultivariateLogNormal,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+)
 from jebm.memory.base import AbstractKernel
 from jebm.memory.free_form import SplineKernel
 from jebm.memory.kernels import Delay, Exponential, Gamma, Gaussian, HeavyTail, Kernel, PowerLaw
@@ -34,6 +40,7 @@ from jebm.physics.longwave import StefanBoltzmann
 from jebm.physics.noise import RedNoise, WhiteNoise
 from jebm.physics.ocean import OceanMemory
 from jebm.physics.orbit import Orbit
+from jebm.physics.pattern import PatternEffect
 from jebm.physics.process import AbstractProcess
 from jebm.physics.sea_ice import SeaIce, SeaIceAlbedo
 from jebm.physics.series import CO2Forcing, Forcing
@@ -77,6 +84,7 @@ if TYPE_CHECKING:
     from jebm.calibration.observations import HeatGain
     from jebm.calibration.project import project
     from jebm.calibration.record import RecordFit, fit_record
+    from jebm.calibration.uncertainty import learn_prior, with_uncertainty
     from jebm.data.embedded import embedded_forcing, embedded_temperature
     from jebm.data.netcdf.fields import read_field
     from jebm.data.reports import load_fit_result
@@ -106,6 +114,7 @@ _LAZY = {
     "fit": "inference.fit",
     "fit_record": "calibration.record",
     "global_sensitivity": "studies.variance",
+    "learn_prior": "calibration.uncertainty",
     "load_fit_result": "data.reports",
     "load_run": "data.runs",
     "emulate": "calibration.emulate",
@@ -120,6 +129,7 @@ _LAZY = {
     "save_run": "data.runs",
     "sensitivity_map": "studies.maps",
     "to_fair": "calibration.fair",
+    "with_uncertainty": "calibration.uncertainty",
 }
 
 __version__ = "0.1.0"
@@ -169,11 +179,14 @@ __all__ = [
     "LogNormal",
     "MeshField",
     "MoistDiffusivity",
+    "MultivariateLogNormal",
+    "MultivariateNormal",
     "Normal",
     "OceanMemory",
     "Orbit",
     "P2Albedo",
     "Patched",
+    "PatternEffect",
     "PowerLaw",
     "RampAlbedo",
     "RecordFit",
@@ -215,6 +228,7 @@ __all__ = [
     "fit_record",
     "global_sensitivity",
     "kernel_sensitivity",
+    "learn_prior",
     "load_fit_result",
     "load_run",
     "plot",
@@ -235,6 +249,7 @@ __all__ = [
     "solve",
     "to_fair",
     "transient_response",
+    "with_uncertainty",
 ]
 
 

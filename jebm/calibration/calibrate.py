@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax.tree_util import Partial
@@ -19,20 +20,31 @@ from jebm.calibration.design import Design, Target
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import UNITS
 from jebm.calibration.setups import Penalty
-from jebm.calibration.simulation import area_mean, log_responses, rmse
+from jebm.calibration.simulation import (
+    Simulation,
+    area_mean,
+    effective_sensitivity,
+    log_responses,
+    rmse,
+)
+from jebm.calibration.uncertainty import DRIFT, Unseen, assumptions, has_pattern
 from jebm.core.display import Figured, views
 from jebm.data.files import PathLike
 from jebm.data.tables.table import GLOBE
-from jebm.inference.coordinates import Free
 from jebm.inference.errors import PersistentErrors
 from jebm.inference.fit import Starts
-from jebm.inference.result import Estimate, FitResult
+from jebm.inference.posterior import REACH
+from jebm.inference.priors import Free
+from jebm.inference.result import Estimate, FitResult, weighted_estimate
+from jebm.inference.smc import SamplingError
 from jebm.memory.kernels import Delay
 from jebm.models.base import EnergyBalance
 
 # The span in years over which a residual is recent, and the standard errors that it may reach.
 _RECENT, _ALLOWED = 10, 1.96
 _FEWEST_YEARS = 10
+# The ECS is wide if its standard error is over this share of it.
+_WIDE = 0.2
 # In years: where each memory's kernel is tabulated.
 _LAGS = {"ocean": np.geomspace(0.5, 400, 60), "ice": np.geomspace(0.02, 40, 60)}
 
@@ -105,12 +117,18 @@ class Calibration(Figured):
         problem: The runs that were made, and the series that they were compared with.
         kernel: The name of the kernel's family, if it was chosen by name.
         remarks: What the maker of the fit adds to its `notes`.
+        first_order: Whether the ECS and the TCR have intervals of first order however wide they
+            are. Otherwise wide ones come from weighted draws, unless the model has seasons or is
+            the sphere, whose runs are too slow for that.
+        unseen: For an emulator, the error that is added to its TCR and its projections.
     """
 
     result: FitResult
     problem: Design
     kernel: str | None = None
     remarks: tuple[str, ...] = ()
+    first_order: bool = False
+    unseen: Unseen | None = None
 
     @property
     def converged(self) -> bool:
@@ -189,23 +207,78 @@ class Calibration(Figured):
         """The same for the years after `until`."""
         return {k: v for name in self.series for k, v in self.errors_of(name, True).items()} or None
 
-    @functools.cached_property
-    def _responses(self) -> np.ndarray:
-        """The fields of an `Estimate`, with a column each for the ECS and the TCR."""
-        responses = Partial(log_responses, balanced=self.problem.balanced)
-        value, stderr, low, high = map(np.asarray, self.result.derived(responses))
+    def _effective(self) -> Partial:
+        """The logarithm of the effective sensitivity, as a function of the model."""
+        for simulation, targets in self.problem.predict.runs:  # type: ignore[attr-defined]
+            if self.main in targets and not simulation.periodic:
+                return Partial(_log_effective, simulation, targets[self.main])
+        return Partial(_log_ecs, balanced=self.problem.balanced)
+
+    def _to_first_order(self, logarithms: Partial) -> list[Estimate]:
+        value, stderr, low, high = map(np.atleast_1d, self.result.derived(logarithms))
         with np.errstate(over="ignore"):
-            return np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
+            rows = np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
+        return [Estimate(*column) for column in rows.T.tolist()]
+
+    @functools.cached_property
+    def _responses(self) -> list[Estimate]:
+        """The ECS and the TCR, and if they come from weighted draws, the effective sensitivity.
+
+        The logarithm of a wide ECS is far from linear in the parameters. With a pattern effect it
+        is always wide, so the first order need not be tried.
+        """
+        model, logarithms = self.model, Partial(log_responses, balanced=self.problem.balanced)
+        may_draw = (
+            not self.first_order
+            and self.converged
+            and not (model.has_seasons or model.has_longitudes)
+            and all(np.isfinite(error).all() for error in self.result.stderr.values())
+        )
+        if not (may_draw and has_pattern(model)):
+            ecs, tcr = self._to_first_order(logarithms)
+            if not (may_draw and ecs.stderr > _WIDE * ecs.value):
+                return [ecs, tcr]
+        try:
+            rows = weighted_estimate(self.result, Partial(_joined, logarithms, self._effective()))
+        except SamplingError:
+            return self._to_first_order(logarithms)
+        return [Estimate(*column) for column in np.array(rows).T.tolist()]
 
     @property
     def ecs(self) -> Estimate:
-        """The equilibrium climate sensitivity in kelvin, with its 90% interval."""
-        return Estimate(*self._responses[:, 0].tolist())
+        """The warming in equilibrium for doubled CO₂ in kelvin, with its 90% interval.
+
+        The forcing of the doubling is the fitted one, and a pattern effect has passed.
+        """
+        return self._responses[0]
 
     @property
     def tcr(self) -> Estimate:
         """The transient climate response in kelvin, with its 90% interval."""
-        return Estimate(*self._responses[:, 1].tolist())
+        tcr = self._responses[1]
+        bias, spread = (0.0, 0.0) if self.unseen is None else self.unseen.under("1pctCO2")
+        if not spread:
+            return tcr
+        spread = math.hypot(spread, tcr.stderr / tcr.value)
+        with np.errstate(over="ignore"):
+            ends = tcr.value * np.exp(bias + REACH * spread * np.array([-1, 1]))
+        return Estimate(tcr.value, tcr.value * spread, *ends.tolist())
+
+    @functools.cached_property
+    def effective_sensitivity(self) -> Estimate:
+        """Like `ecs`, but with the feedback that held over the first record of temperature.
+
+        That is the slope of the forcing less the net flux against the warming, in the model's run.
+        """
+        return (self._responses[2:] or self._to_first_order(self._effective()))[0]
+
+    @property
+    def sensitivities(self) -> dict[str, Estimate]:
+        """Those that its table shows. The effective one is there if it has a pattern effect."""
+        found = {"ECS": self.ecs, "TCR": self.tcr}
+        if has_pattern(self.model):
+            found["effective sensitivity"] = self.effective_sensitivity
+        return found
 
     @functools.cached_property
     def kernel_curve(self) -> xr.Dataset | None:
@@ -244,10 +317,25 @@ class Calibration(Figured):
         ]
 
     @property
+    def recast(self) -> list[str]:
+        """The free arrays whose elements mean little: a drift, and a kernel's amplitudes."""
+        shares = [
+            f"{name}_memory.kernel.amplitude"
+            for name, memory in self.model.memories.items()
+            if memory.kernel.is_normalized
+        ]
+        values = self.result.values
+        return [path for path in (DRIFT, *shares) if np.size(values.get(path, 0)) > 1]
+
+    @property
     def notes(self) -> list[str]:
         """In plain words, what the data do not determine, and where the model misses them."""
         misfits = self.misfits if self.converged else []
-        return [*self.result.notes, *misfits, *self.left_out, *self.remarks]
+        # The table shows such an array in other terms, of which a note on its elements is untrue.
+        elements = tuple(f"{path}[" for path in self.recast)
+        notes = [note for note in self.result.notes if not any(e in note for e in elements)]
+        assumed = assumptions(self.model, list(self.result.values))
+        return [*notes, *misfits, *self.left_out, *assumed, *self.remarks]
 
     def save(self, folder: PathLike) -> None:
         """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
@@ -257,6 +345,18 @@ class Calibration(Figured):
 
     def __repr__(self) -> str:
         return views().calibration_text(self)
+
+
+def _log_ecs(model: EnergyBalance, balanced: bool) -> Array:
+    return log_responses(model, balanced)[0]
+
+
+def _log_effective(simulation: Simulation, target: Target, model: EnergyBalance) -> Array:
+    return jnp.log(effective_sensitivity(model, simulation(model), np.array(target.periods)))
+
+
+def _joined(first: Partial, second: Partial, model: EnergyBalance) -> Array:
+    return jnp.exp(jnp.append(first(model), second(model)))
 
 
 def _density(memory: str, model: EnergyBalance) -> Array:
@@ -282,7 +382,7 @@ def calibrate(
         model: A `GlobalEBM`, `ZonalEBM` or `SphereEBM`. Its values are the first start.
         experiments: One `Experiment` or several.
         free: As in `fit`. A path such as "forcing.aerosol_scale" is one number for all the
-            experiments whose forcing has it.
+            experiments whose forcing has it. For the historical record, see `with_uncertainty`.
         penalty: As in `fit`.
         starts: As in `fit`.
         max_steps: As in `fit`.

@@ -5,7 +5,7 @@ fits are ranked by Akaike's criterion, and tested on the years that they did not
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import pandas as pd
@@ -18,7 +18,7 @@ from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.core.display import views
 from jebm.data.tables.sources import Source, parsed_once
-from jebm.inference.coordinates import Free
+from jebm.inference.priors import Free, as_priors, overridden, paths_of
 from jebm.inference.result import Reported
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import Forcing
@@ -43,20 +43,16 @@ def _calibrated(
     if model is None:
         raise ValueError("To compare kernels on experiments, pass model= and free= too.")
     model, priors, penalty = with_family(model, kernel, memory)
-    given = (
-        free
-        if isinstance(free, Mapping)
-        else dict.fromkeys([free] if isinstance(free, str) else free)
-    )
-    for path in (path for path in given if "_memory.kernel" in path):
+    given = as_priors(free)
+    for path in (path for path in paths_of(given) if "_memory.kernel" in path):
         raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
     # A family without a kernel has no memory whose coupling could be free.
     absent = tuple(f"{n}_memory." for n in ("ocean", "ice") if n not in model.memories)
-    kept = {path: prior for path, prior in given.items() if not path.startswith(absent)}
+    kept = {path: prior for path, prior in given.items() if not str(path).startswith(absent)}
     # A fractional order changes the capacity's unit, so the family's prior must hold.
     own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}
     options.setdefault("penalty", penalty)
-    return calibrate(model, experiments, priors | kept | own, **options)
+    return calibrate(model, experiments, overridden(overridden(priors, kept), own), **options)
 
 
 def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.DataFrame:
@@ -98,8 +94,10 @@ def compare_kernels(
         kernels: The families' names.
         until: The last year to fit. By default the last sixth of a record is held out, and of
             experiments what they say themselves.
-        **options: Passed on to `fit_record`. With experiments, the `model`, its `free` numbers
-            apart from the kernel's, the `memory` as in `fit_record`, and options of `calibrate`.
+        **options: Passed on to `fit_record`, whose `uncertainty` is here "parameters" by default,
+            since the full fit's prior suits one family. With experiments, the `model`, its `free`
+            numbers apart from the kernel's, the `memory` as in `fit_record`, and options of
+            `calibrate`.
     """
     kernels = [
         require_family(kernel) for kernel in ([kernels] if isinstance(kernels, str) else kernels)
@@ -124,6 +122,7 @@ def compare_kernels(
         )
     else:
         record = record_and_forcing(temperature, forcing)
+        options.setdefault("uncertainty", "parameters")
         if until is None:
             first, last = record[0].time.values[[0, -1]]
             until = math.floor(last - (last - first) / 6)

@@ -12,6 +12,7 @@ so all fits to series of the same extent share one program.
 
 import dataclasses
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
@@ -29,15 +30,18 @@ from jebm.calibration.simulation import (
     co2_law,
     default_step,
     has_dates,
+    in_place_of,
     period_means,
+    with_reference,
     yearly,
 )
+from jebm.calibration.uncertainty import has_pattern
 from jebm.core.parameters import as_scalar, is_number
 from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.tables.table import GLOBE
-from jebm.inference.coordinates import Free
 from jebm.inference.errors import AR1Errors, Errors, PersistentErrors, Pooled, WhiteErrors
 from jebm.inference.fit import fit
+from jebm.inference.priors import Free, as_priors, paths_of
 from jebm.inference.result import FitResult, completed
 from jebm.models.base import EnergyBalance
 from jebm.models.plausibility import warn_of_units
@@ -316,7 +320,7 @@ def _with_forcing(
     swapped = [
         as_scalar("forcing", 0) if f is None else None if f is chosen else f for f in forcings
     ]
-    return model.changed(forcing=chosen), swapped
+    return model.changed(forcing=in_place_of(own, chosen)), swapped
 
 
 class Design(eqx.Module):
@@ -350,8 +354,7 @@ class Design(eqx.Module):
         if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
             raise ValueError("experiments must be a list of one jebm.Experiment or more.")
         # The runs need to know only what is free in the forcing. The rest is for `fit` alone.
-        named = [free] if isinstance(free, str) else free
-        paths = [path for path in named if str(path).partition(".")[0] == "forcing"]
+        paths = [path for path in paths_of(free) if str(path).partition(".")[0] == "forcing"]
         model, forcings = _with_forcing(model, [e.forcing for e in listed], paths)
         fitted = tuple(number for path in paths for number in numbers_under(model, path))
         names = [e.name or (e.forcing if isinstance(e.forcing, str) else "") for e in listed]
@@ -363,7 +366,8 @@ class Design(eqx.Module):
             name = names[index] if names.count(names[index]) == 1 else ""
             prefix = f"{name or index + 1}." if len(listed) > 1 else ""
             runs.append((simulation, {prefix + key: value for key, value in targets.items()}))
-        design = cls(model, free, tuple(runs))
+        # JAX sorts the keys of a plain dict, and cannot compare a path with a tuple of them.
+        design = cls(model, OrderedDict(as_priors(free)), tuple(runs))
         if not design.fitted:
             raise ValueError("until leaves nothing to fit; choose a later year.")
         return design
@@ -413,4 +417,7 @@ class Design(eqx.Module):
         """Fit the model to the targets, each with its own errors. The options are `fit`'s."""
         observed, sigma, errors = map(self.each, ("training", "sigma", "errors"))
         result = fit(self.model, self.predict, observed, self.free, sigma, errors=errors, **options)
-        return completed(result, in_balance) if self.balanced else result
+        if self.balanced:
+            return completed(result, in_balance)
+        needs_reference = has_pattern(self.model) and not self.model.of_anomalies
+        return completed(result, with_reference) if needs_reference else result

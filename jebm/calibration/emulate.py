@@ -26,13 +26,14 @@ from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import Observed, Series, series_of
 from jebm.calibration.setups import Setup, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS, area_mean
+from jebm.calibration.uncertainty import Unseen
 from jebm.core.parameters import as_array, as_count, is_number
 from jebm.data.tables.flux import has_flux
 from jebm.data.tables.sources import DataFile, open_table, parsed_once
 from jebm.data.tables.temperature import AbsoluteError
 from jebm.data.tables.timeline import timeline_of
-from jebm.inference.coordinates import LogNormal, Prior
 from jebm.inference.fit import Starts, fit
+from jebm.inference.priors import LogNormal, Prior
 from jebm.inference.result import FitResult, with_likelihood
 from jebm.models.zonal import GlobalEBM
 from jebm.physics.series import CO2Forcing
@@ -56,6 +57,8 @@ _ABSOLUTE = (
 # With this, a quadrupling has 2.09 times the forcing of a doubling, as in the line-by-line
 # calculations of Etminan et al., "Radiative forcing of carbon dioxide, methane, and nitrous oxide".
 CURVATURE = 0.046
+# As experiments/intervals/emulators.py finds it in twenty CMIP6 models.
+UNSEEN = Unseen("abrupt-4xCO2", co2=(-0.08, 0.07), scenario=(-0.1, 0.1))
 _FEWEST_FITTED = 10
 # Running so many years in vain costs as much as compiling another program.
 _MOST_FILLED = 500
@@ -278,6 +281,13 @@ def _fitted(
     return with_likelihood(result, likelihood), scatter
 
 
+def _unseen(experiment: str) -> Unseen:
+    """Emulators of any other experiment get an error as large, but of unknown sign."""
+    if experiment == UNSEEN.seen:
+        return UNSEEN
+    return Unseen(experiment, (0.0, math.hypot(*UNSEEN.co2)), (0.0, math.hypot(*UNSEEN.scenario)))
+
+
 def emulate(
     temperature: Observed | Sequence[Observed],
     net_flux: Observed | Sequence[Observed | None] | None = None,
@@ -329,5 +339,8 @@ def emulate(
         design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
         remarks = [part.remark(name) for name, part in scatter.items()]
         remarks += [_NO_FLUX] * (run.net_flux is None)
-        fits.append(Calibration(result, design, kernel, tuple(remarks)))
+        unseen = _unseen(experiment)
+        if (error := unseen.under("1pctCO2"))[1]:
+            remarks.append(unseen.note("The TCR's interval holds", error))
+        fits.append(Calibration(result, design, kernel, tuple(remarks), unseen=unseen))
     return fits if _are_runs(temperature) else fits[0]

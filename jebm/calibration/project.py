@@ -1,7 +1,7 @@
 """`project`: the warming that a fit implies under a scenario or in an experiment.
 
 A model with memory cannot start from today's temperature alone. So a scenario is joined to the
-fitted history of forcing, without a step, and the model is run through both. The uncertainty of the
+fitted history of forcing by `splice`, and the model is run through both. The uncertainty of the
 parameters becomes that of the warming either to first order, by the Jacobian of that run, or by a
 run for each of many draws. The weather, an AR(1) process like the fit's residuals, can be added.
 """
@@ -25,6 +25,7 @@ from jebm.calibration.projection import (
     Projection,
     Sampled,
     scenario_name,
+    weather_paths,
 )
 from jebm.calibration.simulation import (
     Bounds,
@@ -35,6 +36,7 @@ from jebm.calibration.simulation import (
     has_dates,
     yearly,
 )
+from jebm.calibration.splice import LARGE_SHIFT, ByTime, Joined, joined
 from jebm.calibration.store import (
     DrawnValues,
     Draws,
@@ -43,6 +45,7 @@ from jebm.calibration.store import (
     stored_file,
     stored_fit_of,
 )
+from jebm.calibration.uncertainty import DRIFT, has_pattern
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, require
 from jebm.core.paths import replace
@@ -57,60 +60,17 @@ from jebm.physics.series import CO2Forcing, Forcing
 from jebm.staging.capture import capture
 from jebm.staging.failures import watch
 
-ByTime = Float[np.ndarray, " time"]
 Yearly = Float[np.ndarray, " years"]
 Residuals = tuple[ByTime, ByTime]
 Baseline = tuple[int, int] | str | None
 Warming = Callable[[Array], Float[Array, "years bands"]]
 
 _EXPERIMENT_YEARS = 150
+_QUANTITIES = ("temperature", "heat_content")
 # Series whose years lie further apart than this count them from different origins.
 _OTHER_CALENDAR = 1000
 # Bands that span fewer degrees than this do not stand for the globe.
 _GLOBAL = 170
-# The two sources are compared over a solar cycle, and their passing differences fade as fast.
-_CYCLE = 11.0
-
-
-def _parts(forcing: Forcing, names: list[str], time: ByTime) -> dict[str, ByTime]:
-    """The named parts at these times, and under "values" all the rest."""
-    parts = {name: np.interp(time, forcing.time, getattr(forcing, name)) for name in names}
-    return parts | {"values": np.interp(time, forcing.time, forcing.values) - sum(parts.values())}
-
-
-def joined(history: Forcing, scenario: Forcing, end: float) -> Forcing:
-    """`history` up to `end`, then `scenario`, shifted so that each part goes on from there.
-
-    The median difference of their last years stays, as a difference of baseline. The rest of the
-    last year's difference fades, and so does all of the volcanic one.
-    """
-    times = np.array(history.time)
-    past = times[times <= end]
-    if scenario.span[0] > end + 0.01 or scenario.span[1] < end + 1:
-        first, last = scenario.span
-        raise ValueError(f"The scenario covers {first:g} to {last:g}, but must go on from {end:g}.")
-    future = np.array([t for t in scenario.time if t > past[-1] + 0.01])
-    shared = past[(past > past[-1] - _CYCLE) & (past >= min(scenario.time[0], past[-1]))]
-    fading = np.clip(1 - (future - past[-1]) / _CYCLE, 0, 1)
-
-    own = [name for name in ("aerosol", "volcanic") if getattr(history, name) is not None]
-    common = [name for name in own if getattr(scenario, name) is not None]
-    ours, theirs = _parts(history, common, shared), _parts(scenario, common, shared)
-    later = _parts(scenario, common, future)
-    for name in later:
-        gap = ours[name] - theirs[name]
-        lasting = 0.0 if name == "volcanic" else np.median(gap)
-        later[name] += lasting + (gap[-1] - lasting) * fading
-    later["values"] = sum(later.values(), np.zeros(len(future)))
-    # A part that the scenario lacks is already in its total. Only its rescaling needs a value.
-    for name in set(own) - set(common):
-        last = np.asarray(getattr(history, name))[len(past) - 1]
-        later[name] = last * (fading if name == "volcanic" else np.ones_like(fading))
-
-    series = {
-        n: jnp.asarray(np.append(getattr(history, n)[: len(past)], v)) for n, v in later.items()
-    }
-    return history.changed(time=tuple(np.append(past, future).tolist()), **series)
 
 
 def _residuals(fit: Calibration | PathLike) -> Residuals | None:
@@ -164,8 +124,10 @@ def _at_each(warming: Warming, points: DrawnValues) -> Array:
     return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
 
 
-def _plan(fit: StoredFit, scenario: PyTree, until: int | None) -> tuple[StoredFit, Simulation]:
-    """The fit with the scenario joined to its history, and the run to make.
+def _plan(
+    fit: StoredFit, scenario: PyTree, until: int | None, splice: bool
+) -> tuple[StoredFit, Simulation, Joined | None]:
+    """The fit with the scenario joined to its history, the run to make, and how they were joined.
 
     If there is no history that the scenario could continue, the fit comes back without an `end`.
     """
@@ -174,8 +136,8 @@ def _plan(fit: StoredFit, scenario: PyTree, until: int | None) -> tuple[StoredFi
     if not has_dates(scenario):
         years = max(_EXPERIMENT_YEARS, round(fit.years)) if until is None else until
         run = simulation(0.0, as_count("until", years), dt, scenario)
-        return fit._replace(end=None), run
-    history = model.forcing
+        return fit._replace(end=None), run, None
+    history, join = model.forcing, None
     if fit.end is None or (
         max(scenario.span[0] - history.span[1], history.span[0] - scenario.span[1])
         > _OTHER_CALENDAR
@@ -184,7 +146,8 @@ def _plan(fit: StoredFit, scenario: PyTree, until: int | None) -> tuple[StoredFi
     else:
         if not isinstance(scenario, Forcing):
             scenario = Forcing(scenario.time, scenario(np.array(scenario.time)))
-        forcing, scenario = joined(history, scenario, fit.end), None
+        join = joined(history, scenario, fit.end, splice)
+        forcing, scenario = join.forcing, None
         fit = fit._replace(model=model.changed(forcing=forcing))
     start, last = forcing.first_year, math.floor(forcing.span[1] + 0.01) - 1
     earliest = math.ceil(start) if fit.end is None else math.floor(fit.end)
@@ -192,7 +155,7 @@ def _plan(fit: StoredFit, scenario: PyTree, until: int | None) -> tuple[StoredFi
         until = min(2100, last) if _OTHER_CALENDAR < earliest < 2100 else last
     require("until", until, Domain(earliest, last, advice="it must be a year of the scenario"))
     end = min(as_count("until", until, earliest) + 1.0, forcing.span[1])
-    return fit, simulation(start, end, dt, scenario)
+    return fit, simulation(start, end, dt, scenario), join
 
 
 def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tuple[int, int] | None:
@@ -226,20 +189,6 @@ def _weather(fit: StoredFit, bounds: Bounds) -> Float[np.ndarray, "2 bands"]:
     return found
 
 
-def _weather_paths(
-    weather: Float[np.ndarray, "2 bands"], shape: tuple[int, ...], generator: np.random.Generator
-) -> Float[np.ndarray, "draws years bands"]:
-    size, persistence = weather
-    if not size.any():
-        return np.broadcast_to(0.0, shape)
-    paths = generator.normal(size=shape)
-    for year in range(1, shape[1]):
-        paths[:, year] = (
-            persistence * paths[:, year - 1] + np.sqrt(1 - persistence**2) * paths[:, year]
-        )
-    return size * paths
-
-
 def project(
     fit: Calibration | PathLike,
     scenario: ForcingSource,
@@ -250,6 +199,7 @@ def project(
     weather: bool = False,
     baseline: Baseline = None,
     seed: int = 0,
+    splice: bool = True,
 ) -> Projection:
     """Run a fitted model under another forcing, as `jebm project` does.
 
@@ -268,6 +218,8 @@ def project(
         baseline: The first and last year to measure from, or "unforced". By default 1850 to 1900
             if the run holds those.
         seed: Of the draws and their weather.
+        splice: Shift the scenario so that it goes on from the history without a step. The `notes`
+            say by how much.
     """
     quantile(level)
     if isinstance(fit, Calibration):
@@ -276,7 +228,10 @@ def project(
     if not np.isfinite(posterior.covariance).all() and not isinstance(draws, Mapping):
         raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
     name, scenario = scenario_name(scenario), forcing_of(scenario)
-    posterior, run = _plan(posterior, scenario, until)
+    posterior, run, join = _plan(posterior, scenario, until, bool(splice))
+    remarks = [*([] if join is None else join.notes(posterior.paths)), *posterior.misfits]
+    if join is not None and abs(join.shift or 0) > LARGE_SHIFT:
+        warn(remarks[0])
     model, first = posterior.model, math.ceil(run.start)
     periods = yearly(first, round(run.end) - first)
     years, bounds = periods.mean(axis=1), BOUNDS[:1] if model.is_global else BOUNDS
@@ -284,21 +239,28 @@ def project(
     labels = np.floor(years).astype(int) + counted
     baseline = _baseline(baseline, int(labels[0]), int(labels[-1]), posterior.end)
     noise = _weather(posterior, bounds) if weather else np.zeros((2, len(bounds)))
+    # The last column of every table is the heat content, which is given no weather.
+    noise = np.pad(noise, ((0, 0), (0, 1)))
+    unseen = (0.0, 0.0) if posterior.unseen is None else posterior.unseen.under(scenario)
+
+    def measured(trial: PyTree) -> Float[Array, "years bands"]:
+        outcome = run(trial)
+        return jnp.hstack([outcome.means(name, periods, bounds) for name in _QUANTITIES])
 
     def warming(flat: Array) -> Float[Array, "years bands"]:
-        trial = replace(model, posterior.by_path(flat))
-        means, ok = watch(lambda trial: run(trial).means("temperature", periods, bounds))(trial)
+        means, ok = watch(measured)(replace(model, posterior.by_path(flat)))
         if baseline is not None:
             rows = (labels >= baseline[0]) & (labels <= baseline[1])
             means -= means[rows].mean(axis=0, keepdims=True)
         return jnp.where(ok, means, jnp.nan)
 
-    values, remarks = posterior.values, list(posterior.misfits)
+    values = posterior.values
     spread: FirstOrder | Sampled
     if draws is None:
         z = jnp.asarray(values)
         best, jacobian = map(np.asarray, Differentiable.of(warming, z).value_and_jacobian(z))
-        spread, usable = FirstOrder(jacobian, posterior.covariance, noise[0]), np.isfinite(jacobian)
+        spread = FirstOrder(jacobian, posterior.covariance, noise, unseen)
+        usable = np.isfinite(jacobian)
     else:
         generator = np.random.default_rng(as_count("seed", seed, 0))
         most = 4 * MOST_ENTRIES // (len(years) * len(bounds))
@@ -312,12 +274,16 @@ def project(
         good = np.isfinite(runs).all(axis=(1, 2))
         if not good.all():
             remarks.append(f"The runs of {(~good).sum()} more draws failed, and are left out.")
-        paths = _weather_paths(noise, runs[good].shape, generator)
+        paths = weather_paths(noise[:, :-1], runs[good][..., :-1].shape, generator)
+        paths = np.pad(paths, ((0, 0), (0, 0), (0, 1)))
+        runs = runs * generator.lognormal(*unseen, (len(runs), 1, 1)).astype(runs.dtype)
         spread, usable = Sampled(runs[good], paths, posterior.by_path(points[good])), good.any()
     if not (np.isfinite(best).all() and usable.all()):
         raise ValueError("The model blows up under this scenario; check that it is in W m-2.")
     if not posterior.banded and not model.is_global:
         remarks.append("The fit saw one series, so no data tested the pattern by latitude.")
+    if unseen[1]:
+        remarks.insert(0, posterior.unseen.note("The ranges also carry", unseen))  # type: ignore[union-attr]
     forced = run.forced(model)
     names = ["the globe", *(band_name(*band) for band in bounds[1:])]
     return Projection(
@@ -329,11 +295,24 @@ def project(
         _mean_forcing(forced, years),
         posterior.end,
         counted,
-        tuple(name for name, size in zip(names, noise[0], strict=True) if size),
+        tuple(name for name, size in zip(names, noise[0, :-1], strict=True) if size),
         tuple(remarks),
         name,
         observed_warming(fit, posterior.end, years, best[:, 0]),
+        None if join is None else join.shift or 0.0,
+        posterior.banded,
+        _terms(posterior),
     )
+
+
+def _terms(fit: StoredFit) -> tuple[str, ...]:
+    """In words, what the fit allowed for beside the model's own parameters."""
+    terms = {
+        "the scales of the forcing": "forcing.other_scale" in fit.paths,
+        "the drift of the aerosols": DRIFT in fit.paths,
+        "the pattern effect": has_pattern(fit.model),
+    }
+    return tuple(words for words, is_there in terms.items() if is_there)
 
 
 def _mean_forcing(model: PyTree, years: Float[np.ndarray, " years"]) -> Float[np.ndarray, " years"]:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jebm.core.display import Figured, views
 from jebm.core.messages import table
+from jebm.core.parameters import as_static
 from jebm.data.files import PathLike, replacing
 from jebm.data.netcdf.file import write_netcdf
 from jebm.data.tables.table import GLOBE, STANDARD_EDGES, band_name
@@ -23,27 +24,64 @@ FORMAT_VERSION = 1
 PERIOD = 20
 _EDGES = np.arange(-90.0, 91.0, 5.0)
 _BANDS = np.column_stack([STANDARD_EDGES[:-1], STANDARD_EDGES[1:]])[::-1]
-# The globe, the bands of the table, and those of the figure and the file.
+# The columns of a projection: the globe, the bands of the table, those of the figure and the file,
+# and last of all the heat content.
 BOUNDS = np.vstack([GLOBE, _BANDS, np.column_stack([_EDGES[:-1], _EDGES[1:]])])
-_ZONAL = slice(1 + len(_BANDS), None)
+_ZONAL = slice(1 + len(_BANDS), -1)
+# So many draws stand for a band of first order, in a question that has no closed answer.
+_DRAWS = 4000
 
 Yearly = Float[np.ndarray, "years bands"]
 ChosenYears = Bool[np.ndarray, " years"]
 Limits = Float[np.ndarray, "2 *years bands"]
+GlobalPaths = Float[np.ndarray, "draws years"]
+# The size and the persistence of an AR(1) process in each band.
+Weather = Float[np.ndarray, "2 bands"]
+
+
+def weather_paths(
+    weather: Weather, shape: tuple[int, ...], generator: np.random.Generator
+) -> Float[np.ndarray, "draws years bands"]:
+    size, persistence = weather
+    if not size.any():
+        return np.broadcast_to(0.0, shape)
+    paths = generator.normal(size=shape)
+    for year in range(1, shape[1]):
+        paths[:, year] = (
+            persistence * paths[:, year - 1] + np.sqrt(1 - persistence**2) * paths[:, year]
+        )
+    return size * paths
 
 
 class FirstOrder(NamedTuple):
-    """The uncertainty of the warming from its derivatives, and the size of the weather."""
+    """The uncertainty of the warming from its derivatives, and the weather.
+
+    Attributes:
+        unseen: The mean and the standard deviation of the logarithm of a factor on the whole run.
+    """
 
     jacobian: Float[np.ndarray, "years bands free"]
     covariance: Float[np.ndarray, "free free"]
-    weather: Float[np.ndarray, " bands"]
+    weather: Weather
+    unseen: tuple[float, float]
 
     def limits(self, best: Yearly, level: float, rows: ChosenYears | None) -> Limits:
         jacobian = self.jacobian if rows is None else self.jacobian[rows].mean(axis=0)
         variance = np.maximum((jacobian @ self.covariance * jacobian).sum(-1), 0)
-        reach = quantile(level) * np.sqrt(variance + self.weather**2)
-        return np.stack([best - reach, best + reach])
+        reach = quantile(level) * np.sqrt(variance + self.weather[0] ** 2)
+        bias, spread = self.unseen
+        # The factor's own reach is longer upwards, so each side is added in quadrature by itself.
+        factors = np.expm1(quantile(level) * spread * np.array([-1, 1]))
+        centre = best * math.exp(bias)
+        below, above = np.sort([centre * factor for factor in factors], axis=0)
+        return np.stack([centre - np.hypot(reach, below), centre + np.hypot(reach, above)])
+
+    def global_paths(self, best: Float[np.ndarray, " years"]) -> GlobalPaths:
+        generator, slopes = np.random.default_rng(0), self.jacobian[:, 0].astype(float)
+        sizes, axes = np.linalg.eigh(slopes @ self.covariance @ slopes.T)
+        shocks = generator.normal(size=(_DRAWS, len(best))) * np.sqrt(np.abs(sizes))
+        weather = weather_paths(self.weather[:, :1], (*shocks.shape, 1), generator)[..., 0]
+        return best * generator.lognormal(*self.unseen, (_DRAWS, 1)) + shocks @ axes.T + weather
 
     def describe(self) -> str:
         return "to first order"
@@ -63,8 +101,31 @@ class Sampled(NamedTuple):
             values = self.warming[:, rows].mean(axis=1) + self.weather[:, np.argmax(rows)]
         return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
+    def global_paths(self, best: Float[np.ndarray, " years"]) -> GlobalPaths:
+        return self.warming[..., 0] + self.weather[..., 0]
+
     def describe(self) -> str:
         return f"by {len(self.warming)} draws"
+
+
+class Crossing(NamedTuple):
+    """When the warming passes a level. A year is infinite if that is not within the projection.
+
+    Attributes:
+        year: That of the best estimate, and `low` and `high` the ends of its interval.
+        probability: That the level is passed in any period of the projection.
+    """
+
+    year: float
+    low: float
+    high: float
+    probability: float
+
+    def __repr__(self) -> str:
+        year, low, high = (f"{y:.0f}" if y < math.inf else "not within the run" for y in self[:3])
+        if self.low == math.inf == self.year:
+            return f"Not crossed within the run; the probability is {self.probability:.0%}."
+        return f"Crossed: {year} [{low}, {high}], with a probability of {self.probability:.0%}."
 
 
 def scenario_name(given: object) -> str:
@@ -103,6 +164,8 @@ class Projection(Figured):
             `None` for the unforced state.
         level: The probability between the ends of a band.
         scenario: The name of the scenario or of its file, or "" for a forcing without one.
+        shift: What was added to the scenario, in W m⁻², so that it goes on from the fitted history;
+            or `None` if it follows no history.
         notes: What the bands hold and leave out, and where the model misses its data.
     """
 
@@ -120,10 +183,18 @@ class Projection(Figured):
     _remarks: tuple[str, ...]
     scenario: str
     _observed: Float[np.ndarray, " years"]
+    shift: float | None
+    # Whether the fit saw bands of latitude, and its terms of uncertainty in words.
+    _banded: bool
+    _terms: tuple[str, ...]
 
     @property
     def _is_zonal(self) -> bool:
-        return self._best.shape[1] > 1
+        return self._best.shape[1] > 2
+
+    @property
+    def _labels(self) -> Int[np.ndarray, " years"]:
+        return np.floor(self._years).astype(int) + self._counted
 
     @property
     def _origin(self) -> str:
@@ -139,6 +210,10 @@ class Projection(Figured):
             f"The ranges carry the uncertainty of the fitted parameters {self._spread.describe()}"
         )
         left = "the uncertainty of the forcing's course, and the errors of the model itself."
+        if self._terms:
+            held += f", with {', '.join(self._terms[:-1])}{' and ' * (len(self._terms) > 1)}"
+            held += self._terms[-1]
+            left = "the uncertainty of the scenario itself, and any other errors of the model."
         if self._weather:
             held += f", and the weather of a single year for {', '.join(self._weather)}"
             left = f"the weather of other latitudes, {left}" if self._is_zonal else left
@@ -171,8 +246,8 @@ class Projection(Figured):
 
     def _periods(self) -> dict[str, Float[np.ndarray, "3 bands"]]:
         """The last twenty years, and up to three such periods before them in the future."""
-        labels = np.floor(self._years).astype(int) + self._counted
-        last, start = labels[-1], self._start
+        labels, start = self._labels, self._start
+        last = labels[-1]
         if start is None:
             start = max(labels[0] + PERIOD - 2, 0 if self._counted else last - 4 * PERIOD)
         stride = PERIOD * max(1, math.ceil((last - start) / (4 * PERIOD)))
@@ -180,6 +255,24 @@ class Projection(Figured):
         rows = ((labels > end - PERIOD) & (labels <= end) for end in ends)
         word = "years " * self._counted
         return {f"{word}{labels[r][0]}-{labels[r][-1]}": self._bands(r) for r in rows}
+
+    def crossing(self, warming: float) -> Crossing:
+        """The year in which a 20-year mean of the global warming first passes this many kelvin.
+
+        As in the IPCC's reports it is the middle of those years, so 2031 stands for 2021 to 2040.
+        The interval has the projection's `level`. A negative `warming` is passed downwards.
+        """
+        warming = as_static("warming", warming)
+        if len(self._years) < PERIOD:
+            raise ValueError(f"A crossing needs a projection of {PERIOD} years or more.")
+        paths = np.vstack([self._best[:, 0], self._spread.global_paths(self._best[:, 0])])
+        means = np.lib.stride_tricks.sliding_window_view(paths, PERIOD, axis=1).mean(axis=2)
+        passed = means <= warming if warming < 0 else means >= warming
+        years = np.where(passed.any(axis=1), self._labels[passed.argmax(axis=1)], np.inf)
+        years += PERIOD // 2
+        shares = [(1 - self.level) / 2, (1 + self.level) / 2]
+        low, high = np.quantile(years[1:], shares, method="inverted_cdf").tolist()
+        return Crossing(float(years[0]), low, high, float(np.isfinite(years[1:]).mean()))
 
     def to_xarray(self, *, dates: bool = False) -> xr.Dataset:
         """The projection as a CF dataset. `dates` is as in `Run.to_xarray`."""
@@ -189,6 +282,8 @@ class Projection(Figured):
         for (suffix, text), values in zip(names.items(), self._bands(), strict=True):
             attributes = {"long_name": f"warming, {text}", **ANOMALY}
             variables[f"global_warming{suffix}"] = ("time", values[:, 0], attributes)
+            heat = {"long_name": f"gain of heat, {text}", "units": "ZJ"}
+            variables[f"heat_content{suffix}"] = ("time", values[:, -1], heat)
             if self._is_zonal:
                 variables[f"zonal_warming{suffix}"] = (
                     ("time", "lat"),
@@ -219,7 +314,7 @@ class Projection(Figured):
 
     def contents(self) -> Contents:
         periods = self._periods()
-        names = ["global", *(band_name(*band) for band in _BANDS if self._is_zonal)]
+        names = ["global", *(band_name(*band) for band in _BANDS if self._banded)]
         cells = {
             period: {n: "{:.2f} [{:.2f}, {:.2f}]".format(*p[:, i]) for i, n in enumerate(names)}
             for period, p in periods.items()

@@ -1,7 +1,8 @@
 """`fit_record`: the memory, feedback and forcing scales that explain the observed record.
 
 It is a calibration with one experiment, the Earth's history, and with the model and the priors of
-`setups.record_setup`. The model is balanced: its unforced state stays at the pre-industrial mean.
+`setups.record_setup` and by default the terms of `uncertainty`.
+The model is balanced: its unforced state stays at the pre-industrial mean.
 """
 
 import dataclasses
@@ -13,18 +14,25 @@ from jebm.calibration.calibrate import Calibration
 from jebm.calibration.design import Design
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import HeatGain
-from jebm.calibration.setups import record_setup
+from jebm.calibration.setups import PREINDUSTRIAL, UNCERTAINTIES, record_setup
+from jebm.calibration.uncertainty import Learned, OtherFeedback, terms
 from jebm.core.paths import numbers_under, parameter, replace
 from jebm.data.embedded import embedded_forcing, embedded_temperature
 from jebm.data.tables.forcing import read_forcing
 from jebm.data.tables.sources import Source
 from jebm.data.tables.temperature import read_temperature
-from jebm.inference.coordinates import Prior, PriorLike, Uniform
 from jebm.inference.fit import Starts
+from jebm.inference.priors import JointPrior, Prior, Priors, Uniform, overridden, paths_of
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import Forcing
 
 _FEWEST_YEARS = 20
+# The feedback of the model's ice, and how far that follows the prior of the ice's albedo.
+ICE_FEEDBACK = OtherFeedback(0.33, 0.095, "albedo.ai", 0.49, 0.035 / 0.49)
+_TOO_NARROW = (
+    "These intervals leave out the pattern effect and most of the forcing's uncertainty, so they "
+    "are too narrow for the real Earth."
+)
 
 
 class RecordFit(Calibration):
@@ -41,7 +49,7 @@ def record_and_forcing(
     return observed, forcing if isinstance(forcing, Forcing) else read_forcing(forcing)
 
 
-def _within(model: EnergyBalance, priors: dict[str, PriorLike]) -> EnergyBalance:
+def _within(model: EnergyBalance, priors: Priors) -> EnergyBalance:
     """The model with each start that a prior's bounds exclude moved to the nearer of them."""
     for path, prior in priors.items():
         prior = Uniform(*prior) if isinstance(prior, tuple | list) and len(prior) == 2 else prior
@@ -52,6 +60,25 @@ def _within(model: EnergyBalance, priors: dict[str, PriorLike]) -> EnergyBalance
     return model
 
 
+def _without_unused_co2(forcing: Forcing, free: list[str]) -> Forcing:
+    """A fit that scales neither CO₂ nor the rest can be stored in the first format."""
+    is_scaled = forcing.co2_scale != 1 or forcing.other_scale != 1
+    if is_scaled or {"forcing", "forcing.co2_scale", "forcing.other_scale"} & set(free):
+        return forcing
+    return forcing.changed(co2=None, co2_scale=None, other_scale=None)
+
+
+def _with_terms(
+    model: EnergyBalance, defaults: Priors, learned: Learned | None
+) -> tuple[EnergyBalance, Priors]:
+    """The model of the full fit at the centre of its priors, and those priors."""
+    model, added = terms(model, learned, ICE_FEEDBACK, PREINDUSTRIAL)
+    for paths, prior in added.items():
+        if isinstance(prior, JointPrior):
+            model = replace(model, dict(zip(paths, np.asarray(prior._centre), strict=True)))
+    return model, {**added, **overridden(defaults, added)}
+
+
 def fit_record(
     temperature: Source | None = None,
     forcing: Forcing | Source | None = None,
@@ -59,7 +86,7 @@ def fit_record(
     until: float | None = None,
     *,
     errors: str = "ar1",
-    priors: dict[str, PriorLike] | None = None,
+    priors: Priors | None = None,
     starts: Starts = 4,
     max_steps: int | None = None,
     progress: bool = True,
@@ -69,6 +96,8 @@ def fit_record(
     memory: str = "ocean",
     feedback: str = "uniform",
     moist: bool = False,
+    uncertainty: str = "full",
+    learned: Learned | None = None,
 ) -> RecordFit:
     """Fit the zonal model to temperature anomalies, as `jebm fit` does.
 
@@ -90,12 +119,19 @@ def fit_record(
             the ice an exponential.
         feedback: "latitude" lets the feedback differ by latitude, for a record with bands.
         moist: Diffuse moist static energy, for a record with bands.
+        uncertainty: "full" adds the terms of `with_uncertainty`. "parameters" fits the model's own
+            parameters and two scales of the forcing, whose intervals are too narrow for the Earth.
+        learned: As in `with_uncertainty`.
     """
     observed, forcing = record_and_forcing(temperature, forcing)
     if errors not in ("ar1", "white"):
         raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
-    priors = priors or {}
-    if "A" in priors:
+    if uncertainty not in UNCERTAINTIES:
+        raise ValueError(f"uncertainty must be 'full' or 'parameters', but is {uncertainty!r}.")
+    if uncertainty != "full" and learned is not None:
+        raise ValueError("learned is a prior of the full fit; leave it out, or uncertainty.")
+    priors, is_full = priors or {}, uncertainty == "full"
+    if "A" in paths_of(priors):
         raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
     history = Experiment(
         None,
@@ -107,15 +143,18 @@ def fit_record(
         until=until,
     )
     banded = observed.sizes["band"] > 1
+    if not is_full and forcing.co2 is not None:
+        forcing = _without_unused_co2(forcing, paths_of(priors))
     model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback, moist)
-    design = Design.of(_within(model, priors), history, defaults | priors, balanced=True)
+    model, free = _with_terms(model, defaults, learned) if is_full else (model, defaults)
+    design = Design.of(_within(model, priors), history, overridden(free, priors), balanced=True)
     record = design.targets["temperature"]
     years = record.series.step * np.isfinite(record.training).any(axis=1).sum()
     if years < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
     result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
-    fit = RecordFit(result, design, kernel)
+    fit = RecordFit(result, design, kernel, () if is_full else (_TOO_NARROW,), not is_full)
     if banded and feedback == "uniform" and fit.converged and fit.misfits:
         advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
-        return dataclasses.replace(fit, remarks=(advice,))
+        return dataclasses.replace(fit, remarks=(advice, *fit.remarks))
     return fit

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jebm.core.parameters import Scalar, ScalarLike, as_scalar
 from jebm.core.registry import register
-from jebm.inference.coordinates import LogNormal, Normal, Prior
+from jebm.inference.priors import LogNormal, Normal, Prior
 from jebm.memory.base import AbstractKernel
 from jebm.memory.free_form import SplineKernel
 from jebm.memory.kernels import Exponential, HeavyTail
@@ -47,6 +47,7 @@ Penalty = Callable[[EnergyBalance], Array]
 
 MEMORIES = ("ocean", "ice", "both")
 FEEDBACKS = ("uniform", "latitude")
+UNCERTAINTIES = ("full", "parameters")
 # The deep ocean forgets in 150 years, and the thickness of sea ice in about three.
 _ICE_SCALE = 1 / 50
 # The pre-industrial global mean in °C, and about the weight of P₂ in the annual mean.

@@ -18,14 +18,16 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.setups import preindustrial
+from jebm.calibration.uncertainty import DRIFT
 from jebm.core.parameters import Scalar, as_scalar, steps_to_cover
 from jebm.core.paths import parameters, part, replace, split_index
 from jebm.data.tables.table import GLOBE
 from jebm.models.base import EnergyBalance
-from jebm.models.responses import DOUBLING, climate_sensitivity, transient_response
+from jebm.models.responses import climate_sensitivity, doubling, transient_response
 from jebm.models.run import ClimateRun, band_matrix
 from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
+from jebm.physics.pattern import PatternEffect
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -120,10 +122,10 @@ def default_step(model: EnergyBalance, shortest_period: float = 1.0) -> float:
 
 
 def co2_law(model: EnergyBalance) -> CO2Forcing:
-    """The model's own forcing by CO₂, or else the logarithm with the assessed doubling."""
+    """The model's own forcing by CO₂, or else the logarithm with its forcing of a `doubling`."""
     if isinstance(model.forcing, CO2Forcing):
         return model.forcing
-    return CO2Forcing(280, coefficient=DOUBLING / math.log(2))
+    return CO2Forcing(280, coefficient=doubling(model) / math.log(2))
 
 
 def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -> CO2Forcing:
@@ -134,11 +136,37 @@ def _co2_experiment(model: EnergyBalance, name: str, start: float, end: float) -
     return law.changed(concentration=law.reference * ratio, time=tuple((start + years).tolist()))
 
 
+def forcing_of_doubling(model: EnergyBalance) -> Scalar:
+    return _co2_experiment(model, "abrupt-2xCO2", 0.0, 1.0)(0.0)
+
+
 def _with_constant_co2(model: EnergyBalance) -> EnergyBalance:
     """The sphere has a concentration of CO₂ beside its forcing. This holds it at its first."""
     if not (isinstance(model, SphereEBM) and isinstance(co2 := model.co2, CO2Forcing)):
         return model
     return model.changed(co2=300 * jnp.exp(co2(co2.first_year) / 5.35))
+
+
+def in_place_of(own: PyTree, other: PyTree) -> PyTree:
+    """Another forcing, with those factors of the model's own that it lacks and could have."""
+    are_series = isinstance(own, Forcing) and isinstance(other, Forcing)
+    return other.with_factors_of(own) if are_series else other
+
+
+def _unforced(model: EnergyBalance) -> EnergyBalance:
+    return model.changed(forcing=as_scalar("forcing", 0), noise=None)
+
+
+def _measured_from(model: EnergyBalance, reference: Scalar) -> EnergyBalance:
+    """The model with the `reference` of its pattern effect set."""
+    patterns = (n for n, p in model.processes.items() if isinstance(p, PatternEffect))
+    return replace(model, {f"processes.{name}.reference": reference for name in patterns})
+
+
+def with_reference(model: EnergyBalance) -> EnergyBalance:
+    """The model with its pattern effect as a `Simulation` sets it, to complete a fit's result."""
+    state = _unforced(model).equilibrium(time=model.first_time(None), dt=default_step(model))
+    return _measured_from(model, state.global_mean)
 
 
 class Outcome(NamedTuple):
@@ -197,10 +225,12 @@ class Simulation(eqx.Module):
         forced = model.changed(noise=None)
         if isinstance(self.forcing, str):
             forcing = _co2_experiment(model, self.forcing, self.start, self.end)
-            forced = forced.changed(forcing=forcing)
+            lasting = {n: p for n, p in model.processes.items() if not p.is_passing}
+            forced = forced.changed(forcing=forcing, processes=lasting)
         elif self.forcing is not None:
-            forced = forced.changed(forcing=self.forcing)
-            own = {path for path, value in parameters(forced).items() if np.ndim(value) == 0}
+            forced = forced.changed(forcing=in_place_of(model.forcing, self.forcing))
+            # Each forcing keeps its own series.
+            own = {p for p, v in parameters(forced).items() if np.ndim(v) == 0 or p == DRIFT}
             shared = [p for p in self.free if p.startswith("forcing.") and split_index(p)[0] in own]
             if shared and all(isinstance(m.forcing, CO2Forcing) for m in (model, forced)):
                 # A fitted coefficient belongs with the curvature that it was fitted under.
@@ -233,9 +263,8 @@ class Simulation(eqx.Module):
             initial = None
         elif not self.balanced:
             # The changes are part of the experiment, so the run starts from a state without them.
-            initial, control = self._settled(
-                unchanged.changed(forcing=as_scalar("forcing", 0), noise=None)
-            )
+            initial, control = self._settled(_unforced(unchanged))
+            model = _measured_from(model, initial.global_mean)
         years, dt = self.end - self.start, self.dt
         if control is not None:
             dt = control.solution.grid.step
@@ -255,13 +284,28 @@ def log_responses(model: EnergyBalance, balanced: bool) -> Float[Array, " 2"]:
     model = _with_constant_co2(model)
     ramp = Simulation(0.0, 80.0, dt, "1pctCO2")(model)
     tcr = ramp.means("temperature", np.array([[60.0, 80.0]]), np.array([GLOBE]))[0, 0]
-    doubling = _co2_experiment(model, "abrupt-2xCO2", 0.0, 1.0)(0.0)
+    doubled = forcing_of_doubling(model)
 
     if isinstance(model, GlobalEBM) and not model.processes:
-        return jnp.log(jnp.stack([doubling / model.B, tcr]))
+        return jnp.log(jnp.stack([doubled / model.B, tcr]))
 
     def settled(forcing: Scalar) -> Scalar:
         forced = model.changed(forcing=forcing, noise=None, order=None)
         return forced.equilibrium(dt=dt).global_mean
 
-    return jnp.log(jnp.stack([settled(doubling) - settled(jnp.zeros(())), tcr]))
+    return jnp.log(jnp.stack([settled(doubled) - settled(jnp.zeros(())), tcr]))
+
+
+def effective_sensitivity(model: EnergyBalance, outcome: Outcome, periods: Periods) -> Scalar:
+    """The forcing of a doubling over the feedback in these periods of one of the model's runs.
+
+    That feedback is the slope, through the origin, of the forcing less the net flux against the
+    warming. So it holds the pattern effect and the ocean's efficacy.
+    """
+    run, globe = outcome.run, np.array([GLOBE])
+    forcing = run.heating("forcing")
+    if isinstance(run.model, SphereEBM) and isinstance(co2 := run.model.co2, CO2Forcing):
+        forcing += co2(run.time) - co2(run.time[0])
+    warming, flux = (outcome.means(name, periods, globe) for name in ("temperature", "net_flux"))
+    response = period_means(run.solution.grid, forcing[:, None], periods) - flux
+    return forcing_of_doubling(model) * jnp.sum(warming**2) / jnp.sum(response * warming)

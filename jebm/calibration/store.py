@@ -4,10 +4,11 @@
 fitted series; and fit.png. A projection starts from a `StoredFit` whether the calibration is in
 memory or in a folder, so both give the same result.
 
-Version 1 of fit.json holds the zonal model of `fit_record`, and version 2 any calibration. A fit is
-written in the lowest version that holds it. A reader passes over the keys that it does not know,
-and has a default for each that the first release did not write. A file may come from anyone, so
-every size in it is checked before anything is run.
+Version 1 of fit.json holds the zonal model of `fit_record`, version 2 any calibration, and
+version 3 also a pattern effect and the further scales of a forcing. A fit is written in the lowest
+version that holds it. A reader passes over the keys that it does not know, and has a default for
+each that the first release did not write. A file may come from anyone, so every size in it is
+checked before anything is run.
 """
 
 import json
@@ -24,6 +25,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jebm.calibration.calibrate import Calibration, weather_of
 from jebm.calibration.simulation import default_step
+from jebm.calibration.uncertainty import Unseen, has_pattern
 from jebm.core.display import views
 from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
@@ -41,7 +43,7 @@ from jebm.data.files import (
 )
 from jebm.data.netcdf.file import write_netcdf
 from jebm.data.reports import printable
-from jebm.data.serialize import CustomPartError, decode, encode, require_version
+from jebm.data.serialize import CustomPartError, decode, encode, require_version, version_needed
 from jebm.inference.posterior import LEVEL, Posterior, correlation_factor
 from jebm.inference.result import posterior_of
 from jebm.models.base import EnergyBalance
@@ -55,7 +57,7 @@ Flat = TypeVar("Flat", Array, np.ndarray)
 # A count, or samples by path, which ArviZ keeps in its group "posterior".
 Draws: TypeAlias = int | Mapping[str, PyTree]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
 # The run that gives the transient response.
 _RESPONSE_YEARS = 80
@@ -85,6 +87,7 @@ class StoredFit(NamedTuple):
         banded: Whether any data had bands of latitude.
         weather: As `weather_of` gives it.
         misfits: The notes on where the model misses the last years of its data.
+        unseen: As in `Calibration`.
     """
 
     model: EnergyBalance
@@ -99,6 +102,7 @@ class StoredFit(NamedTuple):
     banded: bool = False
     weather: tuple[list[float], ...] = ()
     misfits: tuple[str, ...] = ()
+    unseen: Unseen | None = None
 
     @property
     def values(self) -> Float[np.ndarray, " free"]:
@@ -181,10 +185,13 @@ def stored_fit_of(fit: Calibration) -> StoredFit:
         ),
         weather=tuple(next(filter(None, weathers), ())),
         misfits=tuple(fit.misfits if fit.converged else ()),
+        unseen=fit.unseen,
     )
 
 
 def _version(stored: StoredFit) -> int:
+    if version_needed(encode(stored.model)) == 3:
+        return 3
     return 1 if stored.balanced and not stored.model.processes else 2
 
 
@@ -219,10 +226,12 @@ def _document(fit: Calibration, stored: StoredFit) -> dict[str, object]:
         },
         "interval_level": LEVEL,
     }
-    for name in ("ecs", "tcr"):
+    for name in ("ecs", "tcr", *["effective_sensitivity"] * has_pattern(fit.model)):
         value, stderr, *interval = getattr(fit, name) if good else (None, None)
         document |= {name: value, f"{name}_stderr": stderr, f"{name}_interval": interval or None}
     document["rmse"] = fit.rmse
+    if stored.unseen is not None:
+        document["unseen"] = stored.unseen._asdict()
     if fit.holdout_rmse is not None:
         document |= {"until": fit.until, "holdout_rmse": fit.holdout_rmse}
     noises = fit.problem.unpacked(result.noise)
@@ -378,6 +387,15 @@ def _misfits(document: dict[str, Any]) -> tuple[str, ...]:
     return tuple(printable(note[:400]) for note in notes)
 
 
+def _unseen(document: dict[str, Any]) -> Unseen | None:
+    if (given := document.get("unseen")) is None:
+        return None
+    pairs = np.array([given["co2"], given["scenario"]], dtype=float)
+    if pairs.shape != (2, 2) or not ((np.abs(pairs) < 10).all() and (pairs[:, 1] >= 0).all()):
+        raise ValueError("its error in unseen experiments is no mean with a spread")
+    return Unseen(printable(given["seen"][:40]), *map(tuple, pairs.tolist()))
+
+
 def _stored_fit(document: dict[str, Any]) -> StoredFit:
     """The stored fit, once the run and the derivatives that it asks for are known to be small."""
     model, paths = decode(document["model"]), list(document["parameters"].keys())
@@ -422,6 +440,7 @@ def _stored_fit(document: dict[str, Any]) -> StoredFit:
         banded=bool(document.get("banded", "D" in paths)),
         weather=_weather(document),
         misfits=_misfits(document),
+        unseen=_unseen(document),
     )
     return stored._replace(has_prior=_has_prior(document, stored))
 

@@ -19,7 +19,7 @@ import typer
 import jebm
 from jebm.calibration.setups import KERNELS
 from jebm.cli.common import results_folder, watched
-from jebm.inference.coordinates import LogNormal, Normal, Prior, Uniform
+from jebm.inference.priors import LogNormal, Normal, Prior, Uniform
 from jebm.staging.disk import keep_programs_on_disk
 
 if TYPE_CHECKING:
@@ -30,6 +30,10 @@ FORMS = "PATH=Normal(MEAN,STD), PATH=LogNormal(MEDIAN,LOG_STD) or PATH=(LOW,HIGH
 _HEAT = "A file of heat content, 'assessed' for the gain of 1971-2020, or 'none'."
 
 ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
+Uncertainty = Annotated[
+    str,
+    typer.Option(help="'full' adds uncertain forcing and a pattern effect to 'parameters'."),
+]
 DayFirst = Annotated[
     bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read a date like 01/02/2000.")
 ]
@@ -205,6 +209,7 @@ def fit(
     heat: Annotated[
         str | None, typer.Option(help=f"{_HEAT} By default assessed, unless a record is named.")
     ] = None,
+    uncertainty: Uncertainty = "full",
 ) -> None:
     """Fit the zonal model and its memory to the temperature record and the Earth's heat."""
     out = results_folder(out, Path("jebm-fit"))
@@ -212,7 +217,8 @@ def fit(
     heat, remarks = _default_heat(record is not None, forcing) if heat is None else (heat, ())
     keywords = options.keywords(heat)
     keep_programs_on_disk()
-    result = jebm.fit_record(record, forcing, kernel, max_steps=max_steps, **keywords)
+    keywords |= {"max_steps": max_steps, "uncertainty": uncertainty}
+    result = jebm.fit_record(record, forcing, kernel, **keywords)
     result = dataclasses.replace(result, remarks=result.remarks + remarks)
     print(result)
     result.save(out)
@@ -229,6 +235,7 @@ def compare(
         typer.Option(help=f"A family to include, repeatable: {', '.join(KERNELS)}."),
     ] = None,
     heat: Annotated[str, typer.Option(help=_HEAT)] = "none",
+    uncertainty: Uncertainty = "parameters",
 ) -> None:
     """Compare families of kernels by AIC and by their error on held-out years."""
     record, forcing = options.read_record()
@@ -236,7 +243,7 @@ def compare(
     if kernel:
         keywords["kernels"] = kernel
     keep_programs_on_disk()
-    table = jebm.compare_kernels(record, forcing, **keywords)
+    table = jebm.compare_kernels(record, forcing, uncertainty=uncertainty, **keywords)
     units = "K" + " and ZJ" * ("rmse_heat_content" in table)
     units += " and W/m2" * (options.flux is not None)
     last = table.attrs["until"]
@@ -275,6 +282,9 @@ def project(
         str | None,
         typer.Option(help="Years such as 1995-2014, or 'unforced'. By default 1850-1900."),
     ] = None,
+    splice: Annotated[
+        bool, typer.Option(help="Shift the scenario so that it goes on from the fitted history.")
+    ] = True,
 ) -> None:
     """Project the warming under a scenario from a stored fit, with its uncertainty."""
     own = fit_dir.parent if fit_dir.is_file() else fit_dir
@@ -286,9 +296,8 @@ def project(
     keep_programs_on_disk()
     years = re.fullmatch(r"(\d+)-(\d+)", baseline or "")
     origin = (int(years[1]), int(years[2])) if years else baseline
-    projection = jebm.project(
-        fit_dir, scenario, until, level=level, draws=draws, weather=weather, baseline=origin
-    )
+    options: dict[str, Any] = {"level": level, "draws": draws, "weather": weather, "splice": splice}
+    projection = jebm.project(fit_dir, scenario, until, baseline=origin, **options)
     print(projection)
     projection.save(out)
     print(f"\nWrote projection.nc and projection.png in {out}")

@@ -9,7 +9,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
 Built = TypeVar("Built", bound=eqx.Module)
 Numeric = TypeVar("Numeric")
+Number = TypeVar("Number", int, float)
 
 # Annotations of fields that hold something other than real numbers.
 _NOT_REAL = re.compile(r"\b(int|bool|list|Int|Bool)\b")
@@ -178,9 +179,9 @@ class _DefaultFloat(float):
     pass
 
 
-def default(number: float) -> float:
+def default(number: Number) -> Number:
     """A default value that `was_given` can tell from the same number passed by the caller."""
-    return _DefaultInt(number) if isinstance(number, int) else _DefaultFloat(number)
+    return cast(Number, _DefaultInt(number) if isinstance(number, int) else _DefaultFloat(number))
 
 
 def was_given(value: object) -> bool:

@@ -1,115 +1,42 @@
-"""Priors, and the change of coordinates that turns the free parameters into one unbounded vector.
+"""The change of coordinates that turns the free parameters into one unbounded vector.
 
 A model's parameters have ranges: a timescale is positive, and an albedo lies between 0 and 1. A
 prior may narrow them. The search, the sampler and the posterior all work in coordinates z that may
 take any value: the logit of a number between two bounds, the logarithm of its distance from a
 single bound, or else the number in units of its starting value. `Axis` is that map for one path,
-and `Coordinates` joins the axes of all the free paths.
-
-A prior enters a fit as further residuals. That of an array may have an array of centres or spreads.
+and `Coordinates` joins the axes of all the free paths. It also gives their priors at any z.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy, namespace
-from jebm.core.parameters import POSITIVE, Domain, Module, Scalar, as_array, is_traced, require
-from jebm.core.paths import element_path, integers_under, numbers_under, parameter, split_index
+from jebm.core.parameters import Domain, Scalar, as_array, is_traced, require
+from jebm.core.paths import element_path, integers_under, numbers_under, parameter
+from jebm.inference.linear import Square, half_solve
+from jebm.inference.priors import (
+    Correlated,
+    Elements,
+    Free,
+    Prior,
+    Uniform,
+    as_priors,
+    priors_by_path,
+    taken_apart,
+)
 
-# The numbers of one parameter, flattened.
-Elements = Float[Array, "*batch elements"]
 Point = Float[Array, " coordinates"]
 Mask = Bool[Array, " coordinates"]
 Bounds = tuple[Float[np.ndarray, " coordinates"], Float[np.ndarray, " coordinates"]]
 
 # A start on a bound has no finite coordinate, so it moves this far inside.
 _INSIDE = 0.02
-
-
-class Prior(Module):
-    """A prior, cut off at `low` and `high`."""
-
-    low: eqx.AbstractVar[float]
-    high: eqx.AbstractVar[float]
-
-    def __check_init__(self) -> None:
-        if not self.low < self.high:
-            raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
-
-    def _residuals(self, values: Elements) -> Elements:
-        """What a fit squares and adds to its misfit."""
-        return namespace(values).zeros_like(values)
-
-    def _log_density(self, values: Elements) -> Elements:
-        """The log density of each value, up to a constant."""
-        return -0.5 * self._residuals(values) ** 2
-
-
-class Uniform(Prior):
-    """Bounds and nothing more. A plain `(low, high)` pair means the same; `None` is no bound."""
-
-    low: float = eqx.field(static=True)
-    high: float = eqx.field(static=True)
-
-    def __init__(self, low: float | None, high: float | None) -> None:
-        self.low = -math.inf if low is None else float(low)
-        self.high = math.inf if high is None else float(high)
-
-
-class Normal(Prior):
-    """A normal prior, optionally cut off at `low` and `high`."""
-
-    mean: Float[Array, "..."]
-    std: Float[Array, "..."]
-    low: float = eqx.field(static=True)
-    high: float = eqx.field(static=True)
-
-    def __init__(
-        self, mean: ArrayLike, std: ArrayLike, low: float = -math.inf, high: float = math.inf
-    ) -> None:
-        self.mean, self.std = as_array("mean", mean), as_array("std", std)
-        self.low, self.high = float(low), float(high)
-
-    def ranges(self) -> dict[str, Domain]:
-        return {"std": POSITIVE}
-
-    def _residuals(self, values: Elements) -> Elements:
-        return (values - self.mean.ravel()) / self.std.ravel()
-
-
-class LogNormal(Prior):
-    """A prior under which the natural logarithm is normal about log(`median`), with `log_std`."""
-
-    median: Float[Array, "..."]
-    log_std: Float[Array, "..."]
-    low: float = eqx.field(static=True)
-    high: float = eqx.field(static=True)
-
-    def __init__(
-        self, median: ArrayLike, log_std: ArrayLike, low: float = 0, high: float = math.inf
-    ) -> None:
-        self.median, self.log_std = as_array("median", median), as_array("log_std", log_std)
-        self.low, self.high = max(float(low), 0.0), float(high)
-
-    def ranges(self) -> dict[str, Domain]:
-        return {"median": POSITIVE, "log_std": POSITIVE}
-
-    def _residuals(self, values: Elements) -> Elements:
-        return namespace(self, values).log(values / self.median.ravel()) / self.log_std.ravel()
-
-    def _log_density(self, values: Elements) -> Elements:
-        return super()._log_density(values) - namespace(values).log(values)
-
-
-PriorLike = Prior | tuple[float | None, float | None] | None
-Free = Sequence[str] | Mapping[str, PriorLike]
 
 
 def _share_of_gap(logit: Elements) -> Elements:
@@ -194,43 +121,14 @@ class Chart(NamedTuple):
         return self.has_low & (z < -5) | self.has_high & (z > 5)
 
 
-def _as_prior(name: str, prior: PriorLike) -> Prior:
-    if prior is None:
-        return Uniform(None, None)
-    if isinstance(prior, tuple | list) and len(prior) == 2:
-        try:
-            return Uniform(*prior)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be (low, high) in numbers: {error}") from None
-    if not isinstance(prior, Prior):
-        raise ValueError(
-            f"{name} must be a prior such as jebm.Normal, (low, high) or None, but is {prior!r}."
-        )
-    return prior
-
-
-def priors_by_path(
-    model: PyTree, free: Mapping[str, PriorLike], argument: str = "free"
-) -> dict[str, Prior]:
-    """One prior for each number. An element's own prior takes the place of its array's."""
-    priors: dict[str, Prior] = {}
-    for name, given in free.items():
-        priors |= dict.fromkeys(
-            numbers_under(model, name), _as_prior(f"{argument}[{name!r}]", given)
-        )
-    split = {array for array, index in map(split_index, priors) if index}
-    found = {}
-    for path, prior in priors.items():
-        shape = parameter(model, path)[0].shape
-        if any(leaf.shape not in ((), shape) for leaf in jax.tree.leaves(prior)):
-            raise ValueError(f"The prior of {path} does not fit its shape {shape}.")
-        if path not in split:
-            found[path] = prior
-            continue
-        for index in np.ndindex(shape):
-            shared = jax.tree.map(lambda a, index=index: a[index] if a.ndim else a, prior)
-            found[element_path(path, index)] = priors.get(element_path(path, index), shared)
-    return found
+def _whitening(names: list[str], groups: list[Correlated]) -> Square:
+    """The inverse of a square root of the priors' correlations, in the order of the `names`."""
+    identity = np.eye(len(names), dtype=groups[0].correlation.dtype)
+    whitening: PyTree = identity
+    for group in groups:
+        rows = identity[[names.index(name) for name in group.names]]
+        whitening = whitening + rows.T @ (half_solve(group.correlation, rows)[0] - rows)
+    return whitening
 
 
 class Coordinates(eqx.Module):
@@ -239,13 +137,14 @@ class Coordinates(eqx.Module):
     axes: tuple[Axis, ...]
     # The integers in the freed parts, which stay as they are.
     left_out: tuple[str, ...] = eqx.field(static=True)
+    # If any prior is joint: the matrix that makes the marginal priors' residuals independent.
+    whitening: Square | None = None
 
     @classmethod
     def of(cls, model: PyTree, free: Free) -> "Coordinates":
-        if not isinstance(free, Mapping):
-            free = dict.fromkeys([free] if isinstance(free, str) else free)
+        singles, groups = taken_apart(model, as_priors(free))
         axes = []
-        for path, prior in priors_by_path(model, free).items():
+        for path, prior in priors_by_path(model, singles).items():
             value, domain = parameter(model, path)
             low, high = max(domain.low, prior.low), min(domain.high, prior.high)
             if not low < high:
@@ -257,7 +156,9 @@ class Coordinates(eqx.Module):
             axes.append(Axis(path, value.shape, low, high, as_numpy(prior), unit, size > 0))
         if not axes:
             raise ValueError("free must name at least one parameter.")
-        return cls(tuple(axes), integers_under(model, list(free)))
+        names = cls(tuple(axes), ()).names
+        whitening = _whitening(names, groups) if groups else None
+        return cls(tuple(axes), integers_under(model, list(singles)), whitening)
 
     def slices(self) -> Iterator[tuple[Axis, slice]]:
         start = 0
@@ -336,10 +237,23 @@ class Coordinates(eqx.Module):
             parts.append(axis.coordinate(value))
         return namespace(parts).concatenate(parts)
 
-    def prior_residuals(self, z: Point) -> Point:
+    def marginal_residuals(self, z: Point) -> Point:
+        """Each value in standard deviations of its own prior, or zero if that is flat."""
         return self._each(lambda axis, z: axis.prior._residuals(axis.value(z)), z)
 
+    def prior_residuals(self, z: Point) -> Point:
+        """Those of `marginal_residuals` that a joint prior correlates are made independent."""
+        residuals = self.marginal_residuals(z)
+        return residuals if self.whitening is None else self.whitening @ residuals
+
+    def marginal_rows(self, rows: Float[Array, "coordinates columns"]) -> Array:
+        """`prior_residuals` and their derivatives, turned back into the marginal ones."""
+        if self.whitening is None:
+            return rows
+        return namespace(self, rows).linalg.solve(self.whitening, rows)
+
     def log_prior(self, z: Point) -> Scalar:
-        """The log density of the coordinates, up to a constant."""
+        """The log density of the values, up to a constant."""
         densities = (a.prior._log_density(a.value(z[part])).sum() for a, part in self.slices())
-        return sum(densities, jnp.log(self.slopes(z)).sum())
+        coupling = self.marginal_residuals(z) ** 2 - self.prior_residuals(z) ** 2
+        return sum(densities, coupling.sum() / 2)

@@ -18,6 +18,7 @@ as anomalies do, the whitened residuals are projected off those constants.
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -46,11 +47,11 @@ _LEVEL_SPREAD, _CORRELATION_SPREAD = 5.0, 2.0
 
 def _filtered(
     kalman: Callable[..., tuple[Columns, Table]], *arrays: Array
-) -> tuple[Columns, Scalar]:
-    """A filter's innovations, and log det L from their standard deviations."""
+) -> tuple[Columns, Table]:
+    """A filter's innovations, and the logarithms of their standard deviations."""
     # A whole fit calls it hundreds of times, or with many starts some thousands.
     whitened, scales = Standalone(Partial(kalman), calls=1000)(*arrays)
-    return whitened, namespace(scales).log(scales).sum()
+    return whitened, namespace(scales).log(scales)
 
 
 def innovations(
@@ -104,10 +105,10 @@ def _known_variance(data: "Dataset") -> Table:
     return namespace(data).zeros_like(data.table) if data.sigma is None else data.sigma**2
 
 
-def _scaled(columns: Columns, variance: Table, present: Present) -> tuple[Columns, Scalar]:
+def _scaled(columns: Columns, variance: Table, present: Present) -> tuple[Columns, Table]:
     xp = namespace(variance, present)
     std = xp.sqrt(xp.where(present, variance, 1.0))
-    return columns / std[:, :, None], xp.log(std).sum()
+    return columns / std[:, :, None], xp.log(std)
 
 
 class Errors(Record):
@@ -119,8 +120,8 @@ class Errors(Record):
     def _first_guess(self, data: "Dataset") -> Noise: ...
 
     @abc.abstractmethod
-    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Scalar]:
-        """L⁻¹ columns and log det L, where L Lᵀ is the covariance of the observed points."""
+    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Table]:
+        """L⁻¹ columns and the log of L's diagonal, where L Lᵀ is the points' covariance."""
 
 
 class Pooled(Errors):
@@ -133,7 +134,7 @@ class Pooled(Errors):
             return {}
         return {"level": data.log_roughness().mean(keepdims=True)}
 
-    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Scalar]:
+    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Table]:
         variance = namespace(noise).exp(2 * noise["level"][0]) if noise else _known_variance(data)
         return _scaled(columns, variance, data.present)
 
@@ -154,7 +155,7 @@ class _Process(Errors):
             noise["band_correlation"] = xp.zeros_like(level[1:])
         return noise
 
-    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Scalar]:
+    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Table]:
         xp = namespace(noise)
         level = xp.exp(noise["level"])
         if len(noise) == 1:
@@ -215,7 +216,7 @@ class PersistentErrors(Errors):
         level = data.log_roughness()
         return {"level": level, "autocorrelation": namespace(level).zeros_like(level)}
 
-    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Scalar]:
+    def _whiten(self, data: "Dataset", noise: Noise, columns: Columns) -> tuple[Columns, Table]:
         xp = namespace(data, noise)
         own, known = xp.tanh(noise["autocorrelation"]), xp.sqrt(_known_variance(data))
         decay = xp.concatenate([own, xp.full_like(own, self.persistence)])
@@ -297,22 +298,32 @@ class Dataset(eqx.Module):
 
     def whiten(
         self, noise: Noise, columns: Float[Array, "points columns"]
-    ) -> tuple[Array, Scalar, Scalar]:
-        """Independent unit residuals, log det L, and half the log det of the offsets' precision."""
+    ) -> tuple[Array, Table, Scalar]:
+        """Unit residuals, the log of L's diagonal, and half the offsets' log det of precision."""
         xp = namespace(self, noise, columns)
         table = xp.where(self.present[:, :, None], columns.reshape(*self.table.shape, -1), 0.0)
         bands = self.table.shape[1] * self.errors.offset
         if bands:
             ones = self.present[:, :, None] * np.eye(bands, dtype=table.dtype)[None]
             table = xp.concatenate([ones, table], axis=2)
-        whitened, log_det = self.errors._whiten(self, noise, table)
+        whitened, log_scales = self.errors._whiten(self, noise, table)
         whitened = whitened.reshape(len(columns), -1)
         constants, rest = whitened[:, :bands], whitened[:, bands:]
         if not bands:
-            return rest, log_det, xp.zeros((), rest.dtype)
+            return rest, log_scales, xp.zeros((), rest.dtype)
         precision = constants.T @ constants + xp.diag(~self.present.any(axis=0))
         basis, offsets_log_det = half_solve(precision, constants.T)
-        return rest - basis.T @ (basis @ rest), log_det, offsets_log_det
+        return rest - basis.T @ (basis @ rest), log_scales, offsets_log_det
+
+    def log_likelihoods(self, noise: Noise, predicted: Float[Array, " points"]) -> Array:
+        """That of each point given those before it, and zero in the gaps.
+
+        The offsets are integrated out, and the points share the cost of that equally.
+        """
+        misfits = (predicted - self.table.ravel())[:, None]
+        residuals, log_scales, offsets_log_det = self.whiten(noise, misfits)
+        each = math.log(2 * math.pi) / 2 + offsets_log_det / self.present.sum()
+        return -(residuals[:, 0] ** 2) / 2 - (log_scales + self.present * each).ravel()
 
     def noise_penalty(self, noise: Noise) -> Scalar:
         """Minus the log of the weak prior on the noise."""

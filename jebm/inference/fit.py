@@ -1,10 +1,10 @@
 """`fit`: the parameters of any pytree that best explain some observations.
 
-A fit goes through the files of this folder in order. `coordinates` turns the free parameters into
-one unbounded vector. `objective` traces the user's `predict` as a function of that vector, and
-`errors` whitens its misfits. `search` minimises their squares with the steps of `trust_region`, in
-turn with the estimate of the `noise`. `posterior` takes the uncertainty from the Jacobian at the
-optimum, and `result` presents it all.
+A fit goes through the files of this folder in order. `coordinates` turns the free parameters and
+their `priors` into one unbounded vector. `objective` traces the user's `predict` as a function of
+that vector, and `errors` whitens its misfits. `search` minimises their squares with the steps of
+`trust_region`, in turn with the estimate of the `noise`. `posterior` takes the uncertainty from the
+Jacobian at the optimum, and `result` presents it all.
 
 A fit can itself be differentiated, in the data or in anything that `predict` reads. That derivative
 does not go through the search. At the optimum the gradient of the cost is zero, and so is a like
@@ -29,7 +29,7 @@ from jebm.core.arrays import as_numpy, full_precision, namespace
 from jebm.core.messages import progress_bar, warn
 from jebm.core.parameters import Scalar, as_count, as_function, is_traced
 from jebm.core.paths import warn_of_integers
-from jebm.inference.coordinates import Coordinates, Free, Point
+from jebm.inference.coordinates import Coordinates, Point
 from jebm.inference.errors import Errors
 from jebm.inference.linear import Square, decompose, one_at_a_time, threads_for
 from jebm.inference.noise import first_guesses, noise_condition
@@ -44,6 +44,7 @@ from jebm.inference.objective import (
     model_at,
     whiten,
 )
+from jebm.inference.priors import Free
 from jebm.inference.result import FitResult, Recipe, result_of
 from jebm.inference.search import Optimum, StartError, better, lbfgs, optimize
 from jebm.staging.derivatives import keeping_rules, with_forward_mode
@@ -145,7 +146,8 @@ def _starting_points(coordinates: Coordinates, model: PyTree, starts: Starts) ->
     if (count := as_count("starts", starts)) == 1:
         return [first]
     # Spread as the prior is, but no further than a factor e, or half of an unbounded value.
-    rise = coordinates.prior_residuals(first + 0.01) - coordinates.prior_residuals(first - 0.01)
+    above, below = (coordinates.marginal_residuals(first + step) for step in (0.01, -0.01))
+    rise = above - below
     steepest = namespace(rise).maximum(abs(rise) / 0.02, np.where(coordinates.bounded, 1.0, 2.0))
     draws = np.random.default_rng(0).normal(size=(count - 1, len(first)))
     return [first, *((first + draw / steepest).astype(first.dtype) for draw in draws)]
@@ -207,7 +209,8 @@ def fit(
         observed: The data, with NaN where they are missing. For several data sets, a dict of
             arrays; `predict` then returns such a dict, and `sigma` and `errors` may be dicts.
         free: Paths, or a dict from path to a prior, to `(low, high)` or to `None`. The path of a
-            part frees every real number in it, and one such as "w[0]" one element of an array.
+            part frees every real number in it, and one such as "w[0]" one element of an array. A
+            joint prior, such as `MultivariateNormal`, stands under a tuple of paths.
         sigma: The known standard error of each point. Without it and without `errors`, one level
             is estimated for each data set.
         errors: `WhiteErrors` or `AR1Errors`, whose level and correlations are estimated.

@@ -8,6 +8,7 @@ If each data set has one level and no correlation, that is the familiar sum of s
 degrees of freedom. Otherwise a small BFGS method finds it, in NumPy or under a trace alike.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -122,18 +123,18 @@ def _restricted_likelihood(noises: Noises, given: Given) -> Scalar:
     return cost / sum(dataset.table.shape[0] for dataset in datasets)
 
 
-def _flat(noises: Noises) -> FlatNoise:
+def flattened(noises: Noises) -> FlatNoise:
     return namespace(noises).concatenate(jax.tree.leaves(noises))
 
 
-def _like(noises: Noises, flat: FlatNoise) -> Noises:
+def unflattened(noises: Noises, flat: Float[Array, "*batch noise"]) -> Noises:
     leaves, structure = jax.tree.flatten(noises)
-    ends = np.cumsum([len(leaf) for leaf in leaves])
-    return jax.tree.unflatten(structure, namespace(flat).split(flat, ends[:-1]))
+    ends = np.cumsum([0, *map(len, leaves)])
+    return jax.tree.unflatten(structure, [flat[..., a:b] for a, b in itertools.pairwise(ends)])
 
 
 def _slopes(noises: Noises, given: Given, flat: FlatNoise) -> tuple[Scalar, FlatNoise]:
-    return jax.value_and_grad(lambda x: _restricted_likelihood(_like(noises, x), given))(flat)
+    return jax.value_and_grad(lambda x: _restricted_likelihood(unflattened(noises, x), given))(flat)
 
 
 @numpy_or_compiled
@@ -143,12 +144,12 @@ def estimate_noise(
     """The noise that suits the present fit, and whether that is the noise it was made with."""
     solved: PyTree = True
     if all(dataset.is_pooled for dataset in datasets):
-        found = _flat(_pooled_levels(datasets, noises, at))
+        found = flattened(_pooled_levels(datasets, noises, at))
     else:
         given = (datasets, at, widths(datasets, noises, at, coordinates, z))
         slopes = Standalone(Partial(_slopes, noises, given), calls=50)
-        found, solved = _bfgs(slopes, _flat(noises))
-    return _like(noises, found), solved & (abs(found - _flat(noises)) < 2e-3).all()
+        found, solved = _bfgs(slopes, flattened(noises))
+    return unflattened(noises, found), solved & (abs(found - flattened(noises)) < 2e-3).all()
 
 
 def noise_condition(

@@ -182,8 +182,9 @@ def whiten(datasets: Datasets, noises: Noises, at: Linearization) -> Whitened:
     for dataset, noise, prediction in zip(datasets, noises, at.predictions, strict=True):
         misfit = prediction[:, :1] - dataset.table.reshape(-1, 1)
         parts.append(dataset.whiten(noise, xp.hstack([misfit, prediction[:, 1:]])))
-    data, log_dets, offsets = zip(*parts, strict=True)
-    return Whitened(data, at.priors, xp.stack(log_dets).sum(), xp.stack(offsets).sum())
+    data, log_scales, offsets = zip(*parts, strict=True)
+    log_det = xp.stack([table.sum() for table in log_scales]).sum()
+    return Whitened(data, at.priors, log_det, xp.stack(offsets).sum())
 
 
 def local_of(

@@ -247,7 +247,8 @@ def laplace(coordinates: Coordinates, datasets: Datasets, best: Optimum) -> Lapl
         null_space=parts.null_space,
         norms=xp.where(effective, parts.norms, xp.inf),
         at_bound=at_bound,
-        prior_share=variance * xp.diagonal(best.at.priors[: len(z), 1:]) ** 2,
+        prior_share=variance
+        * xp.diagonal(coordinates.marginal_rows(best.at.priors[: len(z), 1:])) ** 2,
         log_likelihood=-misfit - whitened.log_det - points * math.log(2 * math.pi) / 2,
         points=xp.asarray(points, float),
         unknowns=xp.asarray(used + noise + sum(dataset.offsets for dataset in datasets)),

@@ -20,10 +20,11 @@ from jebm.core.arrays import as_numpy
 from jebm.core.display import Displayed
 from jebm.core.messages import table
 from jebm.core.paths import element_path, left_out_note, split_index
-from jebm.inference.coordinates import Axis, Coordinates, LogNormal, Normal
+from jebm.inference.coordinates import Axis, Coordinates
 from jebm.inference.errors import Dataset, Noise
 from jebm.inference.objective import System
 from jebm.inference.posterior import LEVEL, REACH, Laplace, Posterior
+from jebm.inference.priors import LogNormal, Normal
 from jebm.inference.search import Optimum
 
 Values = Float[np.ndarray, " points"]
@@ -57,7 +58,7 @@ _TIED = 0.9
 def _remarks(best: Optimum, laplace: Laplace) -> Iterator[str]:
     """What limits the knowledge of each number, and which pairs the data cannot tell apart."""
     fit, coordinates = laplace.posterior, laplace.posterior.coordinates
-    names, pulls = coordinates.names, np.abs(np.asarray(best.at.priors)[:, 0])
+    names, pulls = coordinates.names, np.abs(coordinates.marginal_residuals(fit.z))
     for i, (name, *bounds) in enumerate(zip(names, *coordinates.bounds, strict=True)):
         if np.isinf(fit.spread[i]):
             yield f"{name} is not determined: it has no effect, or others can undo its effect."

@@ -13,21 +13,30 @@ The functions at the end give the rest of jebm what it needs of a result's priva
 import dataclasses
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jebm.core.arrays import as_numpy, namespace
 from jebm.core.display import BatchError, Displayed, views
-from jebm.core.parameters import as_function, as_key, is_traced
+from jebm.core.parameters import (
+    Scalar,
+    as_count,
+    as_function,
+    as_key,
+    default,
+    is_traced,
+    was_given,
+)
 from jebm.core.paths import replace
-from jebm.inference import report
+from jebm.inference import report, smc
 from jebm.inference.coordinates import Coordinates
+from jebm.inference.density import Density, at_each, log_density
 from jebm.inference.errors import noise_values
 from jebm.inference.objective import Datasets, Forward
 from jebm.inference.posterior import (
@@ -47,6 +56,7 @@ from jebm.staging.capture import Captured
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+    from xarray import DataTree
 
 # A plain number for one fit, and an array for an array, for a batch or under a trace.
 Reported: TypeAlias = float | Array
@@ -54,6 +64,9 @@ Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
 
 # On each side of a profile.
 _MOST_POINTS = 25
+_CHAINS, _WARMUP = default(4), default(500)
+# With so many weighted draws, the end of a 90% interval is off by a tenth of a standard error.
+_WEIGHTED = 1536
 _DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
 
 
@@ -344,34 +357,66 @@ class FitResult(eqx.Module, Displayed):
         quantity = self._of_point("function", function)
         return Estimate(*map(_plain, estimate(quantity, self._laplace, level, draws)))
 
+    def log_density(self, values: Mapping[str, ArrayLike]) -> Scalar:
+        """The log posterior density of `values` by path, up to a constant, for other samplers.
+
+        What is left out keeps its fitted value. The noise's numbers may be given too, under the
+        names that `sample` uses, such as "noise.level". It is −∞ beyond a bound and where a run
+        fails, and it may be jitted, mapped and differentiated.
+        """
+        if np.ndim(self.converged):
+            raise ValueError("This is a batch of fits, and a density needs a single one.")
+        return log_density(self._whole_forward(), self._datasets, self._best, values)
+
+    def _density(self, purpose: str, hold_noise: bool = False) -> Density:
+        require_convergence(self, purpose)
+        fit = self._whole_forward(), self._datasets, self._best, self._laplace
+        return Density.of(*fit, hold_noise)
+
     def sample(
         self,
         key: PRNGKeyArray,
         draws: int = 1000,
+        method: Literal["nuts", "smc"] = "nuts",
         *,
-        chains: int = 4,
-        warmup: int = 500,
+        chains: int = _CHAINS,
+        warmup: int = _WARMUP,
         derived: dict[str, Quantity] | None = None,
         progress: bool = True,
-    ) -> "InferenceData":
-        """Draw from the posterior of the parameters and the noise with NUTS. Needs `jebm[bayes]`.
+    ) -> "InferenceData | DataTree":
+        """Draw from the exact posterior of the parameters and the noise.
 
-        The result is ArviZ's: an `InferenceData`, or from its version 1 an xarray `DataTree`.
+        The result is laid out for ArviZ, with the groups "posterior", "sample_stats" and
+        "log_likelihood". It is an xarray `DataTree`, but NUTS gives ArviZ 0.x's `InferenceData`.
 
         Args:
             key: A JAX random key.
             draws: The draws to keep from each chain.
-            chains: The number of chains.
-            warmup: The steps of each chain that tune the sampler and are thrown away.
+            method: "nuts" needs `jebm[bayes]`. "smc", sequential Monte Carlo from Laplace's
+                approximation, needs no extra and is far quicker if that is roughly right. It gives
+                the worth of its draws as `attrs["effective_size"]`.
+            chains: The number of chains. For "smc" they are separate runs, by default one.
+            warmup: The steps of each NUTS chain that tune the sampler and are thrown away.
             derived: Functions of the model to evaluate at every draw, by name.
             progress: Show a progress bar.
         """
-        from jebm.inference.sampling import sample
-
-        require_convergence(self, "sampling")
-        fit = (self._whole_forward(), self._datasets, self._best)
+        if method not in ("nuts", "smc"):
+            raise ValueError(f"method must be 'nuts' or 'smc', but is {method!r}.")
+        chains = 1 if method == "smc" and not was_given(chains) else chains
+        job = as_key(key), as_count("draws", draws), as_count("chains", chains)
         functions = {name: self._of_point(name, f) for name, f in (derived or {}).items()}
-        return sample(*fit, as_key(key), draws, chains, warmup, functions, progress)
+        density = self._density("sampling")
+        if method == "nuts":
+            from jebm.inference import nuts
+
+            return nuts.sample(density, *job, as_count("warmup", warmup, 20), functions, progress)
+        if was_given(warmup):
+            raise ValueError("method='smc' has no warm-up; leave warmup out.")
+        posterior = as_numpy(self._laplace.posterior)
+        is_open = np.isinf(posterior.spread) & np.isinf(np.subtract(*posterior.coordinates.bounds))
+        for name in np.array(posterior.coordinates.names)[is_open]:
+            raise ValueError(f"{name} is not determined, so it cannot be drawn; give it a prior.")
+        return smc.sample(density, *job, functions, progress)
 
     @property
     def notes(self) -> list[str]:
@@ -412,6 +457,28 @@ def result_of(
     # NumPy's scalars become arrays, which is what a file of leaves gives back.
     forward, datasets, best, fit = jax.tree.map(_as_leaf, (forward, datasets, best, fit))
     return FitResult(fitted, forward, datasets, best, fit, _recipe=recipe)
+
+
+def weighted_estimate(result: FitResult, function: Quantity) -> Estimate:
+    """Like `derived` for a list of numbers, but by weighted draws of the exact posterior.
+
+    The noise is held as fitted. The value is that of the best fit, and a draw at which the function
+    fails is left out.
+    """
+    density = result._density("an interval", hold_noise=True)
+    draws = smc.weighted_draws(density.at, density.size, _WEIGHTED, np.random.default_rng(0))
+    z = np.asarray(result._best.z)
+    points = np.vstack([z, density.unknowns(draws.positions)[0]]).astype(z.dtype)  # type: ignore[arg-type]
+    columns = []
+    for best, *rest in at_each(result._of_point("function", function), points).T:
+        good = np.isfinite(rest) & (draws.weights > 0)
+        values, weights = np.array(rest)[good], draws.weights[good]
+        if not weights.sum() > 0.5:
+            columns.append([best, np.nan, np.nan, np.nan])
+            continue
+        ends = smc.weighted_quantiles(values, weights, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+        columns.append([best, np.cov(values, aweights=weights) ** 0.5, *ends])
+    return Estimate(*np.array(columns).T)
 
 
 def posterior_of(result: FitResult) -> Posterior | None:

@@ -29,7 +29,7 @@ from jebm.core.paths import (
     replace,
     warn_of_integers,
 )
-from jebm.inference.coordinates import Prior
+from jebm.inference.priors import Prior
 from jebm.memory.base import check_kernel
 from jebm.memory.free_form import Perturbed
 from jebm.staging.capture import Captured, capture, compiled

@@ -14,7 +14,7 @@ from jaxtyping import Float, PyTree
 
 from jebm.core.parameters import Domain, require
 from jebm.core.paths import parameter
-from jebm.inference.coordinates import LogNormal, Normal, Prior, PriorLike, priors_by_path
+from jebm.inference.priors import LogNormal, Normal, Prior, PriorLike, priors_by_path
 
 if TYPE_CHECKING:
     from jebm.inference.result import FitResult

@@ -31,7 +31,7 @@ _NAMES = {
         "albedo a0 a1 a2 ai land_ice sea_ice CoAlbedo.land CoAlbedo.ice s1 s2 eccentricity order "
         "weight efficacy asymmetry emissivity aerosol_scale volcanic_scale aerosol_asymmetry k1 k2 "
         "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity "
-        "amplitude exponent shape curvature co2_scale other_scale aerosol_drift share"
+        "amplitude exponent shape curvature co2_scale other_scale aerosol_drift"
     ),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()}

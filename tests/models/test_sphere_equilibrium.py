@@ -77,7 +77,8 @@ def test_mountains_are_stored_and_only_they_need_the_second_format(tmp_path):
     assert version_needed(encode(jebm.SphereEBM(0))) == 1
     field = jebm.MeshField(np.linspace(0, 0.1, 12), jebm.BySurface(200, 200, 200))
     assert all(
-        version_needed(encode(jebm.SphereEBM(0, **p))) == 2 for p in ({"elevation": True}, {"A": field})
+        version_needed(encode(jebm.SphereEBM(0, **p))) == 2
+        for p in ({"elevation": True}, {"A": field})
     )
     model = jebm.SphereEBM(0, elevation=SLOPE - 500, lapse_rate=5, A=field)
     jebm.save_run(model.run(0.02), tmp_path / "run.nc")

@@ -25,6 +25,7 @@ from jebm.inference.report import LEVEL, REACH, Linearized, Match
 from jebm.inference.result import linearized_data, marginals_by_name
 from jebm.models.sphere import SphereEBM
 from jebm.studies.units import unit_of
+from jebm.views.numbers import shown_numbers
 from jebm.views.pictures import Panel, Picture, picture_of
 from jebm.views.pictures.drawing import (
     BLUE,
@@ -224,8 +225,11 @@ def calibration_picture(
     if fit.converged and fit.kernel_curve is not None:
         panels["kernel"] = Panel(partial(_draw_kernel, fit, label), height=_ROW)
     if fit.converged and fit.result.has_errors:
-        marginals = marginals_by_name(fit.result)
-        units = {name: unit_of(fit.model, name) for name in marginals}
+        # Samples are drawn beside the numbers that they are of.
+        marginals, units = shown_numbers(fit)
+        if samples is not None:
+            marginals = marginals_by_name(fit.result)
+            units = {name: unit_of(fit.model, name) for name in marginals}
         panels["posterior"] = posterior_panel(marginals, units, samples)
     # The wide panels go last, so that the others pair up.
     main, *rest = panels.items()

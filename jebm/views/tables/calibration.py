@@ -1,6 +1,6 @@
 """A calibration as text and as tables, and the tables of a projection.
 
-A calibration's tables are those of its fit, with the ECS and the TCR, a heading that says what
+A calibration's tables are those of its fit, with its sensitivities, a heading that says what
 was fitted, and the errors of each series. Its printed text has the same parts.
 """
 
@@ -14,11 +14,11 @@ from jebm.calibration.calibrate import Calibration
 from jebm.calibration.design import Target
 from jebm.calibration.observations import UNITS
 from jebm.calibration.projection import Projection
-from jebm.inference.report import NOT_CONVERGED, parameter_table, range_table
-from jebm.inference.result import marginals_by_name
-from jebm.studies.units import in_ascii, unit_of
+from jebm.inference.report import NOT_CONVERGED, ParameterTable, parameter_table, range_table
+from jebm.studies.units import in_ascii
+from jebm.views.numbers import shown_numbers
 from jebm.views.tables import Sheet, sheet_of
-from jebm.views.tables.fits import fit_sheet, for_reading
+from jebm.views.tables.fits import fit_sheet, for_reading, frame_of
 
 _BASELINES = {
     "unknown": "up to a constant",
@@ -77,6 +77,12 @@ def _errors(fit: Calibration) -> Iterator[str]:
             yield f"Unexplained variability{'' if name == fit.main else f' of {name}'}: {named}"
 
 
+def _short_table(fit: Calibration) -> ParameterTable:
+    rows, units = shown_numbers(fit)
+    derived = fit.sensitivities
+    return parameter_table({**rows, **derived}, units | dict.fromkeys(derived, "K"))
+
+
 def fit_table(fit: Calibration) -> str:
     lines = list(_heading(fit))
     if not fit.converged:
@@ -88,20 +94,19 @@ def fit_table(fit: Calibration) -> str:
     if not result.has_errors:
         lines += ["", range_table(result.values), ""]
         return "\n".join([*lines, *_errors(fit), "", *fit.notes])
-    rows = marginals_by_name(result)
-    units = {name: in_ascii(unit_of(fit.model, name)) for name in rows} | {"ECS": "K", "TCR": "K"}
-    lines += ["", parameter_table({**rows, "ECS": fit.ecs, "TCR": fit.tcr}, units).text(), ""]
+    table = _short_table(fit)
+    lines += ["", table._replace(units=list(map(in_ascii, table.units))).text(), ""]
     return "\n".join([*lines, *_errors(fit), "", *fit.notes]).rstrip()
 
 
 @sheet_of.register
 def calibration_sheet(fit: Calibration) -> Sheet:
-    sheet = fit_sheet(fit.result)
+    sheet, has_errors = fit_sheet(fit.result), fit.converged and fit.result.has_errors
 
     def parameters() -> pd.DataFrame:
         frame = sheet.dataframe()
-        if fit.converged and fit.result.has_errors:
-            frame.loc["ECS"], frame.loc["TCR"] = (*fit.ecs, "K"), (*fit.tcr, "K")
+        for name, estimate in fit.sensitivities.items() if has_errors else ():
+            frame.loc[name] = (*estimate, "K")
         return frame
 
     def series() -> pd.DataFrame:
@@ -116,7 +121,7 @@ def calibration_sheet(fit: Calibration) -> Sheet:
         title=title if fit.converged else NOT_CONVERGED,
         tables={**sheet.tables, "parameters": parameters, "data": series},
         notes=notes,
-        brief=lambda: for_reading(parameters()),
+        brief=lambda: for_reading(frame_of(_short_table(fit)) if has_errors else parameters()),
     )
 
 

@@ -22,9 +22,13 @@ from jebm.views.tables import Sheet, sheet_of
 _MOST_CORRELATIONS = 12
 
 
+def frame_of(table: ParameterTable) -> pd.DataFrame:
+    index = pd.Index(table.names, name="parameter")
+    return pd.DataFrame(table.numbers, index, COLUMNS).assign(unit=table.units)
+
+
 def parameter_frame(report: FitReport) -> pd.DataFrame:
-    names, units, numbers, _ = parameter_table(report.marginals, report.units)
-    return pd.DataFrame(numbers, pd.Index(names, name="parameter"), COLUMNS).assign(unit=units)
+    return frame_of(parameter_table(report.marginals, report.units))
 
 
 def for_reading(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,182 @@
+"""Sequential Monte Carlo from Laplace's approximation, which needs no derivative and no warm-up.
+
+Draws of the approximation q, with slightly heavier tails, get the weights π / q of the exact
+posterior π. If enough of them still count, that is all, and is importance sampling. Otherwise the
+draws pass through the distributions q¹⁻ᵝ πᵝ, with β rising as fast as the weights allow. At each
+stage they are resampled by weight, and then moved by Metropolis steps until they have forgotten
+where they were. See Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers".
+
+The steps are those of Cotter et al., "MCMC methods for functions": they leave the normal
+distribution of the present draws unchanged, so they are long where the posterior is nearly normal.
+Like any sampler that starts at the best fit, it finds no other mode that is far away.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jebm.core.messages import progress_bar, warn
+from jebm.inference.density import Density, Positions
+from jebm.inference.posterior import OfPoint
+
+if TYPE_CHECKING:
+    import xarray
+
+OfEachDraw = Float[np.ndarray, " draws"]
+LogDensity = Callable[[Positions], OfEachDraw]
+
+# A stage keeps this share of the draws effective.
+_SHARE = 0.3
+# The moves of a stage end once the draws correlate by less than this with where they were.
+_FORGOTTEN = 0.2
+_MOST_MOVES, _MOST_STAGES = 60, 40
+# Fewer draws could not estimate the covariance by which they move.
+_FEWEST = 512
+
+
+class SamplingError(ValueError):
+    """Laplace's approximation is no start for this posterior."""
+
+
+class Draws(NamedTuple):
+    """Positions with their log densities, and weights that add up to one.
+
+    Attributes:
+        effective: The number of independent draws whose mean would be as precise as theirs.
+    """
+
+    positions: Positions
+    densities: OfEachDraw
+    weights: OfEachDraw
+    effective: float
+
+
+def _freedom(size: int) -> int:
+    """Of the Student's t that is q. With more dimensions, the same tails would waste more draws."""
+    return 10 + size
+
+
+def _log_start(positions: Positions) -> OfEachDraw:
+    size = positions.shape[1]
+    return -(_freedom(size) + size) / 2 * np.log1p((positions**2).sum(axis=1) / _freedom(size))
+
+
+def _weights(ratios: OfEachDraw, rise: float) -> OfEachDraw:
+    weights = np.exp(rise * (ratios - ratios.max()))
+    return weights / weights.sum()
+
+
+def _rise(ratios: OfEachDraw, most: float) -> float:
+    """How far β may rise. Draws whose runs failed are lost with any rise."""
+    rise = most
+    while 1 / np.sum(_weights(ratios, rise) ** 2) < _SHARE * np.isfinite(ratios).sum():
+        rise *= 0.8
+    return rise
+
+
+def _refreshed(
+    density: LogDensity, draws: Draws, power: float, generator: np.random.Generator
+) -> Draws:
+    """Draws of equal weight, for the same distribution, whose β is `power`."""
+    x, densities, weights, effective = draws
+    (count, size), mean = x.shape, weights @ x
+    covariance = (weights * (x - mean).T) @ (x - mean)
+    factor = np.linalg.cholesky(covariance + 1e-3 * np.diag(covariance.diagonal() + 1e-12))
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + generator.random()) / count)
+    chosen = generator.permutation(np.minimum(chosen, count - 1))
+    first = white = np.linalg.solve(factor, (x[chosen] - mean).T).T
+    densities = densities[chosen]
+
+    def excess(white: Positions, densities: OfEachDraw) -> OfEachDraw:
+        """The log of the stage's density over the normal one that a step leaves unchanged."""
+        start = _log_start(mean + white @ factor.T)
+        return power * densities + (1 - power) * start + (white**2).sum(axis=1) / 2
+
+    length = memory = 1.0
+    for _ in range(_MOST_MOVES):
+        trial = math.sqrt(1 - length**2) * white + length * generator.normal(size=(count, size))
+        there = density(mean + trial @ factor.T)
+        gain = excess(trial, there) - excess(white, densities)
+        taken = np.log(generator.random(count)) < gain
+        white, densities = np.where(taken[:, None], trial, white), np.where(taken, there, densities)
+        length = min(1.0, length * math.exp(2 * (taken.mean() - 0.3)))
+        memory = min(1.0, np.mean(first * white, axis=0).max())
+        if memory < _FORGOTTEN + count**-0.5:
+            break
+    # What the draws remember is as precise as it was, and the rest is independent.
+    effective = 1 / (memory**2 / effective + (1 - memory**2) / count)
+    return Draws(mean + white @ factor.T, densities, np.full(count, 1 / count), effective)
+
+
+def weighted_draws(
+    density: LogDensity, size: int, count: int, generator: np.random.Generator
+) -> Draws:
+    """So many draws of a density of `size` numbers that is roughly a standard normal one."""
+    stretch = np.sqrt(_freedom(size) / generator.chisquare(_freedom(size), (count, 1)))
+    x = generator.normal(size=(count, size)) * stretch
+    densities, effective, power = density(x), float(count), 0.0
+    if np.isfinite(densities).sum() < 2 * size + 10:
+        raise SamplingError(
+            "The model fails at nearly all draws around the fit; narrow the priors."
+        )
+    for _ in range(_MOST_STAGES):
+        ratios = densities - _log_start(x)
+        rise = _rise(ratios, 1 - power)
+        weights = _weights(ratios, rise)
+        draws = Draws(x, densities, weights, effective / count / np.sum(weights**2))
+        if rise == 1 - power:
+            return draws
+        power += rise
+        x, densities, _, effective = _refreshed(density, draws, power, generator)
+    raise SamplingError("The posterior is too far from Laplace's approximation; sample it by NUTS.")
+
+
+def weighted_quantiles(
+    values: OfEachDraw, weights: OfEachDraw, shares: list[float]
+) -> Float[np.ndarray, " shares"]:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(shares, below / weights.sum(), values[order])
+
+
+def sample(
+    density: Density,
+    key: PRNGKeyArray,
+    draws: int,
+    chains: int,
+    derived: dict[str, OfPoint],
+    progress: bool,
+) -> "xarray.DataTree":
+    """Each chain is a run of its own. The result is laid out as ArviZ reads it."""
+    import xarray as xr
+
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+    count = max(draws, _FEWEST, 10 * density.size)
+
+    def counted(positions: Positions) -> OfEachDraw:
+        bar.update(len(positions))
+        return density.at(positions)
+
+    with progress_bar(progress, "sampling", unit="run") as bar:
+        weighted = (weighted_draws(counted, density.size, count, generator) for _ in range(chains))
+        runs = [_refreshed(counted, found, 1.0, generator) for found in weighted]
+    effective = sum(1 / (1 / run.effective + 1 / draws - 1 / count) for run in runs)
+    if effective < draws * chains / 4:
+        warn(f"SMC: only {effective:.0f} of these draws are effective; use method='nuts'.")
+    groups = density.groups(np.stack([run.positions[:draws] for run in runs]), derived)
+    groups["sample_stats"] = {"lp": np.stack([run.densities[:draws] for run in runs])}
+    labels = {"chain": np.arange(chains), "draw": np.arange(draws)}
+
+    def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+        axes = {
+            n: [*labels, *(f"{n}_dim_{i}" for i in range(a.ndim - 2))] for n, a in arrays.items()
+        }
+        return xr.Dataset({name: (axes[name], a) for name, a in arrays.items()}, labels)
+
+    tree = xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
+    tree.attrs["effective_size"] = tree["posterior"].attrs["effective_size"] = float(effective)
+    return tree
