@@ -196,6 +196,33 @@ def test_a_mixed_second_derivative_uses_a_rule_and_works_in_a_linear_model():
     np.testing.assert_allclose(jax.grad(scaled)(2.0), linear(1.0), rtol=1e-12)
 
 
+@pytest.mark.slow(optimised=False)
+@pytest.mark.parametrize("chunk_size", [1, 2])
+def test_a_second_derivative_of_an_ensemble_keeps_a_rule_that_calls_its_function(chunk_size):
+    ruled = jax.custom_jvp(hidden)
+    ruled.defjvp(lambda given, change: (ruled(*given), jax.jvp(term, given, change)[1]))
+
+    def curvature(function):
+        def loss(a):
+            model, vary = box(lambda a: lambda T: function(a, T), a), {"B": np.array([1.0, 2])}
+            return jnp.sum(jebm.ensemble(model, end, vary, chunk_size=chunk_size).values ** 2)
+
+        return jax.hessian(loss)(AT)
+
+    np.testing.assert_allclose(curvature(ruled), curvature(term), rtol=1e-10)
+
+
+@pytest.mark.slow(optimised=False)
+def test_a_failed_member_spoils_no_gradient_through_a_custom_vjp():
+    def total(a, B):
+        found = jebm.ensemble(box(WAYS["custom_vjp"], a), end, {"B": B}, chunk_size=2)
+        return jnp.where(found.ok, found.values, 0).sum()
+
+    slope = jax.jit(jax.grad(total))
+    expected = SLOPE @ plain_calls("closure", "ensemble")
+    np.testing.assert_allclose(slope(AT, np.array([1.0, np.nan, 2])), expected, rtol=1e-6)
+
+
 def test_a_pullback_that_is_not_linear_is_applied_at_every_step():
     blocked = jax.custom_vjp(lambda T: T)
     blocked.defvjp(lambda T: (T, None), lambda _, change: (jnp.clip(change, 0.0, 0.0),))

@@ -24,7 +24,7 @@ from jebm.core.parameters import as_array, as_count, as_function, as_tree, in_do
 from jebm.core.paths import replace
 from jebm.memory.base import Numbers
 from jebm.models.climate import Climate
-from jebm.staging.capture import capture
+from jebm.staging.capture import Captured, capture
 from jebm.staging.failures import watch
 
 
@@ -81,28 +81,56 @@ def _isolated(evaluate: Callable[[PyTree], Ensemble], member: PyTree) -> Ensembl
     return evaluate(member)
 
 
-@_isolated.def_jvp
-def _isolated_jvp(primals: PyTree, tangents: PyTree) -> tuple[Ensemble, Ensemble]:
-    moving = jax.tree.map(lambda t: t is not None, tangents, is_leaf=lambda t: t is None)
-    varied = jax.tree.map(lambda m, p: p if m else None, moving, primals)
-    rest = jax.tree.map(lambda m, p: None if m else p, moving, primals)
+def _of_varied(moving: PyTree, inputs: PyTree) -> tuple[Callable[[PyTree], PyTree], PyTree]:
+    """A member's real results and its others, as a function of the `moving` inputs; and those."""
+    varied, rest = eqx.partition(inputs, moving)
 
     def function(varied: PyTree) -> tuple[PyTree, PyTree]:
         evaluate, member = eqx.combine(varied, rest)
         return eqx.partition(evaluate(member), eqx.is_inexact_array)
 
-    numbers, linear, others = jax.linearize(function, varied, has_aux=True)
+    return function, varied
 
-    def masked(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jnp.where(others.ok, a, 0), tree)
 
+def _masked(ok: Bool[Array, ""], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jnp.where(ok, a, 0), tree)
+
+
+@_isolated.def_jvp
+def _(primals: PyTree, tangents: PyTree) -> tuple[Ensemble, Ensemble]:
+    moving = jax.tree.map(lambda _, t: t is not None, primals, tangents)
+    numbers, linear, others = jax.linearize(*_of_varied(moving, primals), has_aux=True)
     # Forward mode needs the outer mask, and its transpose the inner one, as 0 · NaN is NaN.
-    return eqx.combine(numbers, others), masked(linear(masked(tangents)))
+    change = _masked(others.ok, linear(_masked(others.ok, tangents)))
+    return eqx.combine(numbers, others), change
+
+
+@eqx.filter_custom_vjp
+def _isolated_in_reverse(inputs: PyTree) -> Ensemble:
+    """The same for a member that calls a `custom_vjp`, whose tangents JAX cannot batch."""
+    evaluate, member = inputs
+    return evaluate(member)
+
+
+@_isolated_in_reverse.def_fwd
+def _(perturbed: PyTree, inputs: PyTree) -> tuple[Ensemble, PyTree]:
+    function, varied = _of_varied(perturbed, inputs)
+    numbers, pull, others = jax.vjp(function, varied, has_aux=True)
+    return eqx.combine(numbers, others), (pull, numbers, others.ok)
+
+
+@_isolated_in_reverse.def_bwd
+def _(kept: PyTree, cotangents: Ensemble, perturbed: PyTree, inputs: PyTree) -> PyTree:
+    pull, numbers, ok = kept
+    given = eqx.combine(cotangents, jax.tree.map(jnp.zeros_like, numbers))
+    return _masked(ok, pull(given)[0])
 
 
 @eqx.filter_jit
-def _chunk(evaluate: Callable[[PyTree], Ensemble], members: PyTree, mesh: Mesh) -> Ensemble:
-    def on_device(evaluate: Callable[[PyTree], Ensemble], members: PyTree) -> Ensemble:
+def _chunk(evaluate: Captured[Ensemble], members: PyTree, mesh: Mesh) -> Ensemble:
+    def on_device(evaluate: Captured[Ensemble], members: PyTree) -> Ensemble:
+        if evaluate.is_reverse_only:
+            return jax.vmap(lambda member: _isolated_in_reverse((evaluate, member)))(members)
         return jax.vmap(lambda member: _isolated(evaluate, member))(members)
 
     if mesh.size == 1:
@@ -119,6 +147,25 @@ def _chunk(evaluate: Callable[[PyTree], Ensemble], members: PyTree, mesh: Mesh) 
         gathered, mesh=mesh, in_specs=(whole, divided), out_specs=whole, check_vma=False
     )
     return mapped(arrays, members)
+
+
+def _in_turn(evaluate: Captured[Ensemble], chunks: PyTree, mesh: Mesh) -> Ensemble:
+    """All chunks under a transform. Reverse mode computes each again, and so keeps only one."""
+    one = jax.checkpoint(lambda chunk: _chunk(evaluate, chunk, mesh))
+    if len(jax.tree.leaves(chunks)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], chunks)))
+    return jax.lax.map(one, chunks)
+
+
+# In reverse mode JAX drops a user's rules from the values of a loop, and a second derivative
+# needs them. So this rule takes the values from a call that is not differentiated.
+_all_chunks = eqx.filter_custom_jvp(_in_turn)
+
+
+@_all_chunks.def_jvp
+def _(primals: PyTree, tangents: PyTree, *, mesh: Mesh) -> tuple[Ensemble, Ensemble]:
+    change = eqx.filter_jvp(_in_turn, primals, tangents, mesh=mesh)[1]
+    return _all_chunks(*primals, mesh=mesh), change
 
 
 def _stacked(models: Sequence[PyTree]) -> PyTree:
@@ -197,8 +244,8 @@ def ensemble(
     order = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
 
     if is_traced((evaluate, members)):
-        one = jax.checkpoint(lambda chunk: _chunk(evaluate, chunk, mesh))
-        results = jax.lax.map(one, jax.tree.map(lambda a: a[order], members))
+        in_turn = _in_turn if evaluate.is_reverse_only else _all_chunks
+        results = in_turn(evaluate, jax.tree.map(lambda a: a[order], members), mesh=mesh)
         return jax.tree.map(lambda a: a.reshape(chunks * size, *a.shape[2:])[:count], results)
 
     parts, members = [], jax.tree.map(np.asarray, members)
