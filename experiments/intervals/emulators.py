@@ -13,9 +13,20 @@ import numpy as np
 import pandas as pd
 
 import jebm
-from experiments.intervals.worlds import SCENARIOS, late_warming, run, scores, truths, worlds
+from experiments.intervals.worlds import (
+    SCENARIOS,
+    Interval,
+    late_warming,
+    run,
+    scores,
+    truths,
+    worlds,
+)
 from experiments.report import begin, data_folder, table
 from jebm.calibration.uncertainty import Unseen
+
+# In kelvin: over three times the weather in a mean of five years.
+OFFSET = 0.4
 
 
 def emulators(folder: Path) -> tuple[dict[str, jebm.Calibration], pd.DataFrame]:
@@ -27,40 +38,47 @@ def emulators(folder: Path) -> tuple[dict[str, jebm.Calibration], pd.DataFrame]:
     return dict(zip(runs, fits, strict=True)), true.drop(columns="ECS")
 
 
-def error_of(fits: dict[str, jebm.Calibration], true: pd.DataFrame) -> pd.DataFrame:
+def errors_of(fits: dict[str, jebm.Calibration], true: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """A 1pctCO2 run that starts far from its control gives no error of the TCR."""
     best = {
         name: {"TCR": fit.tcr.value} | {s: late_warming(fit, s)[0] for s in SCENARIOS}
         for name, fit in fits.items()
     }
-    return np.log(true / pd.DataFrame(best).T)
+    errors = np.log(true / pd.DataFrame(best).T)
+    for world in worlds(folder):
+        if abs(offset := run(world, "1pctCO2").tas.loc[:5].mean()) > OFFSET:
+            print(f"{world.name}'s 1pctCO2 starts {offset:.2f} K from its control.")
+            errors.loc[world.name, "TCR"] = np.nan
+    return errors
 
 
 def unseen_of(errors: pd.DataFrame) -> Unseen:
     """The spread is that of one more model, which counts the uncertainty of the mean too."""
     widening = np.sqrt(1 + 1 / len(errors))
-    tcr, later = errors.TCR.to_numpy(), errors[list(SCENARIOS)].to_numpy()
+    tcr, later = errors.TCR.dropna().to_numpy(), errors[list(SCENARIOS)].to_numpy()
     return Unseen("abrupt-4xCO2", *((e.mean(), widening * e.std(ddof=1)) for e in (tcr, later)))
+
+
+def intervals(fit: jebm.Calibration, unseen: Unseen | None) -> dict[str, Interval]:
+    fit = dataclasses.replace(fit, unseen=unseen)
+    return {"TCR": fit.tcr[2:]} | {name: late_warming(fit, name)[1:] for name in SCENARIOS}
 
 
 def main() -> None:
     begin()
     fits, true = emulators(data_folder())
-    errors, rows = error_of(fits, true), []
-    print(
-        "CO2: {:.3f} +- {:.3f}. Scenarios: {:.3f} +- {:.3f}.\n".format(
-            *np.ravel(unseen_of(errors)[1:])
+    errors = errors_of(fits, true, data_folder())
+    _, co2, scenario = unseen_of(errors)
+    print("TCR: {:.3f} +- {:.3f}. Scenarios: {:.3f} +- {:.3f}.\n".format(*co2, *scenario))
+    rows = []
+    for label, unseen in (
+        ("The run's own variability", dict.fromkeys(fits)),
+        ("With the others' error", {name: unseen_of(errors.drop(name)) for name in fits}),
+    ):
+        found = scores({name: intervals(fit, unseen[name]) for name, fit in fits.items()}, true)
+        rows.append(
+            [label, *(f"{row.held:.0f}; {row.width / 2:.2f}" for row in found.itertuples())]
         )
-    )
-    for label, is_added in (("The run's own variability", False), ("With the others' error", True)):
-        found = {}
-        for name, fit in fits.items():
-            unseen = unseen_of(errors.drop(name)) if is_added else None
-            tested = dataclasses.replace(fit, unseen=unseen)
-            found[name] = {"TCR": tested.tcr[2:]} | {
-                s: late_warming(tested, s)[1:] for s in SCENARIOS
-            }
-        cells = (f"{r.held:.0f}; {r.width / 2:.2f}" for r in scores(found, true).itertuples())
-        rows.append([label, *cells])
     table([f"Held of {len(true)}; half-width (K)", *true], rows)
 
 

@@ -58,7 +58,7 @@ _ABSOLUTE = (
 # calculations of Etminan et al., "Radiative forcing of carbon dioxide, methane, and nitrous oxide".
 CURVATURE = 0.046
 # As experiments/intervals/emulators.py finds it in twenty CMIP6 models.
-UNSEEN = Unseen("abrupt-4xCO2", co2=(-0.08, 0.07), scenario=(-0.1, 0.1))
+UNSEEN = Unseen("abrupt-4xCO2", co2=(-0.062, 0.077), scenario=(-0.066, 0.163))
 _FEWEST_FITTED = 10
 # Running so many years in vain costs as much as compiling another program.
 _MOST_FILLED = 500
