@@ -17,6 +17,7 @@ nav:
   - Data:
       - calibration.md
       - record.md
+      - intervals.md
       - emulators.md
       - fitting.md
       - files.md

@@ -18,7 +18,7 @@ import xarray as xr
 from scipy.linalg import expm
 
 import jebm
-from jebm.calibration.projection import Projection
+from jebm.calibration.projection import Crossing, Projection
 from jebm.cli import app
 from jebm.inference.report import FitReport
 from jebm.inference.result import Estimate, Profile
@@ -32,6 +32,7 @@ PINNED = (HERE / "interface.txt").read_text().splitlines()
 # Functions return these, so their listed attributes are public although their names are not.
 RETURNED = (
     Branch,
+    Crossing,
     Ensemble,
     Estimate,
     FitReport,

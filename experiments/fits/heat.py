@@ -21,7 +21,7 @@ def narrowing(fit: jebm.RecordFit) -> list[float]:
 def main() -> None:
     begin()
     folder = data_folder()
-    options = {"forcing": folder / FORCING, "starts": 1, "progress": False}
+    options = {"forcing": folder / FORCING, "starts": 1, "uncertainty": "parameters"}
     globe, rows = jebm.read_temperature(folder / ZONAL, "Glob"), []
     for name, heat in (("None", None), ("Assessed gain", "assessed"), ("Yearly", folder / HEAT)):
         fit = jebm.fit_record(globe, heat_content=heat, **options)

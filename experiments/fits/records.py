@@ -30,7 +30,10 @@ def main() -> None:
         "Bands to 2000, no memory": (zonal, forcing, {"until": 2000, "kernel": "none"}),
         "Bands to 2000, other priors": (zonal, forcing, {"until": 2000, "priors": looser}),
     }
-    rows = [_row(name, jebm.fit_record(t, f, **options)) for name, (t, f, options) in cases.items()]
+    rows = [
+        _row(name, jebm.fit_record(t, f, uncertainty="parameters", **options))
+        for name, (t, f, options) in cases.items()
+    ]
     table(["Record", "RMSE (K)", "Held out (K)", "ECS (K)", "TCR (K)"], rows)
 
 

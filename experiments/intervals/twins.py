@@ -9,12 +9,16 @@ are fitted in one compiled program, with the prediction and the error models of 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 from scipy.signal import lfilter
 
 import jebm
+from experiments.intervals.worlds import late_warming
 from experiments.report import begin, table
 from jebm.calibration.design import Design
+from jebm.calibration.simulation import Simulation, log_responses
+from jebm.core.paths import parameter
 
 YEARS, HEAT_YEARS = np.arange(1880, 2024), np.arange(1971, 2021)
 # In ZJ. The stated errors fall as the floats take over from the ships.
@@ -71,9 +75,42 @@ def coverage(count: int = 200, seed: int = 0) -> dict[str, float]:
     return {name: float(jnp.mean(hits[name])) for name in (*priors, "converged")}
 
 
+def full_coverage(count: int = 100, seed: int = 0) -> dict[str, float]:
+    """The same for the default `fit_record`, with the gain of heat, in what it derives."""
+    generator = np.random.default_rng(seed)
+    design = jebm.fit_record(heat_content="assessed", starts=1, progress=False).problem
+    future = Simulation(1750.0, 2101.0, 0.25, balanced=True)
+
+    @jax.jit
+    def world(values: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        model = jebm.replace(design.model, values)
+        periods, globe = np.array([[1850.0, 1901], [2081, 2101]]), np.array([[-90.0, 90]])
+        warming = jnp.diff(future(model).means("temperature", periods, globe)[:, 0])
+        return design.predict(model), jnp.append(jnp.exp(log_responses(model, True)), warming)
+
+    hits = []
+    for _ in range(count):
+        values = {}
+        for paths, prior in design.free.items():
+            if isinstance(prior, jebm.MultivariateLogNormal):
+                drawn = generator.multivariate_normal(np.log(prior.median), prior.covariance)
+                values |= dict(zip(paths, np.exp(drawn), strict=True))
+            else:
+                shape = parameter(design.model, paths)[0].shape
+                values[paths] = generator.normal(prior.mean, prior.std, shape)
+        exact, true = world(values)
+        record = exact["temperature"][:, 0] + 0.11 * _red(generator, 1, len(YEARS), 0.52)[0, :, 0]
+        gain = jebm.HeatGain(1971, 2020, generator.normal(exact["heat_content"].item(), 66), 66)
+        fit = jebm.fit_record(pd.Series(record, YEARS), heat_content=gain, starts=1, progress=False)
+        ends = np.array([fit.ecs[2:], fit.tcr[2:], late_warming(fit, "ssp245")[1:]])
+        hits.append((ends[:, 0] < true) & (true < ends[:, 1]))
+    return dict(zip(("ECS", "TCR", "ssp245"), np.mean(hits, axis=0).tolist(), strict=True))
+
+
 def main() -> None:
     begin()
     table(["Parameter", "Share"], [[f"`{name}`", f"{c:.1%}"] for name, c in coverage().items()])
+    table(["The full fit", "Share"], [[name, f"{c:.0%}"] for name, c in full_coverage().items()])
 
 
 if __name__ == "__main__":

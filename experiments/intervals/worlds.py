@@ -7,7 +7,7 @@ compared with what that model does in its other runs. The interval score of Gnei
 """
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -52,13 +52,15 @@ def late_warming(fit: jebm.Calibration, scenario: str) -> tuple[float, ...]:
     return tuple(float(word.strip("[],")) for word in cell.split())
 
 
-def intervals(world: Path, **options: object) -> dict[str, Interval]:
+def intervals(
+    world: Path, scenarios: Sequence[str] = SCENARIOS, **options: object
+) -> dict[str, Interval]:
     history = pd.concat([run(world, "historical").loc[:2014], run(world, "ssp245").loc[2015:]])
     # From the middle of the first year to that of the last.
     gain = jebm.HeatGain(1971, 2020, ZJ * np.trapezoid(history.flux.loc[1971:2020]), GAIN_ERROR)
     fit = jebm.fit_record(history.tas.loc[1880:2023], heat_content=gain, progress=False, **options)
     found = {"TCR": fit.tcr[2:], "ECS": fit.ecs[2:]}
-    return found | {name: late_warming(fit, name)[1:] for name in SCENARIOS}
+    return found | {name: late_warming(fit, name)[1:] for name in scenarios}
 
 
 def scores(found: Mapping[str, Mapping[str, Interval]], true: pd.DataFrame) -> pd.DataFrame:

@@ -83,6 +83,7 @@ def records() -> Rows:
             record = read()
             reading.append((*race(read, rounds=3), _peak_megabytes(read)))
         fit = partial(jebm.fit_record, record, forcing, starts=1, progress=False)
+        fit = partial(fit, uncertainty="parameters")
         steps = fit().result.steps
         fitting.append((once(fit) / steps, _peak_megabytes(fit)))
     for name, (long, usual) in (("Reading", reading), ("A step of a fit to", fitting)):

@@ -35,8 +35,9 @@ def _twice(*arguments: str) -> list[float]:
 
 def start() -> Rows:
     runs = sorted(map(str, (data_folder() / "cmip6").glob("*_abrupt-4xCO2_*.csv")))
+    commands = (["fit"], ["fit", "--uncertainty", "parameters"], ["emulate", *runs])
     rounds = [
-        [*map(_process, (UNIT, "import jebm", LINE)), *_twice("fit"), *_twice("emulate", *runs)]
+        [*map(_process, (UNIT, "import jebm", LINE)), *(t for c in commands for t in _twice(*c))]
         for _ in range(_ROUNDS)
     ]
     unit, *times = np.min(rounds, axis=0)
@@ -45,6 +46,8 @@ def start() -> Rows:
         "A first fit of a line with AR(1) errors",
         "`jebm fit`, empty cache",
         "`jebm fit`, second time",
+        "With `--uncertainty parameters`, empty cache",
+        "With that option, second time",
         f"`jebm emulate` of {len(runs)} models, empty cache",
         "The same, second time",
     )

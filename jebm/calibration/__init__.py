@@ -8,6 +8,7 @@ climate, in this order:
 - `design` plans those runs for all experiments as a `Design`, which calls `fit`.
 - `calibrate` returns the result as a `Calibration`, which `store` saves and `project` runs on.
 
-`record`, `emulate` and `comparison` are ready-made calibrations, with the priors of `setups`.
-`projection` is what `project` returns, and `fair` writes an emulator as FaIR's parameters.
+`record`, `emulate` and `comparison` are ready-made calibrations, with the priors of `setups` and
+the terms of `uncertainty`. `splice` joins a scenario to a history, `projection` is what `project`
+returns, and `fair` writes an emulator as FaIR's parameters.
 """

@@ -126,7 +126,7 @@ def _whitening(names: list[str], groups: list[Correlated]) -> Square:
     identity = np.eye(len(names), dtype=groups[0].correlation.dtype)
     whitening: PyTree = identity
     for group in groups:
-        rows = identity[[names.index(name) for name in group.names]]
+        rows: PyTree = identity[[names.index(name) for name in group.names]]
         whitening = whitening + rows.T @ (half_solve(group.correlation, rows)[0] - rows)
     return whitening
 

@@ -99,7 +99,7 @@ def sample(
     with progress_bar(progress, "sampling", chains * (warmup + draws), "draw") as bar:
         runs = [chain(key) for key in jax.random.split(key, chains)]
     positions, statistics = jax.tree.map(lambda *parts: np.stack(parts), *runs)
-    groups = density.groups(positions, derived) | {"sample_stats": statistics}
+    groups: PyTree = density.groups(positions, derived) | {"sample_stats": statistics}
     is_old = arviz.__version__.startswith("0.")
     data = arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
     _warn_of_poor_chains(data)

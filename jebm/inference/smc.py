@@ -19,6 +19,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from jebm.core.display import views
 from jebm.core.messages import progress_bar, warn
 from jebm.inference.density import Density, Positions
 from jebm.inference.posterior import OfPoint
@@ -152,8 +153,6 @@ def sample(
     progress: bool,
 ) -> "xarray.DataTree":
     """Each chain is a run of its own. The result is laid out as ArviZ reads it."""
-    import xarray as xr
-
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
     count = max(draws, _FEWEST, 10 * density.size)
 
@@ -169,14 +168,4 @@ def sample(
         warn(f"SMC: only {effective:.0f} of these draws are effective; use method='nuts'.")
     groups = density.groups(np.stack([run.positions[:draws] for run in runs]), derived)
     groups["sample_stats"] = {"lp": np.stack([run.densities[:draws] for run in runs])}
-    labels = {"chain": np.arange(chains), "draw": np.arange(draws)}
-
-    def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-        axes = {
-            n: [*labels, *(f"{n}_dim_{i}" for i in range(a.ndim - 2))] for n, a in arrays.items()
-        }
-        return xr.Dataset({name: (axes[name], a) for name, a in arrays.items()}, labels)
-
-    tree = xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
-    tree.attrs["effective_size"] = tree["posterior"].attrs["effective_size"] = float(effective)
-    return tree
+    return views().samples(groups, effective)

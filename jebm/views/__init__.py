@@ -36,9 +36,11 @@ from jebm.models.climate import Climate
 from jebm.solver.solution import Solution
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.axes import Axes
     from pandas import DataFrame
     from pandas.plotting import PlotAccessor
+    from xarray import DataTree
 
     from jebm.calibration.calibrate import Calibration
     from jebm.data.files import PathLike
@@ -106,6 +108,23 @@ def comparison_plot(table: "DataFrame") -> "PlotAccessor":
     from jebm.views.pictures.calibration import ComparisonPlot
 
     return ComparisonPlot(table)
+
+
+def samples(groups: "dict[str, dict[str, np.ndarray]]", effective_size: float) -> "DataTree":
+    """Arrays by chain and draw, in ArviZ's layout. `inference` may not import xarray."""
+    import xarray as xr
+
+    def dataset(arrays: "dict[str, np.ndarray]") -> xr.Dataset:
+        variables = {
+            name: (["chain", "draw", *(f"{name}_dim_{i}" for i in range(a.ndim - 2))], a)
+            for name, a in arrays.items()
+        }
+        found = xr.Dataset(variables, attrs={"effective_size": float(effective_size)})
+        return found.assign_coords({axis: range(found.sizes[axis]) for axis in ("chain", "draw")})
+
+    tree = xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
+    tree.attrs["effective_size"] = float(effective_size)
+    return tree
 
 
 def save_result(result: "FitResult", folder: "PathLike") -> None:

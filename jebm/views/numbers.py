@@ -22,6 +22,8 @@ from jebm.studies.units import unit_of
 Numbers = Float[np.ndarray, " elements"]
 Covariance = Float[np.ndarray, "elements elements"]
 
+_UNBOUNDED, _NO_PRIOR = (-math.inf, math.inf), (math.nan, math.nan, False, 0.0)
+
 
 def _shares(path: str, values: Numbers, covariance: Covariance) -> dict[str, Marginal]:
     shares = values / values.sum()
@@ -29,13 +31,13 @@ def _shares(path: str, values: Numbers, covariance: Covariance) -> dict[str, Mar
     errors = np.sqrt(np.abs((slopes @ covariance * slopes).sum(axis=1)))
     found = {}
     for index, (share, stderr) in enumerate(zip(shares.tolist(), errors.tolist(), strict=True)):
-        reach, bounds = REACH * stderr * np.array([-1, 1]), (-math.inf, math.inf)
+        reach, bounds = REACH * stderr * np.array([-1, 1]), _UNBOUNDED
         ends = share + reach
-        if is_curved := 0 < share < 1 and (values > 0).all():
+        if is_curved := 0 < share < 1 and bool((values > 0).all()):
             ends = 1 / (1 + (1 / share - 1) * np.exp(-reach / (share * (1 - share))))
             bounds = 0.0, 1.0
         name = f"{path.removesuffix('amplitude')}share[{index}]"
-        found[name] = Marginal(share, stderr, *ends, *bounds, is_curved, math.nan, math.nan, False)
+        found[name] = Marginal._make([share, stderr, *ends, *bounds, is_curved, *_NO_PRIOR])
     return found
 
 
@@ -44,8 +46,8 @@ def _drift(fit: Calibration, values: Numbers, covariance: Covariance) -> dict[st
     year = math.floor(target.series.time[target.rows][-1])
     modes = drift_modes([year + 0.5], len(values))[0]
     value, stderr = modes @ values, math.sqrt(abs(modes @ covariance @ modes))
-    ends, bounds = (value - REACH * stderr, value + REACH * stderr), (-math.inf, math.inf)
-    drift = Marginal(value, stderr, *ends, *bounds, False, math.nan, math.nan, False)
+    ends, bounds = (value - REACH * stderr, value + REACH * stderr), _UNBOUNDED
+    drift = Marginal._make([value, stderr, *ends, *bounds, False, *_NO_PRIOR])
     return {f"{DRIFT}({year})": drift}
 
 

@@ -19,12 +19,12 @@ def test_persistent_errors_whiten_as_the_factor_of_their_dense_covariance_does()
     values[[0, 7, 8]] = np.nan
     noise = {"level": jnp.log(jnp.array([0.7])), "autocorrelation": jnp.arctanh(jnp.array([0.4]))}
     data = Dataset.of("", values, sigma, PersistentErrors(0.9, False))
-    whitened, log_det, _ = data.whiten(noise, data.table)
+    whitened, log_scales, _ = data.whiten(noise, data.table)
     rows = np.flatnonzero(np.isfinite(values))
     lags = np.abs(np.subtract.outer(rows, rows))
     factor = np.linalg.cholesky(0.49 * 0.4**lags + np.outer(sigma[rows], sigma[rows]) * 0.9**lags)
     np.testing.assert_allclose(whitened[rows, 0], np.linalg.solve(factor, values[rows]))
-    np.testing.assert_allclose(log_det, np.log(np.diag(factor)).sum())
+    np.testing.assert_allclose(log_scales[rows, 0], np.log(np.diag(factor)))
 
 
 def test_one_in_twenty_bands_is_noted_by_chance_and_every_shifted_one():
@@ -47,7 +47,8 @@ def test_one_in_twenty_bands_is_noted_by_chance_and_every_shifted_one():
 @pytest.mark.slow
 def test_the_assessed_gain_narrows_the_coupling_and_the_ecs_but_not_the_timescale(real_data):
     globe = jebm.read_temperature(real_data / records.ZONAL, "Glob")
-    fit = jebm.fit_record(globe, real_data / records.FORCING, heat_content="assessed", starts=1)
+    options = {"heat_content": "assessed", "starts": 1, "uncertainty": "parameters"}
+    fit = jebm.fit_record(globe, real_data / records.FORCING, **options)
     coupling, _, factor = heat.narrowing(fit)
     assert coupling <= 0.45
     assert factor <= 1.2

@@ -4,9 +4,9 @@ import pytest
 
 import jebm
 from experiments.fits import records
-from jebm.calibration.project import joined
 from jebm.calibration.setups import preindustrial, record_setup
 from jebm.calibration.simulation import Simulation, rmse
+from jebm.calibration.splice import joined
 
 
 def test_the_start_is_an_equilibrium_at_the_preindustrial_temperature():
@@ -49,7 +49,7 @@ def test_a_scenario_on_another_baseline_joins_without_a_step(with_parts):
     history = jebm.replace(jebm.embedded_forcing(), {"aerosol_scale": 0.6})
     future = jebm.embedded_forcing("ssp585")
     parts = (future.aerosol - 0.3, future.volcanic + 0.2) if with_parts else ()
-    forcing = joined(history, jebm.Forcing(future.time, future.values + 1.5, *parts), 2014.0)
+    forcing = joined(history, jebm.Forcing(future.time, future.values + 1.5, *parts), 2014.0)[0]
     past, later = np.arange(1750, 2014) + 0.5, np.arange(2013, 2101) + 0.5
     np.testing.assert_allclose(forcing(past), history(past))
     assert np.abs(np.diff(forcing(later))).max() < 0.15
@@ -69,6 +69,8 @@ def test_a_scenario_on_another_baseline_joins_without_a_step(with_parts):
         ({"until": 2050}, "holds nothing out"),
         ({"until": 1885}, "20 years of data"),
         ({"kernel": "gauss"}, "kernel must be one of"),
+        ({"uncertainty": "all"}, "uncertainty must be 'full' or 'parameters'"),
+        ({"learned": {"B": jebm.Normal(1, 1)}}, "what jebm.learn_prior returns"),
         ({"priors": {"A": None}}, "say nothing of A"),
         ({"priors": {"b": None}}, "did you mean 'B'"),
     ],
@@ -81,7 +83,9 @@ def test_bad_input_is_named(options, message):
 @pytest.mark.slow
 def test_the_banded_record_is_fitted_and_its_last_years_are_predicted(real_data):
     files = (real_data / records.ZONAL, real_data / records.FORCING)
-    whole, early = jebm.fit_record(*files), jebm.fit_record(*files, until=2000)
+    whole, early = (
+        jebm.fit_record(*files, until=u, uncertainty="parameters") for u in (None, 2000)
+    )
     assert whole.converged
     assert early.converged
     assert whole.rmse["global"] <= 0.125
@@ -94,7 +98,7 @@ def test_the_banded_record_is_fitted_and_its_last_years_are_predicted(real_data)
 
 @pytest.mark.slow
 def test_a_record_fit_holds_one_model_in_its_table_and_in_what_is_derived():
-    fit = jebm.fit_record(starts=1)
+    fit = jebm.fit_record(starts=1, uncertainty="parameters")
     assert fit.model.A == fit.result.model.A
     ecs = fit.result.derived(jebm.climate_sensitivity)
     np.testing.assert_allclose(ecs[:2], fit.ecs[:2], rtol=1e-6)
@@ -106,7 +110,7 @@ def test_gistemp_and_hadcrut_agree_within_their_intervals(real_data):
         jebm.read_temperature(real_data / records.ZONAL, "Glob"),
         real_data / records.HADCRUT,
     )
-    a, b = (jebm.fit_record(t, real_data / records.FORCING) for t in temperatures)
+    a, b = (jebm.fit_record(t, real_data / records.FORCING, starts=1) for t in temperatures)
     for one, other in ((a.ecs, b.ecs), (b.ecs, a.ecs), (a.tcr, b.tcr), (b.tcr, a.tcr)):
         assert other.low < one.value < other.high
 
@@ -116,7 +120,7 @@ def test_every_family_of_kernels_is_compared_in_one_table():
     table = jebm.compare_kernels(kernels=jebm.calibration.setups.KERNELS, starts=1)
     assert table.converged.all()
     assert table.attrs["until"] == 1999
-    alone = jebm.fit_record(kernel="none", until=1999, starts=1).result
+    alone = jebm.fit_record(kernel="none", until=1999, starts=1, uncertainty="parameters").result
     np.testing.assert_allclose(table.aic["none"], alone.aic)
     np.testing.assert_allclose(table.delta_aic["none"], alone.aic - table.aic.iloc[0])
     # The record favours memory, and cannot tell the families with few parameters apart.

@@ -33,13 +33,15 @@ def command(monkeypatch, tmp_path, capsys):
 def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     status, out, _ = command("fit")
     document = json.loads((tmp_path / "jebm-fit/fit.json").read_text())
-    assert (status, document["converged"], document["format_version"]) == (0, True, 1)
+    assert (status, document["converged"], document["format_version"]) == (0, True, 3)
     assert document["rmse"]["global"] < 0.12
-    assert 1.2 < document["tcr"] < document["ecs"] < 4
+    assert 1.2 < document["tcr"] < document["effective_sensitivity"] < document["ecs"] < 4
     assert document["parameters"]["B"]["stderr"] > 0
     assert "W/m2/K" in out
     assert "heat_content, 1971-2020, a gain of 465 ZJ" in out
-    assert document["ecs_interval"][1] / document["ecs_interval"][0] < 1.2**2
+    low, high = document["ecs_interval"]
+    assert high - document["ecs"] > 1.3 * (document["ecs"] - low) > 1
+    assert out.count("aerosol_drift") == 1
     assert "is set by its prior" in out
     assert (tmp_path / "jebm-fit/fit.png").read_bytes().startswith(b"\x89PNG")
     with xr.open_dataset(tmp_path / "jebm-fit/fit.nc") as fit:
@@ -56,7 +58,8 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
 
     ends = []
     for scenario in ("ssp126", "ssp585"):
-        assert command("project", "jebm-fit", "--forcing", scenario, "--out", scenario)[0] == 0
+        status, out, _ = command("project", "jebm-fit", "--forcing", scenario, "--out", scenario)
+        assert (status, "64N-90N" in out, "is shifted by" in out) == (0, False, True)
         with xr.open_dataset(tmp_path / scenario / "projection.nc") as future:
             warming = future.global_warming.swap_dims(time="year")
             assert np.ptp(warming.sel(year=slice(1880, 2023)).values - fitted[:-1]) < 1e-8
@@ -67,9 +70,10 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
 
 @pytest.mark.slow
 def test_without_heat_the_fit_is_the_stored_one_of_format_one(command, tmp_path):
-    assert command("fit", "--heat", "none")[0] == 0
+    assert command("fit", "--heat", "none", "--uncertainty", "parameters")[0] == 0
     files = (tmp_path / "jebm-fit/fit.json", FORMATS / "fit-1.json")
     found, stored = (json.loads(file.read_text()) for file in files)
+    assert found["format_version"] == 1
     assert stored.keys() <= found.keys()
     assert stored["model"].keys() == found["model"].keys()
     for path, entry in stored["parameters"].items():
