@@ -4,17 +4,25 @@ It is the likelihood of the data times the priors of the parameters and of the n
 offsets integrated out. The samplers see it as a function of positions: the coordinates and the
 noise, shifted to the best fit and scaled by Laplace's approximation, so that the posterior is about
 a standard normal distribution. That shortens the warm-up of `nuts`, and is the start of `smc`.
+
+Where the data fix some combination of parameters closely, the posterior is a thin ridge, and the
+ridge is curved. Draws along its tangent then fall beside it, and their weights would leave only
+those near the best fit. So for `smc` the positions follow the ridge. Their soft directions run
+along it, as they do anyway. From there, Gauss-Newton steps with the best fit's Jacobian go across
+to its crest, and the stiff directions count from that point. That is a shear, which changes no
+volume, so the density stays exact however well the steps succeed.
 """
 
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy
 from jebm.core.parameters import Scalar, as_array
@@ -36,19 +44,34 @@ Pointwise = list[Float[Array, " points"]]
 _BLOCK, _CALLS = 32, 50
 # A table of log likelihoods with more entries than this is summed over each data set.
 _MOST_ENTRIES = 5e7
+# A direction is stiff if its eigenvalue of the correlations is below this.
+_STIFF, _STEPS_TO_CREST = 0.15, 2
+
+
+class Evaluated(NamedTuple):
+    """The log density at some coordinates and noise, which `flat` holds end to end."""
+
+    density: Scalar
+    pointwise: Pointwise
+    flat: Float[Array, " all"]
 
 
 def _log_posterior(
     forward: Forward, datasets: Datasets, z: Point, noises: Noises
-) -> tuple[Scalar, Pointwise]:
-    """A density in the parameters' values and the noise's coordinates, up to a constant."""
+) -> tuple[Scalar, Pointwise, Float[Array, " residuals"]]:
+    """A density in the parameters' values and the noise's coordinates, up to a constant.
+
+    It comes with the log likelihood of each point, and with the residuals that a fit squares.
+    """
     at = forward.evaluate(z)
     parts = zip(datasets, noises, at.predictions, strict=True)
-    pointwise = [data.log_likelihoods(noise, predicted[:, 0]) for data, noise, predicted in parts]
+    found = (data.log_likelihoods(noise, predicted[:, 0]) for data, noise, predicted in parts)
+    pointwise, residuals = map(list, zip(*found, strict=True))
     # The rows after the priors' own are the penalty.
     penalty = jnp.sum(at.priors[len(z) :] ** 2) / 2 + noise_penalty(datasets, noises)
     density = sum(map(jnp.sum, pointwise), forward.coordinates.log_prior(z) - penalty)
-    return jnp.where(jnp.isnan(density), -jnp.inf, density), pointwise
+    density = jnp.where(jnp.isnan(density), -jnp.inf, density)
+    return density, pointwise, jnp.concatenate([*residuals, at.priors[:, 0]])
 
 
 def _noise_prefixes(datasets: Datasets) -> list[str]:
@@ -113,29 +136,43 @@ def at_each(function: Callable[[Array], PyTree], rows: np.ndarray) -> PyTree:
 
 
 class Density(eqx.Module):
-    """The log posterior as a function of positions, with each point's log likelihood.
+    """The log posterior as a function of positions.
 
     Attributes:
         center: The coordinates and then the noise, at the position zero.
         factor: Their change with the position. Its rows are zero for a noise that is held.
+        soft: The directions along a ridge. The others are the stiff ones and the noise's.
+        across: Gives the Gauss-Newton step in the stiff directions from the residuals. It is `None`
+            if the positions follow no ridge.
     """
 
     forward: Forward
     datasets: Datasets
     center: Float[Array, " all"]
     factor: Float[Array, "all unknowns"]
+    soft: Bool[Array, " unknowns"]
+    across: Float[Array, "unknowns residuals"] | None
 
     @classmethod
     def of(
-        cls, forward: Forward, datasets: Datasets, best: Optimum, fit: Laplace, hold_noise: bool
+        cls,
+        forward: Forward,
+        datasets: Datasets,
+        best: Optimum,
+        fit: Laplace,
+        hold_noise: bool,
+        follow_ridge: bool,
     ) -> "Density":
         datasets, best, fit = as_numpy((datasets, best, fit))
         coordinates, z = as_numpy(forward.coordinates), np.asarray(best.z)
         width = widths(datasets, best.noises, best.at, coordinates, best.z)
         jacobian = whiten(datasets, best.noises, best.at).system[:, 1:] * width[None]
-        # The ridge stands for the change of variables, which confines a bounded coordinate.
-        ridge = np.where(coordinates.bounded, 0.5, 1e-6)
-        root = np.linalg.cholesky(np.linalg.inv(jacobian.T @ jacobian + np.diag(ridge)))
+        # This stands for the change of variables, which confines a bounded coordinate.
+        confinement = np.diag(np.where(coordinates.bounded, 0.5, 1e-6))
+        covariance = np.linalg.inv(jacobian.T @ jacobian + confinement)
+        spread = np.sqrt(covariance.diagonal())
+        sizes, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+        root = spread[:, None] * axes * np.sqrt(np.abs(sizes))
         if fit.at_bound.any() and np.isfinite(fit.posterior.spread).all():
             # The coordinate of a number on its bound is far from those of all its likely values.
             normals: PyTree = np.random.default_rng(0).normal(size=(200, len(z)))
@@ -150,52 +187,67 @@ class Density(eqx.Module):
         center = np.append(z, flattened(best.noises) if spreads else [])
         factor = np.diag(np.append(np.zeros(len(z)), spreads))
         factor[: len(z), : len(z)] = width[:, None] * root
-        arrays = center, factor[:, : len(z) if hold_noise else None]
-        return cls(forward, datasets, *(a.astype(best.z.dtype) for a in arrays))  # type: ignore[arg-type]
+        factor, stiff = factor[:, : len(z) if hold_noise else None], sizes < _STIFF
+        of_noise = (0, factor.shape[1] - len(z))
+        across = np.pad(-(jacobian @ root * stiff).T, (of_noise, (0, 0)))
+        arrays: PyTree = [a.astype(best.z.dtype) for a in (center, factor, across)]
+        soft: PyTree = np.pad(~stiff, of_noise)
+        has_ridge = follow_ridge and stiff.any()
+        return cls(forward, datasets, arrays[0], arrays[1], soft, arrays[2] if has_ridge else None)
 
     @property
     def size(self) -> int:
         return self.factor.shape[1]
 
-    def unknowns(self, positions: Float[Array, "*draws unknowns"]) -> tuple[Point, Noises]:
-        flat, count = self.center + positions @ self.factor.T, len(self.forward.coordinates.names)
-        guesses = tuple(data.guess for data in self.datasets)
+    def unknowns(self, flat: Float[Array, "*draws all"]) -> tuple[Point, Noises]:
+        count, guesses = len(self.forward.coordinates.names), tuple(d.guess for d in self.datasets)
         return flat[..., :count], unflattened(guesses, flat[..., count:])
 
-    def __call__(self, position: Position) -> tuple[Scalar, Pointwise]:
-        z, noises = self.unknowns(position)
-        density, pointwise = _log_posterior(self.forward, self.datasets, z, noises)
-        return density + jnp.log(self.forward.coordinates.slopes(z)).sum(), pointwise
+    def _straight(self, position: Position) -> tuple[Evaluated, Float[Array, " residuals"]]:
+        flat = self.center + self.factor @ position
+        z, noises = self.unknowns(flat)
+        density, pointwise, residuals = _log_posterior(self.forward, self.datasets, z, noises)
+        density += jnp.log(self.forward.coordinates.slopes(z)).sum()
+        return Evaluated(density, pointwise, flat), residuals
 
-    def at(self, positions: Positions) -> Float[np.ndarray, " draws"]:
-        """The log density at each, which is −∞ where a run fails."""
-        found = at_each(self, positions.astype(self.center.dtype))[0].astype(float)
-        return np.where(np.isfinite(found), found, -np.inf)
+    def __call__(self, position: Position) -> Evaluated:
+        if (across := self.across) is None:
+            return self._straight(position)[0]
+
+        def step(crest: Position, is_last: Array) -> tuple[Position, Evaluated]:
+            found, residuals = self._straight(crest + position * ~self.soft * is_last)
+            change = across @ residuals
+            return crest + jnp.where(jnp.isfinite(change).all(), change, 0), found
+
+        # The last turn of the loop is the evaluation itself, so the model is compiled once.
+        turns = np.arange(_STEPS_TO_CREST + 1) == _STEPS_TO_CREST
+        return jax.tree.map(lambda a: a[-1], jax.lax.scan(step, position * self.soft, turns)[1])
+
+    def at(self, positions: Positions) -> Evaluated:
+        """At each row, in NumPy's arrays. The density is −∞ where a run fails."""
+        found = at_each(self, positions.astype(self.center.dtype))
+        density = found.density.astype(float)
+        return found._replace(density=np.where(np.isfinite(density), density, -np.inf))
 
     def groups(
         self, positions: Float[np.ndarray, "chains draws unknowns"], derived: Mapping[str, OfPoint]
     ) -> dict[str, dict[str, np.ndarray]]:
         """The draws as ArviZ groups them: the "posterior" by path, and their "log_likelihood"."""
-        rows: PyTree = positions.reshape(-1, self.size).astype(self.center.dtype)
-        (z, noises), coordinates = as_numpy(self.unknowns(rows)), self.forward.coordinates
+        rows, chunks = positions.reshape(-1, self.size), []
+        is_large = len(rows) * sum(data.table.size for data in self.datasets) > _MOST_ENTRIES
+        for chunk in np.array_split(rows, math.ceil(len(rows) / _BLOCK / 2) if is_large else 1):
+            _, tables, flat = self.at(chunk)
+            seen = (t[:, np.ravel(d.present)] for t, d in zip(tables, self.datasets, strict=True))
+            chunks.append((flat, [t.sum(axis=1, keepdims=True) if is_large else t for t in seen]))
+        flat, tables = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+        likelihoods = {d.name or "observed": t for d, t in zip(self.datasets, tables, strict=True)}
+
+        (z, noises), coordinates = self.unknowns(flat), self.forward.coordinates
         drawn: PyTree = coordinates.by_path(coordinates.values(z))
         for prefix, noise in zip(_noise_prefixes(self.datasets), noises, strict=True):
             for name, value in as_numpy(noise_values(noise)).items():
                 drawn[prefix + name] = value[:, 0] if value.shape[1] == 1 else value
         drawn |= {name: at_each(function, np.asarray(z)) for name, function in derived.items()}
-
-        is_large = len(rows) * sum(data.table.size for data in self.datasets) > _MOST_ENTRIES
-        chunks = []
-        for chunk in np.array_split(rows, math.ceil(len(rows) / _BLOCK / 2) if is_large else 1):
-            tables = zip(at_each(self, chunk)[1], self.datasets, strict=True)
-            seen = [table[:, np.ravel(data.present)] for table, data in tables]
-            chunks.append(
-                [table.sum(axis=1, keepdims=True) for table in seen] if is_large else seen
-            )
-        likelihoods = {
-            data.name or "observed": np.concatenate(tables)
-            for data, *tables in zip(self.datasets, *chunks, strict=True)
-        }
         return {
             group: {n: a.reshape(positions.shape[:2] + a.shape[1:]) for n, a in arrays.items()}
             for group, arrays in (("posterior", drawn), ("log_likelihood", likelihoods))

@@ -315,15 +315,18 @@ class Dataset(eqx.Module):
         basis, offsets_log_det = half_solve(precision, constants.T)
         return rest - basis.T @ (basis @ rest), log_scales, offsets_log_det
 
-    def log_likelihoods(self, noise: Noise, predicted: Float[Array, " points"]) -> Array:
-        """That of each point given those before it, and zero in the gaps.
+    def log_likelihoods(
+        self, noise: Noise, predicted: Float[Array, " points"]
+    ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+        """That of each point given those before it, or zero in a gap; and the unit residuals.
 
         The offsets are integrated out, and the points share the cost of that equally.
         """
         misfits = (predicted - self.table.ravel())[:, None]
         residuals, log_scales, offsets_log_det = self.whiten(noise, misfits)
         each = math.log(2 * math.pi) / 2 + offsets_log_det / self.present.sum()
-        return -(residuals[:, 0] ** 2) / 2 - (log_scales + self.present * each).ravel()
+        normalizers = (log_scales + self.present * each).ravel()
+        return -(residuals[:, 0] ** 2) / 2 - normalizers, residuals[:, 0]
 
     def noise_penalty(self, noise: Noise) -> Scalar:
         """Minus the log of the weak prior on the noise."""

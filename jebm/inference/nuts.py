@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jebm.core.display import views
 from jebm.core.messages import progress_bar
 from jebm.core.parameters import Scalar
 from jebm.inference.density import Density, Position
@@ -99,8 +100,6 @@ def sample(
     with progress_bar(progress, "sampling", chains * (warmup + draws), "draw") as bar:
         runs = [chain(key) for key in jax.random.split(key, chains)]
     positions, statistics = jax.tree.map(lambda *parts: np.stack(parts), *runs)
-    groups: PyTree = density.groups(positions, derived) | {"sample_stats": statistics}
-    is_old = arviz.__version__.startswith("0.")
-    data = arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+    data = views().samples(density.groups(positions, derived) | {"sample_stats": statistics}, {})
     _warn_of_poor_chains(data)
     return data

@@ -66,7 +66,7 @@ Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
 _MOST_POINTS = 25
 _CHAINS, _WARMUP = default(4), default(500)
 # With so many weighted draws, the end of a 90% interval is off by a tenth of a standard error.
-_WEIGHTED = 1536
+_WEIGHTED = 1024
 _DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
 
 
@@ -368,10 +368,10 @@ class FitResult(eqx.Module, Displayed):
             raise ValueError("This is a batch of fits, and a density needs a single one.")
         return log_density(self._whole_forward(), self._datasets, self._best, values)
 
-    def _density(self, purpose: str, hold_noise: bool = False) -> Density:
+    def _density(self, purpose: str, *, hold_noise: bool, follow_ridge: bool) -> Density:
         require_convergence(self, purpose)
         fit = self._whole_forward(), self._datasets, self._best, self._laplace
-        return Density.of(*fit, hold_noise)
+        return Density.of(*fit, hold_noise, follow_ridge)
 
     def sample(
         self,
@@ -387,7 +387,7 @@ class FitResult(eqx.Module, Displayed):
         """Draw from the exact posterior of the parameters and the noise.
 
         The result is laid out for ArviZ, with the groups "posterior", "sample_stats" and
-        "log_likelihood". It is an xarray `DataTree`, but NUTS gives ArviZ 0.x's `InferenceData`.
+        "log_likelihood". It is an xarray `DataTree`, or an `InferenceData` if you have ArviZ 0.x.
 
         Args:
             key: A JAX random key.
@@ -405,7 +405,7 @@ class FitResult(eqx.Module, Displayed):
         chains = 1 if method == "smc" and not was_given(chains) else chains
         job = as_key(key), as_count("draws", draws), as_count("chains", chains)
         functions = {name: self._of_point(name, f) for name, f in (derived or {}).items()}
-        density = self._density("sampling")
+        density = self._density("sampling", hold_noise=False, follow_ridge=method == "smc")
         if method == "nuts":
             from jebm.inference import nuts
 
@@ -465,14 +465,13 @@ def weighted_estimate(result: FitResult, function: Quantity) -> Estimate:
     The noise is held as fitted. The value is that of the best fit, and a draw at which the function
     fails is left out.
     """
-    density = result._density("an interval", hold_noise=True)
-    draws = smc.weighted_draws(density.at, density.size, _WEIGHTED, np.random.default_rng(0))
-    z = np.asarray(result._best.z)
-    points = np.vstack([z, density.unknowns(draws.positions)[0]]).astype(z.dtype)  # type: ignore[arg-type]
+    density = result._density("an interval", hold_noise=True, follow_ridge=True)
+    drawn, all_weights = smc.weighted_points(density, _WEIGHTED)
+    points = np.vstack([result._best.z, drawn])
     columns = []
     for best, *rest in at_each(result._of_point("function", function), points).T:
-        good = np.isfinite(rest) & (draws.weights > 0)
-        values, weights = np.array(rest)[good], draws.weights[good]
+        good = np.isfinite(rest) & (all_weights > 0)
+        values, weights = np.array(rest)[good], all_weights[good]
         if not weights.sum() > 0.5:
             columns.append([best, np.nan, np.nan, np.nan])
             continue

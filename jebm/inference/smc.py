@@ -6,26 +6,24 @@ draws pass through the distributions q¹⁻ᵝ πᵝ, with β rising as fast as 
 stage they are resampled by weight, and then moved by Metropolis steps until they have forgotten
 where they were. See Del Moral, Doucet and Jasra, "Sequential Monte Carlo samplers".
 
-The steps are those of Cotter et al., "MCMC methods for functions": they leave the normal
-distribution of the present draws unchanged, so they are long where the posterior is nearly normal.
+The steps are those of Cotter et al., "MCMC methods for functions", but for a Student's t with the
+mean and the covariance of the present draws. They leave that distribution unchanged, so they are
+long where the posterior is nearly normal, and its tails let the draws spread where it is not.
 Like any sampler that starts at the best fit, it finds no other mode that is far away.
 """
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jebm.core.display import views
 from jebm.core.messages import progress_bar, warn
 from jebm.inference.density import Density, Positions
 from jebm.inference.posterior import OfPoint
-
-if TYPE_CHECKING:
-    import xarray
 
 OfEachDraw = Float[np.ndarray, " draws"]
 LogDensity = Callable[[Positions], OfEachDraw]
@@ -58,10 +56,10 @@ class Draws(NamedTuple):
 
 def _freedom(size: int) -> int:
     """Of the Student's t that is q. With more dimensions, the same tails would waste more draws."""
-    return 10 + size
+    return 3 + 3 * size // 2
 
 
-def _log_start(positions: Positions) -> OfEachDraw:
+def _log_student(positions: Positions) -> OfEachDraw:
     size = positions.shape[1]
     return -(_freedom(size) + size) / 2 * np.log1p((positions**2).sum(axis=1) / _freedom(size))
 
@@ -79,6 +77,13 @@ def _rise(ratios: OfEachDraw, most: float) -> float:
     return rise
 
 
+def _memory(before: Positions, after: Positions) -> float:
+    """The largest correlation between the two, in any number or in its square."""
+    a, b = (np.hstack([x, x**2]) for x in (before, after))
+    a, b = ((x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-12) for x in (a, b))
+    return float(np.mean(a * b, axis=0).max())
+
+
 def _refreshed(
     density: LogDensity, draws: Draws, power: float, generator: np.random.Generator
 ) -> Draws:
@@ -90,27 +95,43 @@ def _refreshed(
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + generator.random()) / count)
     chosen = generator.permutation(np.minimum(chosen, count - 1))
     first = white = np.linalg.solve(factor, (x[chosen] - mean).T).T
-    densities = densities[chosen]
+    densities, freedom = densities[chosen], _freedom(size)
 
     def excess(white: Positions, densities: OfEachDraw) -> OfEachDraw:
-        """The log of the stage's density over the normal one that a step leaves unchanged."""
-        start = _log_start(mean + white @ factor.T)
-        return power * densities + (1 - power) * start + (white**2).sum(axis=1) / 2
+        """The log of the stage's density over the one that a step leaves unchanged."""
+        start = _log_student(mean + white @ factor.T)
+        return power * densities + (1 - power) * start - _log_student(white)
 
     length = memory = 1.0
     for _ in range(_MOST_MOVES):
-        trial = math.sqrt(1 - length**2) * white + length * generator.normal(size=(count, size))
+        # A Student's t is a normal distribution with a random variance, which is drawn first.
+        variance = (freedom + (white**2).sum(axis=1)) / generator.chisquare(freedom + size, count)
+        shocks = np.sqrt(variance)[:, None] * generator.normal(size=(count, size))
+        trial = math.sqrt(1 - length**2) * white + length * shocks
         there = density(mean + trial @ factor.T)
         gain = excess(trial, there) - excess(white, densities)
         taken = np.log(generator.random(count)) < gain
         white, densities = np.where(taken[:, None], trial, white), np.where(taken, there, densities)
         length = min(1.0, length * math.exp(2 * (taken.mean() - 0.3)))
-        memory = min(1.0, np.mean(first * white, axis=0).max())
-        if memory < _FORGOTTEN + count**-0.5:
+        if (memory := _memory(first, white)) < _FORGOTTEN + count**-0.5:
             break
     # What the draws remember is as precise as it was, and the rest is independent.
     effective = 1 / (memory**2 / effective + (1 - memory**2) / count)
     return Draws(mean + white @ factor.T, densities, np.full(count, 1 / count), effective)
+
+
+def settled(density: LogDensity, draws: Draws, generator: np.random.Generator) -> Draws:
+    """Draws of equal weight, moved until their spread grows no more.
+
+    Weights cannot tell of a tail that no draw has reached, but the moves find it.
+    """
+    for _ in range(_MOST_STAGES):
+        before = np.cov(draws.positions.T, aweights=draws.weights)
+        draws = _refreshed(density, draws, 1.0, generator)
+        growth = np.var(draws.positions, axis=0) / np.atleast_2d(before).diagonal() - 1
+        if growth.max() < 5 / math.sqrt(len(draws.weights)):
+            break
+    return draws
 
 
 def weighted_draws(
@@ -125,7 +146,7 @@ def weighted_draws(
             "The model fails at nearly all draws around the fit; narrow the priors."
         )
     for _ in range(_MOST_STAGES):
-        ratios = densities - _log_start(x)
+        ratios = densities - _log_student(x)
         rise = _rise(ratios, 1 - power)
         weights = _weights(ratios, rise)
         draws = Draws(x, densities, weights, effective / count / np.sum(weights**2))
@@ -144,6 +165,21 @@ def weighted_quantiles(
     return np.interp(shares, below / weights.sum(), values[order])
 
 
+def weighted_points(
+    density: Density, count: int
+) -> tuple[Float[np.ndarray, "draws coordinates"], OfEachDraw]:
+    """Coordinates with their weights, which are the same at each call."""
+    evaluated = []
+
+    def kept(positions: Positions) -> OfEachDraw:
+        evaluated.append(density.at(positions))
+        return np.asarray(evaluated[-1].density)
+
+    draws = weighted_draws(kept, density.size, count, np.random.default_rng(0))
+    last = evaluated[0] if len(evaluated) == 1 else density.at(draws.positions)
+    return np.asarray(density.unknowns(last.flat)[0]), draws.weights
+
+
 def sample(
     density: Density,
     key: PRNGKeyArray,
@@ -151,21 +187,21 @@ def sample(
     chains: int,
     derived: dict[str, OfPoint],
     progress: bool,
-) -> "xarray.DataTree":
+) -> PyTree:
     """Each chain is a run of its own. The result is laid out as ArviZ reads it."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
     count = max(draws, _FEWEST, 10 * density.size)
 
     def counted(positions: Positions) -> OfEachDraw:
         bar.update(len(positions))
-        return density.at(positions)
+        return np.asarray(density.at(positions).density)
 
     with progress_bar(progress, "sampling", unit="run") as bar:
         weighted = (weighted_draws(counted, density.size, count, generator) for _ in range(chains))
-        runs = [_refreshed(counted, found, 1.0, generator) for found in weighted]
+        runs = [settled(counted, found, generator) for found in weighted]
     effective = sum(1 / (1 / run.effective + 1 / draws - 1 / count) for run in runs)
     if effective < draws * chains / 4:
         warn(f"SMC: only {effective:.0f} of these draws are effective; use method='nuts'.")
     groups = density.groups(np.stack([run.positions[:draws] for run in runs]), derived)
     groups["sample_stats"] = {"lp": np.stack([run.densities[:draws] for run in runs])}
-    return views().samples(groups, effective)
+    return views().samples(groups, {"effective_size": float(effective)})

@@ -24,7 +24,10 @@ Importing a file registers its functions. The imports below are lazy, so that a 
 Matplotlib, and a model or its run loads none of the code for fits and files.
 """
 
+import contextlib
+import importlib.metadata
 import inspect
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,7 +43,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
     from pandas.plotting import PlotAccessor
-    from xarray import DataTree
 
     from jebm.calibration.calibrate import Calibration
     from jebm.data.files import PathLike
@@ -110,8 +112,8 @@ def comparison_plot(table: "DataFrame") -> "PlotAccessor":
     return ComparisonPlot(table)
 
 
-def samples(groups: "dict[str, dict[str, np.ndarray]]", effective_size: float) -> "DataTree":
-    """Arrays by chain and draw, in ArviZ's layout. `inference` may not import xarray."""
+def samples(groups: "dict[str, dict[str, np.ndarray]]", attributes: dict[str, float]) -> Any:
+    """Arrays by chain and draw, in the form that the installed ArviZ reads, if there is one."""
     import xarray as xr
 
     def dataset(arrays: "dict[str, np.ndarray]") -> xr.Dataset:
@@ -119,12 +121,16 @@ def samples(groups: "dict[str, dict[str, np.ndarray]]", effective_size: float) -
             name: (["chain", "draw", *(f"{name}_dim_{i}" for i in range(a.ndim - 2))], a)
             for name, a in arrays.items()
         }
-        found = xr.Dataset(variables, attrs={"effective_size": float(effective_size)})
-        return found.assign_coords({axis: range(found.sizes[axis]) for axis in ("chain", "draw")})
+        found = xr.Dataset(variables, attrs=attributes)
+        return found.assign_coords({axis: range(size) for axis, size in found.sizes.items()})
 
-    tree = xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
-    tree.attrs["effective_size"] = float(effective_size)
-    return tree
+    datasets = {name: dataset(arrays) for name, arrays in groups.items()}
+    with contextlib.suppress(ImportError), warnings.catch_warnings(action="ignore"):
+        if importlib.metadata.version("arviz").startswith("0."):
+            import arviz
+
+            return arviz.InferenceData(attrs=attributes, **datasets)  # type: ignore[arg-type]
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **datasets})
 
 
 def save_result(result: "FitResult", folder: "PathLike") -> None:

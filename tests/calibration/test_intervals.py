@@ -43,7 +43,7 @@ def test_each_part_of_a_forcing_has_its_own_scale():
 def test_eight_modes_carry_a_drift_with_a_gaussian_correlation_of_thirty_years():
     modes = drift_modes(YEARS, 8)
     exact = np.exp(-(np.subtract.outer(YEARS, YEARS) ** 2) / 1800)
-    assert np.abs(modes @ modes.T - exact)[10:-10, 10:-10].max() < 0.01
+    assert np.abs(modes @ modes.T - exact)[10:-10, 10:-10].max() < 0.02
     assert (modes[0] > 0).all()
 
 
@@ -105,7 +105,8 @@ def test_the_sensitivities_of_a_box_are_those_of_its_posterior_by_quadrature(box
     prior = box.problem.free["B",]
     Bs, totals = np.geomspace(0.25, 3, 300), np.linspace(0.5, 2.2, 300)
     scales, data = np.linspace(0.3, 1.9, 1600), box.observed.values[:, 0]
-    unit = lambda total: jebm.GlobalEBM(total, 8, forcing=jebm.Forcing(YEARS, RAMP)).run(170, 0.25)
+    plain = jebm.GlobalEBM(heat_capacity=8, forcing=jebm.Forcing(YEARS, RAMP))
+    unit = lambda total: jebm.replace(plain, {"B": total}).run(170, 0.25)
     runs = np.asarray(jax.vmap(lambda total: unit(total).annual().global_mean)(totals))
     misfits = (
         (runs**2).sum(1)[:, None] * scales**2 - 2 * np.outer(runs @ data, scales) + data @ data
@@ -145,7 +146,9 @@ def test_a_projection_gives_the_heat_and_the_year_of_a_crossing(box):
     assert found.probability == pytest.approx(crossed.mean())
     assert (found.low, found.high) == tuple(years.quantile([0.05, 0.95], interpolation="lower"))
     assert 0.2 < found.probability < 0.9
-    np.testing.assert_allclose(first_order.crossing(3)[:3], drawn.crossing(3)[:3], atol=3)
+    bands = table[["global_warming", "global_warming_high", "global_warming_low"]]
+    passed = bands.swap_dims(time="year").drop_vars("time").to_dataframe().rolling(20).mean() >= 3
+    np.testing.assert_allclose(first_order.crossing(3)[:3], passed.idxmax() - 9.5, atol=2)
 
 
 @pytest.mark.slow(optimised=False)

@@ -44,7 +44,7 @@ def test_the_likelihood_equals_the_dense_normal_with_gaps_and_point_errors(seed)
         "band_correlation": jnp.arctanh(NEIGHBOURS),
     }
     data = Dataset.of("", values, sigma, jebm.AR1Errors())
-    ours = data.log_likelihoods(noise, np.zeros(data.table.size)).sum()
+    ours = data.log_likelihoods(noise, np.zeros(data.table.size))[0].sum()
     np.testing.assert_allclose(ours, stats.multivariate_normal(cov=dense).logpdf(residuals))
 
     constants, precision = np.tile(np.eye(3), (12, 1))[seen], np.linalg.inv(dense)

@@ -145,9 +145,7 @@ def test_smc_follows_a_curved_posterior_and_its_effective_size_is_honest():
     errors, sizes = [], []
     for seed in range(60):
         generator = np.random.default_rng(seed)
-        draws = smc._refreshed(
-            density, smc.weighted_draws(density, 2, 600, generator), 1, generator
-        )
+        draws = smc.settled(density, smc.weighted_draws(density, 2, 600, generator), generator)
         errors.append((draws.positions[:, 0].mean() - 1) / 1.5)
         sizes.append(draws.effective)
     assert abs(np.mean(errors)) < 0.05
