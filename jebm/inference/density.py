@@ -203,21 +203,23 @@ class Density(eqx.Module):
         count, guesses = len(self.forward.coordinates.names), tuple(d.guess for d in self.datasets)
         return flat[..., :count], unflattened(guesses, flat[..., count:])
 
-    def _straight(self, position: Position) -> tuple[Evaluated, Float[Array, " residuals"]]:
+    def _straight(self, position: Position) -> tuple[Scalar, Pointwise, Array, Array]:
+        """An `Evaluated` and the residuals, without the shear."""
         flat = self.center + self.factor @ position
         z, noises = self.unknowns(flat)
         density, pointwise, residuals = _log_posterior(self.forward, self.datasets, z, noises)
         density += jnp.log(self.forward.coordinates.slopes(z)).sum()
-        return Evaluated(density, pointwise, flat), residuals
+        return density, pointwise, flat, residuals
 
-    def __call__(self, position: Position) -> Evaluated:
+    def __call__(self, position: Position) -> tuple[Scalar, Pointwise, Array]:
+        """An `Evaluated` as a plain tuple, which the commands' cache can store."""
         if (across := self.across) is None:
-            return self._straight(position)[0]
+            return self._straight(position)[:3]
 
-        def step(crest: Position, is_last: Array) -> tuple[Position, Evaluated]:
-            found, residuals = self._straight(crest + position * ~self.soft * is_last)
+        def step(crest: Position, is_last: Array) -> PyTree:
+            *found, residuals = self._straight(crest + position * ~self.soft * is_last)
             change = across @ residuals
-            return crest + jnp.where(jnp.isfinite(change).all(), change, 0), found
+            return crest + jnp.where(jnp.isfinite(change).all(), change, 0), tuple(found)
 
         # The last turn of the loop is the evaluation itself, so the model is compiled once.
         turns = np.arange(_STEPS_TO_CREST + 1) == _STEPS_TO_CREST
@@ -225,7 +227,7 @@ class Density(eqx.Module):
 
     def at(self, positions: Positions) -> Evaluated:
         """At each row, in NumPy's arrays. The density is −∞ where a run fails."""
-        found = at_each(self, positions.astype(self.center.dtype))
+        found = Evaluated(*at_each(self, positions.astype(self.center.dtype)))
         density = found.density.astype(float)
         return found._replace(density=np.where(np.isfinite(density), density, -np.inf))
 
