@@ -19,10 +19,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jebm.calibration.design import Design, Target
 from jebm.calibration.experiment import Experiment
 from jebm.calibration.observations import UNITS
-from jebm.calibration.setups import Penalty
+from jebm.calibration.setups import Penalty, preindustrial
 from jebm.calibration.simulation import (
     Simulation,
     area_mean,
+    balanced_responses,
     effective_sensitivity,
     log_responses,
     rmse,
@@ -35,7 +36,7 @@ from jebm.inference.errors import PersistentErrors
 from jebm.inference.fit import Starts
 from jebm.inference.posterior import REACH
 from jebm.inference.priors import Free
-from jebm.inference.result import Estimate, FitResult, weighted_estimate
+from jebm.inference.result import Estimate, FitResult, weighted_estimate, without_completion
 from jebm.inference.smc import SamplingError
 from jebm.memory.kernels import Delay
 from jebm.models.base import EnergyBalance
@@ -207,15 +208,16 @@ class Calibration(Figured):
         """The same for the years after `until`."""
         return {k: v for name in self.series for k, v in self.errors_of(name, True).items()} or None
 
-    def _effective(self) -> Partial:
-        """The logarithm of the effective sensitivity, as a function of the model."""
-        for simulation, targets in self.problem.predict.runs:  # type: ignore[attr-defined]
-            if self.main in targets and not simulation.periodic:
-                return Partial(_log_effective, simulation, targets[self.main])
-        return Partial(_log_ecs, balanced=self.problem.balanced)
+    def _record(self) -> tuple[Simulation, Target | None]:
+        """The run of the main series, and that series unless it is a climatology."""
+        runs = self.problem.predict.runs  # type: ignore[attr-defined]
+        simulation, targets = next(run for run in runs if self.main in run[1])
+        return simulation, None if simulation.periodic else targets[self.main]
 
     def _to_first_order(self, logarithms: Partial) -> list[Estimate]:
-        value, stderr, low, high = map(np.atleast_1d, self.result.derived(logarithms))
+        value, stderr, low, high = map(
+            np.atleast_1d, without_completion(self.result).derived(logarithms)
+        )
         with np.errstate(over="ignore"):
             rows = np.array([np.exp(value), np.exp(value) * stderr, np.exp(low), np.exp(high)])
         return [Estimate(*column) for column in rows.T.tolist()]
@@ -239,7 +241,9 @@ class Calibration(Figured):
             if not (may_draw and ecs.stderr > _WIDE * ecs.value):
                 return [ecs, tcr]
         try:
-            rows = weighted_estimate(self.result, Partial(_joined, logarithms, self._effective()))
+            rows = weighted_estimate(
+                without_completion(self.result), Partial(_sensitivities, *self._record())
+            )
         except SamplingError:
             return self._to_first_order(logarithms)
         return [Estimate(*column) for column in np.array(rows).T.tolist()]
@@ -270,7 +274,8 @@ class Calibration(Figured):
 
         That is the slope of the forcing less the net flux against the warming, in the model's run.
         """
-        return (self._responses[2:] or self._to_first_order(self._effective()))[0]
+        logarithm = Partial(_log_effective, *self._record())
+        return (self._responses[2:] or self._to_first_order(logarithm))[0]
 
     @property
     def sensitivities(self) -> dict[str, Estimate]:
@@ -347,16 +352,20 @@ class Calibration(Figured):
         return views().calibration_text(self)
 
 
-def _log_ecs(model: EnergyBalance, balanced: bool) -> Array:
-    return log_responses(model, balanced)[0]
+def _sensitivities(simulation: Simulation, target: Target | None, model: EnergyBalance) -> Array:
+    """The ECS, the TCR and the effective sensitivity, which in a steady climate is the ECS."""
+    model, start = preindustrial(model) if simulation.balanced else (model, None)
+    found = jnp.exp(
+        log_responses(model, False) if start is None else balanced_responses(model, start)
+    )
+    if target is None:
+        return jnp.append(found, found[0])
+    outcome, periods = simulation(model, start), np.array(target.periods)
+    return jnp.append(found, effective_sensitivity(model, outcome, periods))
 
 
-def _log_effective(simulation: Simulation, target: Target, model: EnergyBalance) -> Array:
-    return jnp.log(effective_sensitivity(model, simulation(model), np.array(target.periods)))
-
-
-def _joined(first: Partial, second: Partial, model: EnergyBalance) -> Array:
-    return jnp.exp(jnp.append(first(model), second(model)))
+def _log_effective(simulation: Simulation, target: Target | None, model: EnergyBalance) -> Array:
+    return jnp.log(_sensitivities(simulation, target, model)[2])
 
 
 def _density(memory: str, model: EnergyBalance) -> Array:

@@ -247,11 +247,11 @@ class Simulation(eqx.Module):
         state = model.equilibrium(time=self.start, dt=min(self.dt, 0.25))
         return state, state.cycle
 
-    def __call__(self, model: EnergyBalance) -> Outcome:
-        initial: PyTree = None
+    def __call__(self, model: EnergyBalance, initial: PyTree = None) -> Outcome:
+        """`initial` is the state of a `balanced` model, if `preindustrial` has given both."""
         if isinstance(self.forcing, str):
             model = _with_constant_co2(model)
-        if self.balanced:
+        if self.balanced and initial is None:
             model, initial = preindustrial(model)
         unchanged, model, control = model, self.forced(model), None
         if self.periodic:
@@ -272,14 +272,18 @@ class Simulation(eqx.Module):
         return Outcome(model.run(years, dt, self.start, initial), control)
 
 
+def balanced_responses(model: EnergyBalance, unforced: PyTree) -> Float[Array, " 2"]:
+    """`log_responses` for the model and the state of `preindustrial`."""
+    # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
+    base = model.equilibrium(unforced)
+    responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
+    return jnp.log(jnp.stack(responses))
+
+
 def log_responses(model: EnergyBalance, balanced: bool) -> Float[Array, " 2"]:
     """The logarithms of the ECS and the TCR, whose intervals are skewed."""
     if balanced:
-        # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
-        model, unforced = preindustrial(model)
-        base = model.equilibrium(unforced)
-        responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
-        return jnp.log(jnp.stack(responses))
+        return balanced_responses(*preindustrial(model))
     dt = default_step(model)
     model = _with_constant_co2(model)
     ramp = Simulation(0.0, 80.0, dt, "1pctCO2")(model)

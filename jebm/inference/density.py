@@ -40,7 +40,7 @@ Positions = Float[np.ndarray, "draws unknowns"]
 # The log likelihood of each point of each data set.
 Pointwise = list[Float[Array, " points"]]
 
-# So many draws run side by side in one call, and about so many calls repay a program's compiling.
+# So many draws run in one call, and about so many calls repay a program's compiling.
 _BLOCK, _CALLS = 32, 50
 # A table of log likelihoods with more entries than this is summed over each data set.
 _MOST_ENTRIES = 5e7
@@ -122,17 +122,23 @@ def _at_values(
     return jnp.where(inside, density - log_slopes, -jnp.inf)
 
 
-def _side_by_side(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
-    return jax.vmap(lambda row: function(row))(rows)
+def _in_turn(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    # On a CPU a `vmap` is no quicker, and its batched calls of LAPACK could deadlock.
+    return jax.lax.map(lambda row: function(row), rows)
 
 
-def at_each(function: Callable[[Array], PyTree], rows: np.ndarray) -> PyTree:
-    """A callable pytree at each row, in blocks of one shape that all cores share."""
-    if holds_user_code(function):
-        function = capture(function, rows[0])
-    filled = np.resize(rows, (math.ceil(len(rows) / _BLOCK), _BLOCK, rows.shape[1]))
-    blocks = Standalone(Partial(_side_by_side, function), _CALLS).map(filled)
-    return jax.tree.map(lambda a: np.reshape(a, (-1, *a.shape[2:]))[: len(rows)], blocks)
+def for_rows(function: Callable[[Array], PyTree], like: PyTree) -> Callable[[np.ndarray], PyTree]:
+    """A callable pytree as a function of many rows, in blocks of one shape that all cores share."""
+    function = capture(function, like) if holds_user_code(function) else function
+    program = Standalone(Partial(_in_turn, function), _CALLS)
+    program.begin_compiling(np.tile(like, (_BLOCK, 1)))
+
+    def at_each(rows: np.ndarray) -> PyTree:
+        shape = (math.ceil(len(rows) / _BLOCK), _BLOCK, len(like))
+        blocks = program.map(np.resize(rows, shape).astype(like.dtype))
+        return jax.tree.map(lambda a: np.reshape(a, (-1, *a.shape[2:]))[: len(rows)], blocks)
+
+    return at_each
 
 
 class Density(eqx.Module):
@@ -225,20 +231,24 @@ class Density(eqx.Module):
         turns = np.arange(_STEPS_TO_CREST + 1) == _STEPS_TO_CREST
         return jax.tree.map(lambda a: a[-1], jax.lax.scan(step, position * self.soft, turns)[1])
 
-    def at(self, positions: Positions) -> Evaluated:
-        """At each row, in NumPy's arrays. The density is −∞ where a run fails."""
-        found = Evaluated(*at_each(self, positions.astype(self.center.dtype)))
-        density = found.density.astype(float)
-        return found._replace(density=np.where(np.isfinite(density), density, -np.inf))
+    def compiled(self) -> Callable[[Positions], Evaluated]:
+        """A function of many positions, in NumPy's arrays. The density is −∞ where a run fails."""
+        at_each = for_rows(self, np.zeros(self.size, self.center.dtype))
+
+        def at(positions: Positions) -> Evaluated:
+            density, *rest = at_each(positions)
+            return Evaluated(np.where(np.isfinite(density), density.astype(float), -np.inf), *rest)  # type: ignore[arg-type]
+
+        return at
 
     def groups(
         self, positions: Float[np.ndarray, "chains draws unknowns"], derived: Mapping[str, OfPoint]
     ) -> dict[str, dict[str, np.ndarray]]:
         """The draws as ArviZ groups them: the "posterior" by path, and their "log_likelihood"."""
-        rows, chunks = positions.reshape(-1, self.size), []
+        rows, chunks, at = positions.reshape(-1, self.size), [], self.compiled()
         is_large = len(rows) * sum(data.table.size for data in self.datasets) > _MOST_ENTRIES
         for chunk in np.array_split(rows, math.ceil(len(rows) / _BLOCK / 2) if is_large else 1):
-            _, tables, flat = self.at(chunk)
+            _, tables, flat = at(chunk)
             seen = (t[:, np.ravel(d.present)] for t, d in zip(tables, self.datasets, strict=True))
             chunks.append((flat, [t.sum(axis=1, keepdims=True) if is_large else t for t in seen]))
         flat, tables = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
@@ -249,7 +259,7 @@ class Density(eqx.Module):
         for prefix, noise in zip(_noise_prefixes(self.datasets), noises, strict=True):
             for name, value in as_numpy(noise_values(noise)).items():
                 drawn[prefix + name] = value[:, 0] if value.shape[1] == 1 else value
-        drawn |= {name: at_each(function, np.asarray(z)) for name, function in derived.items()}
+        drawn |= {name: for_rows(f, z[0])(np.asarray(z)) for name, f in derived.items()}
         return {
             group: {n: a.reshape(positions.shape[:2] + a.shape[1:]) for n, a in arrays.items()}
             for group, arrays in (("posterior", drawn), ("log_likelihood", likelihoods))

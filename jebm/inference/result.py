@@ -36,7 +36,7 @@ from jebm.core.parameters import (
 from jebm.core.paths import replace
 from jebm.inference import report, smc
 from jebm.inference.coordinates import Coordinates
-from jebm.inference.density import Density, at_each, log_density
+from jebm.inference.density import Density, log_density
 from jebm.inference.errors import noise_values
 from jebm.inference.objective import Datasets, Forward
 from jebm.inference.posterior import (
@@ -66,7 +66,7 @@ Functions = tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree] | None]
 _MOST_POINTS = 25
 _CHAINS, _WARMUP = default(4), default(500)
 # With so many weighted draws, the end of a 90% interval is off by a tenth of a standard error.
-_WEIGHTED = 1024
+_WEIGHTED = 1023
 _DROPPED = "Pickling drops a fit's traced functions, and {}; fit again from its `model`."
 
 
@@ -466,10 +466,10 @@ def weighted_estimate(result: FitResult, function: Quantity) -> Estimate:
     fails is left out.
     """
     density = result._density("an interval", hold_noise=True, follow_ridge=True)
-    drawn, all_weights = smc.weighted_points(density, _WEIGHTED)
-    points = np.vstack([result._best.z, drawn])
+    quantity = result._of_point("function", function)
+    table, all_weights = smc.weighted_values(density, quantity, result._best.z, _WEIGHTED)
     columns = []
-    for best, *rest in at_each(result._of_point("function", function), points).T:
+    for best, *rest in table.T:
         good = np.isfinite(rest) & (all_weights > 0)
         values, weights = np.array(rest)[good], all_weights[good]
         if not weights.sum() > 0.5:
@@ -526,6 +526,11 @@ def report_of(
 def completed(result: FitResult, complete: Callable[[PyTree], PyTree]) -> FitResult:
     """The result for a model in which `complete` sets some numbers from the free ones."""
     return dataclasses.replace(result, model=complete(result.model), _complete=complete)
+
+
+def without_completion(result: FitResult) -> FitResult:
+    """For a derived quantity that sets those numbers itself."""
+    return dataclasses.replace(result, _complete=None)
 
 
 def completion_of(result: FitResult) -> Callable[[PyTree], PyTree]:

@@ -22,7 +22,8 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jebm.core.display import views
 from jebm.core.messages import progress_bar, warn
-from jebm.inference.density import Density, Positions
+from jebm.inference.coordinates import Point
+from jebm.inference.density import Density, Positions, for_rows
 from jebm.inference.posterior import OfPoint
 
 OfEachDraw = Float[np.ndarray, " draws"]
@@ -165,19 +166,19 @@ def weighted_quantiles(
     return np.interp(shares, below / weights.sum(), values[order])
 
 
-def weighted_points(
-    density: Density, count: int
-) -> tuple[Float[np.ndarray, "draws coordinates"], OfEachDraw]:
-    """Coordinates with their weights, which are the same at each call."""
-    evaluated = []
+def weighted_values(
+    density: Density, function: OfPoint, best: Point, count: int
+) -> tuple[Float[np.ndarray, "rows columns"], OfEachDraw]:
+    """The function at `best` and then at weighted draws, which are the same at each call."""
+    at, values, evaluated = density.compiled(), for_rows(function, best), []
 
     def kept(positions: Positions) -> OfEachDraw:
-        evaluated.append(density.at(positions))
+        evaluated.append(at(positions))
         return np.asarray(evaluated[-1].density)
 
     draws = weighted_draws(kept, density.size, count, np.random.default_rng(0))
-    last = evaluated[0] if len(evaluated) == 1 else density.at(draws.positions)
-    return np.asarray(density.unknowns(last.flat)[0]), draws.weights
+    last = evaluated[0] if len(evaluated) == 1 else at(draws.positions)
+    return values(np.vstack([best, density.unknowns(last.flat)[0]])), draws.weights
 
 
 def sample(
@@ -190,11 +191,11 @@ def sample(
 ) -> PyTree:
     """Each chain is a run of its own. The result is laid out as ArviZ reads it."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
-    count = max(draws, _FEWEST, 10 * density.size)
+    count, at = max(draws, _FEWEST, 10 * density.size), density.compiled()
 
     def counted(positions: Positions) -> OfEachDraw:
         bar.update(len(positions))
-        return np.asarray(density.at(positions).density)
+        return np.asarray(at(positions).density)
 
     with progress_bar(progress, "sampling", unit="run") as bar:
         weighted = (weighted_draws(counted, density.size, count, generator) for _ in range(chains))

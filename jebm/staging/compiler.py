@@ -76,6 +76,11 @@ def may_overlap(jaxpr: Jaxpr) -> bool:
         is_batched = eqn.primitive in _LAPACK and len(shapes[0]) > 2
         if is_batched or "callback" in name or name == "ffi_call":
             return False
-        if not all(map(may_overlap, jaxprs_in_params(eqn.params))):
+        inner = list(jaxprs_in_params(eqn.params))
+        if platforms := eqn.params.get("branches_platforms"):
+            # Only the branch of this platform is compiled, or else the last, which is the default.
+            own = [jax.default_backend() in (names or ()) for names in platforms]
+            inner = [inner[own.index(True) if any(own) else -1]]
+        if not all(map(may_overlap, inner)):
             return False
     return True

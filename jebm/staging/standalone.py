@@ -10,7 +10,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -45,7 +45,7 @@ class _Signature(NamedTuple):
 
 
 class _Program(NamedTuple):
-    compiled: jax.stages.Compiled
+    compiled: Future[jax.stages.Compiled]
     may_overlap: bool
 
 
@@ -71,7 +71,11 @@ def _program(signature: _Signature, is_own: bool) -> _Program:
         jitted = jax.jit(jax.export.deserialize(bytearray(found[2:])).call)
     else:
         found = traits()
-    return _Program(jitted.lower(*like).compile(options(bool(found[0]))), bool(found[1]))
+    # XLA works in a thread of its own, so Python may meanwhile trace the next program.
+    compiler = ThreadPoolExecutor(1)
+    future = compiler.submit(jitted.lower(*like).compile, options(bool(found[0])))
+    compiler.shutdown(wait=False)
+    return _Program(future, bool(found[1]))
 
 
 @compiled
@@ -104,10 +108,15 @@ class Standalone:
         def call(arguments: Sequence[ArrayLike]) -> PyTree:
             with enable_x64(x64):  # A thread does not inherit JAX's contexts.
                 return jax.tree.map(
-                    np.asarray, program.compiled(*arrays, *jax.device_get(arguments))
+                    np.asarray, program.compiled.result()(*arrays, *jax.device_get(arguments))
                 )
 
         return call, program.may_overlap
+
+    def begin_compiling(self, *like: ArrayLike) -> None:
+        """For arguments like these, without waiting for the program."""
+        if not self._steps_aside:
+            self._compiled(like)
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         if self._steps_aside:
