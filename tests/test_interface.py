@@ -15,6 +15,7 @@ import own_processes  # noqa: F401  It registers the classes that run-2.nc names
 import pytest
 import typer
 import xarray as xr
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jebm
@@ -82,7 +83,7 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     assert set(NAMED) <= {line.partition("(")[0] for line in lines}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_run_of_each_format_is_continued(version):
     file = HERE / f"formats/run-{version}.nc"
     assert xr.load_dataset(file).format_version == version
@@ -115,6 +116,28 @@ def test_a_stored_fit_of_format_two_gives_the_response_of_its_two_layers():
     expected = step_response(range(20, 150), forcing, model["B"], capacity, coupling, timescale)
     future = jebm.project(file, "abrupt-2xCO2").to_xarray()
     np.testing.assert_allclose(future.global_warming[20:], expected, rtol=1e-4)
+
+
+def test_a_stored_fit_of_format_three_follows_its_scaled_forcing_and_its_pattern_effect():
+    file = HERE / "formats/fit-3.json"
+    model = json.loads(file.read_text())["model"]
+    given, strength = model["forcing"], model["processes"]["items"]["pattern"]["strength"]
+    years, ramp = np.array(given["time"]), np.array(given["values"])
+    # Its synthetic forcing is all CO₂, less a quarter for aerosols and plus a quarter for the rest.
+    gaps = np.subtract.outer(*[np.arange(1850, 2101)] * 2)
+    variances, modes = (a[..., :-9:-1] for a in np.linalg.eigh(np.exp(-(gaps**2) / 1800)))
+    drift = modes * np.sign(modes[0]) * np.sqrt(variances) @ given["aerosol_drift"]
+    aerosol = given["aerosol_scale"] + np.interp(years, np.arange(1850, 2101), drift)
+    forcing = ramp * (given["co2_scale"] + (given["other_scale"] - aerosol) / 4)
+    feedback = lambda t: model["B"] + np.interp(t, [2020, 2060], [strength, 0])
+    tendency = lambda t, T: (np.interp(t, years, forcing) - feedback(t) * T) / 8
+    exact = solve_ivp(tendency, (1990, 2031), [0.0], t_eval=years, rtol=1e-8).y[0]
+    scenario = jebm.Forcing(years, ramp, aerosol=-ramp / 4, co2=ramp)
+    future = jebm.project(file, scenario, baseline="unforced").to_xarray()
+    np.testing.assert_allclose(future.global_warming, exact, atol=1e-3)
+    stored = xr.load_dataset(file.with_suffix(".nc"))
+    assert stored.format_version == 3
+    assert np.ptp(stored.fitted.values[:, 0] - exact[:30]) < 2e-3
 
 
 def test_the_stored_series_of_a_fit_open_as_a_record():
