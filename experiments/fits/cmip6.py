@@ -63,7 +63,7 @@ def main() -> None:
 
     rows = []
     for name, fit in fitted.get("two-exponentials", {}).items():
-        responses = ["{0:.2f} ({2:.2f} to {3:.2f})".format(*e) for e in (fit.ecs, fit.tcr)]
+        responses = ["{0:.2f} [{2:.2f}, {3:.2f}]".format(*fit.ecs), f"{fit.tcr.value:.2f}"]
         cells = [_cell(error(folder, name, fit, "1pctCO2")), "", "", ""]
         if any(folder.glob(f"cmip6/more/{name}_*")):
             more = [error(folder, name, fit, "abrupt-2xCO2"), *scenario_errors(folder, name, fit)]

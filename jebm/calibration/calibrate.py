@@ -30,6 +30,7 @@ from jebm.calibration.simulation import (
 )
 from jebm.calibration.uncertainty import DRIFT, Unseen, assumptions, has_pattern
 from jebm.core.display import Figured, views
+from jebm.core.messages import warn
 from jebm.data.files import PathLike
 from jebm.data.tables.table import GLOBE
 from jebm.inference.errors import PersistentErrors
@@ -37,7 +38,6 @@ from jebm.inference.fit import Starts
 from jebm.inference.posterior import REACH
 from jebm.inference.priors import Free
 from jebm.inference.result import Estimate, FitResult, weighted_estimate, without_completion
-from jebm.inference.smc import SamplingError
 from jebm.memory.kernels import Delay
 from jebm.models.base import EnergyBalance
 
@@ -244,7 +244,8 @@ class Calibration(Figured):
             rows = weighted_estimate(
                 without_completion(self.result), Partial(_sensitivities, *self._record())
             )
-        except SamplingError:
+        except ValueError as error:
+            warn(f"The intervals of the ECS and the TCR are only of first order. {error}")
             return self._to_first_order(logarithms)
         return [Estimate(*column) for column in np.array(rows).T.tolist()]
 
@@ -339,7 +340,7 @@ class Calibration(Figured):
         # The table shows such an array in other terms, of which a note on its elements is untrue.
         elements = tuple(f"{path}[" for path in self.recast)
         notes = [note for note in self.result.notes if not any(e in note for e in elements)]
-        assumed = assumptions(self.model, list(self.result.values))
+        assumed = assumptions(self.model, list(self.result.values), float(self.observed.time[-1]))
         return [*notes, *misfits, *self.left_out, *assumed, *self.remarks]
 
     def save(self, folder: PathLike) -> None:

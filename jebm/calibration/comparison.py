@@ -18,7 +18,7 @@ from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
 from jebm.core.display import views
 from jebm.data.tables.sources import Source, parsed_once
-from jebm.inference.priors import Free, as_priors, overridden, paths_of
+from jebm.inference.priors import Free, as_priors, overridden, paths_of, without
 from jebm.inference.result import Reported
 from jebm.models.base import EnergyBalance
 from jebm.physics.series import Forcing
@@ -47,8 +47,8 @@ def _calibrated(
     for path in (path for path in paths_of(given) if "_memory.kernel" in path):
         raise ValueError(f"Each family has the priors of its own kernel; leave {path} out of free.")
     # A family without a kernel has no memory whose coupling could be free.
-    absent = tuple(f"{n}_memory." for n in ("ocean", "ice") if n not in model.memories)
-    kept = {path: prior for path, prior in given.items() if not str(path).startswith(absent)}
+    absent = [f"{n}_memory" for n in ("ocean", "ice") if n not in model.memories]
+    kept = without(given, absent)
     # A fractional order changes the capacity's unit, so the family's prior must hold.
     own = {path: prior for path, prior in priors.items() if path == "heat_capacity"}
     options.setdefault("penalty", penalty)

@@ -48,7 +48,7 @@ from jebm.calibration.store import (
 from jebm.calibration.uncertainty import DRIFT, has_pattern
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, require
-from jebm.core.paths import replace
+from jebm.core.paths import parameters, replace
 from jebm.data.files import MOST_ENTRIES, PathLike, reading
 from jebm.data.netcdf.file import load_netcdf
 from jebm.data.tables.table import band_name
@@ -301,16 +301,18 @@ def project(
         observed_warming(fit, posterior.end, years, best[:, 0]),
         None if join is None else join.shift or 0.0,
         posterior.banded,
-        _terms(posterior),
+        bool(unseen[1]),
+        _terms(forced, posterior.paths),
     )
 
 
-def _terms(fit: StoredFit) -> tuple[str, ...]:
-    """In words, what the fit allowed for beside the model's own parameters."""
+def _terms(forced: PyTree, free: list[str]) -> tuple[str, ...]:
+    """In words, what the run allows for beside the model's own parameters."""
+    numbers = set(free) & parameters(forced).keys()
     terms = {
-        "the scales of the forcing": "forcing.other_scale" in fit.paths,
-        "the drift of the aerosols": DRIFT in fit.paths,
-        "the pattern effect": has_pattern(fit.model),
+        "the scales of the forcing": "forcing.other_scale" in numbers,
+        "the drift of the aerosols": DRIFT in numbers,
+        "the pattern effect": has_pattern(forced),
     }
     return tuple(words for words, is_there in terms.items() if is_there)
 

@@ -109,7 +109,7 @@ class Sampled(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """When the warming passes a level. A year is infinite if that is not within the projection.
+    """When the warming passes a level. A year is −∞ if it is passed from the start, and ∞ if never.
 
     Attributes:
         year: That of the best estimate, and `low` and `high` the ends of its interval.
@@ -122,7 +122,8 @@ class Crossing(NamedTuple):
     probability: float
 
     def __repr__(self) -> str:
-        year, low, high = (f"{y:.0f}" if y < math.inf else "not within the run" for y in self[:3])
+        words = {-math.inf: "from the start", math.inf: "not within the run"}
+        year, low, high = (words.get(year, f"{year:.0f}") for year in self[:3])
         if self.low == math.inf == self.year:
             return f"Not crossed within the run; the probability is {self.probability:.0%}."
         return f"Crossed: {year} [{low}, {high}], with a probability of {self.probability:.0%}."
@@ -184,8 +185,10 @@ class Projection(Figured):
     scenario: str
     _observed: Float[np.ndarray, " years"]
     shift: float | None
-    # Whether the fit saw bands of latitude, and its terms of uncertainty in words.
+    # Whether the fit saw bands of latitude, whether an emulator's error was added, and the further
+    # terms of uncertainty in words.
     _banded: bool
+    _has_unseen: bool
     _terms: tuple[str, ...]
 
     @property
@@ -213,6 +216,7 @@ class Projection(Figured):
         if self._terms:
             held += f", with {', '.join(self._terms[:-1])}{' and ' * (len(self._terms) > 1)}"
             held += self._terms[-1]
+        if self._terms or self._has_unseen:
             left = "the uncertainty of the scenario itself, and any other errors of the model."
         if self._weather:
             held += f", and the weather of a single year for {', '.join(self._weather)}"
@@ -269,10 +273,10 @@ class Projection(Figured):
         means = np.lib.stride_tricks.sliding_window_view(paths, PERIOD, axis=1).mean(axis=2)
         passed = means <= warming if warming < 0 else means >= warming
         years = np.where(passed.any(axis=1), self._labels[passed.argmax(axis=1)], np.inf)
-        years += PERIOD // 2
+        years = np.where(passed[:, 0], -np.inf, years + PERIOD // 2)
         shares = [(1 - self.level) / 2, (1 + self.level) / 2]
         low, high = np.quantile(years[1:], shares, method="inverted_cdf").tolist()
-        return Crossing(float(years[0]), low, high, float(np.isfinite(years[1:]).mean()))
+        return Crossing(float(years[0]), low, high, float(np.mean(years[1:] < np.inf)))
 
     def to_xarray(self, *, dates: bool = False) -> xr.Dataset:
         """The projection as a CF dataset. `dates` is as in `Run.to_xarray`."""

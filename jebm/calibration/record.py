@@ -29,6 +29,7 @@ from jebm.physics.series import Forcing
 _FEWEST_YEARS = 20
 # The feedback of the model's ice, and how far that follows the prior of the ice's albedo.
 ICE_FEEDBACK = OtherFeedback(0.33, 0.095, "albedo.ai", 0.49, 0.035 / 0.49)
+_NEED_CO2 = {"forcing", "forcing.co2", "forcing.co2_scale", "forcing.other_scale"}
 _TOO_NARROW = (
     "These intervals leave out the pattern effect and most of the forcing's uncertainty, so they "
     "are too narrow for the real Earth."
@@ -58,14 +59,6 @@ def _within(model: EnergyBalance, priors: Priors) -> EnergyBalance:
                 value = np.clip(parameter(model, number)[0], prior.low, prior.high)
                 model = replace(model, {number: value})
     return model
-
-
-def _without_unused_co2(forcing: Forcing, free: list[str]) -> Forcing:
-    """A fit that scales neither CO₂ nor the rest can be stored in the first format."""
-    is_scaled = forcing.co2_scale != 1 or forcing.other_scale != 1
-    if is_scaled or {"forcing", "forcing.co2_scale", "forcing.other_scale"} & set(free):
-        return forcing
-    return forcing.changed(co2=None, co2_scale=None, other_scale=None)
 
 
 def _with_terms(
@@ -143,8 +136,9 @@ def fit_record(
         until=until,
     )
     banded = observed.sizes["band"] > 1
-    if not is_full and forcing.co2 is not None:
-        forcing = _without_unused_co2(forcing, paths_of(priors))
+    if not is_full and _NEED_CO2.isdisjoint(paths_of(priors)):
+        # Such a fit is then stored in the first format, which has no part for CO₂.
+        forcing = forcing.without_unscaled_co2()
     model, defaults, penalty = record_setup(kernel, forcing, banded, memory, feedback, moist)
     model, free = _with_terms(model, defaults, learned) if is_full else (model, defaults)
     design = Design.of(_within(model, priors), history, overridden(free, priors), balanced=True)

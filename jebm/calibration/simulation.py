@@ -27,7 +27,7 @@ from jebm.models.responses import climate_sensitivity, doubling, transient_respo
 from jebm.models.run import ClimateRun, band_matrix
 from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
-from jebm.physics.pattern import PatternEffect
+from jebm.physics.pattern import EARLIEST_DATE, PatternEffect
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -225,8 +225,7 @@ class Simulation(eqx.Module):
         forced = model.changed(noise=None)
         if isinstance(self.forcing, str):
             forcing = _co2_experiment(model, self.forcing, self.start, self.end)
-            lasting = {n: p for n, p in model.processes.items() if not p.is_passing}
-            forced = forced.changed(forcing=forcing, processes=lasting)
+            forced = forced.changed(forcing=forcing)
         elif self.forcing is not None:
             forced = forced.changed(forcing=in_place_of(model.forcing, self.forcing))
             # Each forcing keeps its own series.
@@ -238,6 +237,9 @@ class Simulation(eqx.Module):
                     forcing=self.forcing.changed(curvature=model.forcing.curvature)
                 )
             forced = replace(forced, {path: part(model, path) for path in shared})
+        if self.start < EARLIEST_DATE and not (has_dates(forced.forcing) and self.start):
+            lasting = {n: p for n, p in model.processes.items() if not p.is_passing}
+            forced = forced.changed(processes=lasting)
         if self.changes is None:
             return forced
         return self.changes(forced) if callable(self.changes) else replace(forced, self.changes)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jebm.physics.series import Forcing
+from jebm.physics.series import AGENTS, Forcing
 
 ByTime = Float[np.ndarray, " time"]
 
@@ -30,12 +30,14 @@ class Joined(NamedTuple):
         shift: What was added to the scenario for good in W m⁻², or `None` if it was not spliced.
         step: By how much the scenario as it was given is below the history where that ends.
         lacking: The parts that the history has, and the scenario does not.
+        unused: The scenario's own factors, where the history's take their place.
     """
 
     forcing: Forcing
     shift: float | None
     step: float
     lacking: list[str]
+    unused: list[str]
 
     def notes(self, free: Sequence[str]) -> Iterator[str]:
         if self.shift is None:
@@ -46,6 +48,8 @@ class Joined(NamedTuple):
                 f"The scenario is shifted by {self.shift:+.2f} W/m2{first} to go on from the "
                 f"history; splice=False (--no-splice) takes it as it is."
             )
+        for name in self.unused:
+            yield f"The scenario's {name} is not used, but the fit's; scale its series instead."
         for name in self.lacking:
             if f"forcing.{name}_scale" in free:
                 yield (
@@ -58,6 +62,15 @@ def _parts(forcing: Forcing, names: list[str], time: ByTime) -> dict[str, ByTime
     """The named parts at these times, and under "values" all the rest."""
     parts = {name: np.interp(time, forcing.time, getattr(forcing, name)) for name in names}
     return parts | {"values": np.interp(time, forcing.time, forcing.values) - sum(parts.values())}
+
+
+def _unused(history: Forcing, scenario: Forcing) -> Iterator[str]:
+    neutral = {f"{name}_scale": 1 for name in (*AGENTS, "other")}
+    for name, value in (neutral | {"aerosol_drift": 0, "aerosol_asymmetry": 0}).items():
+        given = getattr(scenario, name)
+        is_set = given is not None and np.any(given != value)
+        if is_set and not np.array_equal(given, getattr(history, name)):
+            yield name
 
 
 def joined(history: Forcing, scenario: Forcing, end: float, splice: bool = True) -> Joined:
@@ -94,4 +107,6 @@ def joined(history: Forcing, scenario: Forcing, end: float, splice: bool = True)
         n: jnp.asarray(np.append(getattr(history, n)[: len(past)], v)) for n, v in later.items()
     }
     forcing = history.changed(time=tuple(np.append(past, future).tolist()), **series)
-    return Joined(forcing, shift if splice else None, step, lacking)
+    return Joined(
+        forcing, shift if splice else None, step, lacking, list(_unused(history, scenario))
+    )

@@ -18,7 +18,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jebm.core.parameters import as_array, as_scalar
-from jebm.core.paths import parameters
+from jebm.core.paths import numbers_under, parameters
 from jebm.data.embedded import RECORDS
 from jebm.inference.priors import (
     Free,
@@ -27,6 +27,7 @@ from jebm.inference.priors import (
     Priors,
     as_priors,
     overridden,
+    paths_of,
 )
 from jebm.memory.kernels import Exponential
 from jebm.models.base import EnergyBalance
@@ -191,8 +192,13 @@ def with_uncertainty(
         if (B := parameters(model).get("B")) is not None and np.size(B) == 1:
             other = float(B - DOUBLING / climate_sensitivity(unforced, equilibrium=base))
     model, priors = terms(model, learned, OtherFeedback(other), reference)
-    added = {path for key in priors for path in (key if isinstance(key, tuple) else [key])}
-    given = {p: prior for p, prior in as_priors(free).items() if prior or p not in added}
+    # A path without a prior frees its numbers, and leaves them any prior that was added.
+    added = paths_of(priors)
+    given: dict[PyTree, PyTree] = {}
+    for path, prior in as_priors(free).items():
+        if prior is None and isinstance(path, str):
+            given |= dict.fromkeys(n for n in numbers_under(model, path) if n not in added)
+    given |= {path: prior for path, prior in as_priors(free).items() if prior is not None}
     return model, overridden(priors, given)
 
 
@@ -200,8 +206,14 @@ def has_pattern(model: EnergyBalance) -> bool:
     return any(isinstance(process, PatternEffect) for process in model.processes.values())
 
 
-def assumptions(model: EnergyBalance, paths: Sequence[str]) -> Iterator[str]:
-    """Sentences on what a fit with these free paths could not allow for."""
+def assumptions(model: EnergyBalance, paths: Sequence[str], last: float) -> Iterator[str]:
+    """Sentences on what a fit with these free paths, of a record up to `last`, cannot allow for."""
+    patterns = (p for p in model.processes.values() if isinstance(p, PatternEffect))
+    if any(last <= pattern.since for pattern in patterns):
+        yield (
+            f"The record ends in the year {last:.0f}, before the pattern effect and the aerosols' "
+            f"drift begin, so the intervals are too narrow; count its years as the calendar does."
+        )
     if "forcing.other_scale" not in paths:
         return
     if not model.forcing.agents:

@@ -207,6 +207,9 @@ def _children(stored: dict[str, Any], given: PyTree) -> tuple[dict[str, Json], d
         then = stored["fields"]
         now = {name: getattr(given, name) for name in then if hasattr(given, name)}
         return {name: then[name] for name in now} if now and "library" in stored else then, now
+    if isinstance(given, series.Forcing) and stored["type"] == "Forcing" and "co2" not in stored:
+        # The readers and the embedded scenarios may give more parts and years than a file has.
+        given = given.without_unscaled_co2().up_to(len(stored["time"]))
     if "items" not in stored:
         return stored, _arguments(given) or {}
     if isinstance(given, list | tuple):

@@ -245,23 +245,26 @@ def taken_apart(model: PyTree, free: Priors) -> tuple[dict[str, PriorLike], list
     return singles, groups
 
 
-def overridden(defaults: Priors, given: Priors) -> dict[PyTree, PriorLike | JointPrior]:
-    """The defaults without the paths that are `given`, and then those.
-
-    A default joint prior, whose paths must be single numbers, stays for the rest of them.
-    """
-    named = paths_of(given)
+def without(priors: Priors, parts: Sequence[str]) -> dict[PyTree, PriorLike | JointPrior]:
+    """The priors but for those paths. A joint one of single numbers stays for the rest of them."""
 
     def is_given(path: str) -> bool:
-        return any(path == name or path.startswith(f"{name}.") for name in named)
+        return any(path == name or path.startswith(f"{name}.") for name in parts)
 
     found: dict[PyTree, PriorLike | JointPrior] = {}
-    for key, prior in defaults.items():
+    for key, prior in priors.items():
         if not isinstance(prior, JointPrior):
-            found |= {key: prior} if key in given or not is_given(key) else {}
+            found |= {} if is_given(str(key)) else {key: prior}
         elif kept := [index for index, path in enumerate(key) if not is_given(path)]:
             found[tuple(key[index] for index in kept)] = prior._of(kept)
-    return found | dict(given)
+    return found
+
+
+def overridden(defaults: Priors, given: Priors) -> dict[PyTree, PriorLike | JointPrior]:
+    """The defaults without the paths that are `given`, and then those."""
+    # A path that is given again keeps its place in the order.
+    kept = without(defaults, paths_of([key for key in given if key not in defaults]))
+    return kept | dict(given)
 
 
 def _as_prior(name: str, prior: PriorLike) -> Prior:

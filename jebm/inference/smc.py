@@ -38,10 +38,6 @@ _MOST_MOVES, _MOST_STAGES = 60, 40
 _FEWEST = 512
 
 
-class SamplingError(ValueError):
-    """Laplace's approximation is no start for this posterior."""
-
-
 class Draws(NamedTuple):
     """Positions with their log densities, and weights that add up to one.
 
@@ -143,9 +139,7 @@ def weighted_draws(
     x = generator.normal(size=(count, size)) * stretch
     densities, effective, power = density(x), float(count), 0.0
     if np.isfinite(densities).sum() < 2 * size + 10:
-        raise SamplingError(
-            "The model fails at nearly all draws around the fit; narrow the priors."
-        )
+        raise ValueError("The model fails at nearly all draws around the fit; narrow the priors.")
     for _ in range(_MOST_STAGES):
         ratios = densities - _log_student(x)
         rise = _rise(ratios, 1 - power)
@@ -155,7 +149,7 @@ def weighted_draws(
             return draws
         power += rise
         x, densities, _, effective = _refreshed(density, draws, power, generator)
-    raise SamplingError("The posterior is too far from Laplace's approximation; sample it by NUTS.")
+    raise ValueError("The posterior is too far from Laplace's approximation; sample it by NUTS.")
 
 
 def weighted_quantiles(

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.messages import warn
 from jebm.core.parameters import Scalar, is_number, is_traced
+from jebm.physics.pattern import EARLIEST_DATE, PatternEffect
 from jebm.solver.methods.base import Method
 from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.state import Variables
@@ -54,6 +55,17 @@ def warn_of_settings(
             f"The insolation varies in time, and a step of {grid.step:g} years skips its seasons; "
             f"shorten dt, or take an annual mean such as jebm.AnnualMeanInsolation()."
         )
+    for name, process in model.processes.items():
+        is_counted = grid.t0 < EARLIEST_DATE and not any(series.time for series in model.series)
+        if (
+            is_counted
+            and isinstance(process, PatternEffect)
+            and _exceeds(grid.t1 - process.since, 0)
+        ):
+            warn(
+                f"This run reaches the calendar years in which the process {name!r} acts; if it is "
+                f"no history, leave that process out."
+            )
     if isinstance(method, SpaceTime):
         knots = sum(grid.t0 < time < grid.t1 for series in model.series for time in series.time)
         if knots > method.degree:

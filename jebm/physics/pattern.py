@@ -14,17 +14,21 @@ from jebm.core.parameters import POSITIVE, Domain, Scalar, ScalarLike, as_scalar
 from jebm.physics.process import AbstractProcess
 from jebm.solver.state import State
 
+# A run that starts before this year, and has no dated forcing, counts its years from its own start.
+EARLIEST_DATE = 1000
+
 
 class PatternEffect(AbstractProcess):
     """The uniform heating −strength · (global mean − reference), which fades away after `until`.
 
-    It is no part of an equilibrium, of the ECS or of the TCR.
+    It is no part of an equilibrium, of the ECS or of the TCR. `calibrate` and `project` also leave
+    it out of an experiment that counts its years from zero.
 
     Args:
         strength: What it adds to the feedback, in W m⁻² K⁻¹.
         reference: The global mean of the unforced state in °C, which a `GlobalEBM` does not need.
             `calibrate` sets it.
-        since: The first year in which it acts, so an experiment that counts from zero is without.
+        since: The first year in which it acts.
         until: The last year of its full strength.
         fading: The years over which it then falls, in a straight line, to zero.
     """

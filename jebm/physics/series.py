@@ -322,6 +322,18 @@ class Forcing(TimeSeries):
         """The names of the parts that it has."""
         return [name for name in AGENTS if getattr(self, name) is not None]
 
+    def without_unscaled_co2(self) -> "Forcing":
+        """The same forcing with CO₂ counted to the rest, if neither has a scale other than 1."""
+        scales = (self.co2_scale, self.other_scale)
+        if is_traced(scales) or any(scale != 1 for scale in scales):
+            return self
+        return self.changed(co2=None, co2_scale=None, other_scale=None)
+
+    def up_to(self, count: int) -> "Forcing":
+        """Its first so many times."""
+        series = {name: getattr(self, name)[:count] for name in ("values", *self.agents)}
+        return self.changed(time=self.time[:count], **series)
+
     def with_factors_of(self, other: "Forcing") -> "Forcing":
         """With the `other_scale` and the `aerosol_drift` of another, where it has none itself."""
         names = ["other_scale", *["aerosol_drift"] * (self.aerosol is not None)]

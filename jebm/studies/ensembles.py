@@ -24,6 +24,7 @@ from jebm.core.parameters import as_array, as_count, as_function, as_tree, in_do
 from jebm.core.paths import replace
 from jebm.memory.base import Numbers
 from jebm.models.climate import Climate
+from jebm.physics.series import Forcing
 from jebm.staging.capture import Captured, capture
 from jebm.staging.failures import watch
 
@@ -168,7 +169,17 @@ def _(primals: PyTree, tangents: PyTree, *, mesh: Mesh) -> tuple[Ensemble, Ensem
     return _all_chunks(*primals, mesh=mesh), change
 
 
+def _without_unscaled_co2(model: PyTree) -> PyTree:
+    def plain(part: PyTree) -> PyTree:
+        return part.without_unscaled_co2() if isinstance(part, Forcing) else part
+
+    return jax.tree.map(plain, model, is_leaf=lambda part: isinstance(part, Forcing))
+
+
 def _stacked(models: Sequence[PyTree]) -> PyTree:
+    if len({jax.tree.structure(model) for model in models}) > 1:
+        # A forcing that was read has a part for CO₂, which one that is made from it may lack.
+        models = list(map(_without_unscaled_co2, models))
     if len({jax.tree.structure(model) for model in models}) != 1:
         raise ValueError(
             "The models must be one or more, alike but for their numbers: with the same parts, "

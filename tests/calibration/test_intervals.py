@@ -50,7 +50,8 @@ def test_eight_modes_carry_a_drift_with_a_gaussian_correlation_of_thirty_years()
 def test_only_a_column_of_forcing_is_the_part_of_co2():
     frame = pd.DataFrame({"total": RAMP, "CO2": RAMP / 2}, pd.Index(YEARS, name="year"))
     np.testing.assert_allclose(jebm.read_forcing(frame).co2, RAMP / 2)
-    assert jebm.read_forcing(frame.assign(CO2=280 + 50 * RAMP)).co2 is None
+    for other in (280 + 50 * RAMP, ["<0.1", *RAMP[1:]], [np.nan, *RAMP[1:]]):
+        assert jebm.read_forcing(frame.assign(CO2=other)).co2 is None
 
 
 def test_the_pattern_effect_follows_its_equation_and_is_in_no_sensitivity():
@@ -63,6 +64,8 @@ def test_the_pattern_effect_follows_its_equation_and_is_in_no_sensitivity():
     np.testing.assert_allclose(found, exact, rtol=1e-4)
     for response in (jebm.climate_sensitivity, jebm.transient_response):
         np.testing.assert_allclose(response(model), response(plain), rtol=1e-12)
+    with pytest.warns(UserWarning, match="reaches the calendar years"):
+        model.changed(forcing=model.B).run(1800, 1)
     with pytest.raises(ValueError, match="needs the unforced global mean"):
         jebm.ZonalEBM(processes=model.processes).run(1)
 
@@ -70,7 +73,7 @@ def test_the_pattern_effect_follows_its_equation_and_is_in_no_sensitivity():
 def test_a_users_own_prior_takes_a_path_out_of_the_joint_one():
     ocean = jebm.OceanMemory(jebm.Exponential(150), 0.7)
     model = jebm.GlobalEBM(ocean_memory=ocean, forcing=jebm.embedded_forcing())
-    whole = jebm.with_uncertainty(model, ["B"])[1][uncertainty.LEARNED_PATHS]
+    whole = jebm.with_uncertainty(model, ["B", "ocean_memory"])[1][uncertainty.LEARNED_PATHS]
     # The figures of an independent fit of two layers to 53 models.
     np.testing.assert_allclose(whole.median, [0.97, 6.5, 0.7, 111, 1.03, 0.86], rtol=0.13)
     spreads = np.sqrt(np.diag(whole.covariance))
@@ -127,8 +130,34 @@ def test_a_projection_reports_its_shift_and_may_do_without(box):
     gap = high.to_xarray().global_warming[-1] - low.to_xarray().global_warming[-1]
     np.testing.assert_allclose(gap, 3 * box.model.forcing.other_scale / box.model.B, rtol=0.005)
     assert any("a step of -2.38" in note for note in low.notes)
+    assert low.crossing(-0.001).year == -np.inf
     assert not low.crossing(10).probability
     assert repr(low.crossing(10)).startswith("Not crossed")
+
+
+@pytest.mark.slow(optimised=False)
+def test_a_projection_says_which_terms_it_has_and_which_factors_it_does_not_use(box):
+    steady = jebm.project(box, 3.93, 2100)
+    np.testing.assert_allclose(steady.to_xarray().global_warming[300:], box.ecs.value, rtol=1e-6)
+    assert "pattern effect" not in steady.notes[0]
+    notes = jebm.project(box, jebm.Forcing(YEARS, RAMP, other_scale=2)).notes
+    assert "pattern effect" in notes[0]
+    assert any("other_scale is not used" in note for note in notes)
+    assert "before the pattern effect" in next(uncertainty.assumptions(box.model, [], 273.5))
+
+
+def test_a_forcing_with_more_years_and_parts_serves_where_a_plainer_one_did(tmp_path):
+    whole = jebm.embedded_forcing()
+    plain = jebm.Forcing(whole.time, whole.values, whole.aerosol, whole.volcanic)
+    run = jebm.GlobalEBM(forcing=plain.up_to(351)).run(2, 0.5)
+    jebm.save_run(run, tmp_path / "run.nc")
+    assert jebm.load_run(tmp_path / "run.nc", model=jebm.GlobalEBM(forcing=whole)).ok
+    scaled = jebm.GlobalEBM(forcing=jebm.replace(whole, {"co2_scale": 2}))
+    with pytest.raises(ValueError, match="co2 differs"):
+        jebm.load_run(tmp_path / "run.nc", model=scaled)
+    models = [jebm.GlobalEBM(forcing=forcing) for forcing in (whole, plain)]
+    ends = jebm.ensemble(models, lambda model: model.run(2, 0.5).global_mean[-1]).values
+    np.testing.assert_allclose(ends, run.global_mean[-1])
 
 
 @pytest.mark.slow(optimised=False)

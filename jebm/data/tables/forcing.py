@@ -78,10 +78,14 @@ def read_forcing(
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")
         return values
 
-    if "co2" in columns:
-        # Such a column may also hold concentrations, or start later than the others.
-        co2 = timeline.by_period(table.values(columns["co2"][0]))[kept]
-        if not (np.abs(co2) < _MOST_CO2).all():
-            del columns["co2"]
+    def is_forcing(column: int) -> bool:
+        """A column named CO₂ may also hold concentrations, gaps or text, and is then no part."""
+        try:
+            return bool(np.abs(complete(column)).max() < _MOST_CO2)
+        except ValueError:
+            return False
+
+    if "co2" in columns and not is_forcing(columns["co2"][0]):
+        del columns["co2"]
     series: PyTree = {name: sum(map(complete, found)) for name, found in columns.items()}
     return Forcing(time, **series)
