@@ -1,6 +1,7 @@
 """Every transform works through every entry point, however a number got in."""
 
 import functools
+import gc
 import itertools
 import random
 import re
@@ -265,6 +266,17 @@ def lowered(function, platform):
         return jax.export.export(jax.jit(function), platforms=[platform])(0.5).mlir_module()
 
 
+@pytest.fixture
+def changing_precision():
+    """JAX keeps a NumPy table in the precision in which it first saw it, until this is done."""
+    jax.clear_caches()
+    gc.collect()
+    yield
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.mark.usefixtures("changing_precision")
 @pytest.mark.filterwarnings("ignore:jebm is running in float32")
 @pytest.mark.parametrize(
     "function",

@@ -2,10 +2,12 @@
 
 A normalised kernel has one amplitude too many, so only their shares are determined. And the drift
 of the aerosols' scale is eight amplitudes, which are shown as one number: its value in the last
-fitted year. Both are functions of the fitted numbers, with errors of first order.
+fitted year. Both are functions of the fitted numbers, whose priors and errors are of first order.
 """
 
+import functools
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -20,56 +22,63 @@ from jebm.physics.series import drift_modes
 from jebm.studies.units import unit_of
 
 Numbers = Float[np.ndarray, " elements"]
-Covariance = Float[np.ndarray, "elements elements"]
+Matrix = Float[np.ndarray, "rows elements"]
+# From an array's elements to the numbers that are shown, and their Jacobian.
+Recasting = Callable[[Numbers], tuple[Numbers, Matrix]]
 
-_UNBOUNDED, _NO_PRIOR = (-math.inf, math.inf), (math.nan, math.nan, False, 0.0)
+
+def _shares(amplitudes: Numbers) -> tuple[Numbers, Matrix]:
+    shares = amplitudes / amplitudes.sum()
+    return shares, (np.eye(len(shares)) - shares[:, None]) / amplitudes.sum()
 
 
-def _shares(path: str, values: Numbers, covariance: Covariance) -> dict[str, Marginal]:
-    shares = values / values.sum()
-    slopes = (np.eye(len(values)) - shares[:, None]) / values.sum()
-    errors = np.sqrt(np.abs((slopes @ covariance * slopes).sum(axis=1)))
-    found = {}
-    for index, (share, stderr) in enumerate(zip(shares.tolist(), errors.tolist(), strict=True)):
-        reach, bounds = REACH * stderr * np.array([-1, 1]), _UNBOUNDED
-        ends = share + reach
-        if is_curved := 0 < share < 1 and bool((values > 0).all()):
-            ends = 1 / (1 + (1 / share - 1) * np.exp(-reach / (share * (1 - share))))
+def _drift(year: int, amplitudes: Numbers) -> tuple[Numbers, Matrix]:
+    modes = drift_modes([year + 0.5], len(amplitudes))
+    return modes @ amplitudes, modes
+
+
+def _propagated(function: Recasting, values: Numbers, covariance: Matrix) -> list[Numbers]:
+    found, slopes = function(values)
+    return [found, np.sqrt(np.abs((slopes @ covariance * slopes).sum(axis=1)))]
+
+
+def _recast(
+    function: Recasting, elements: list[Marginal], covariance: Matrix
+) -> Iterator[Marginal]:
+    own: PyTree = Marginal._make(map(np.array, zip(*elements, strict=True)))
+    widths = own.prior_spread * np.where(own.prior_is_logarithmic, own.prior_center, 1)
+    priors = _propagated(function, own.prior_center, np.diag(widths**2))
+    rows = np.transpose([*_propagated(function, own.value, covariance), *priors])
+    for value, stderr, *prior in rows.tolist():
+        reach = REACH * stderr * np.array([-1, 1])
+        ends, bounds = value + reach, (-math.inf, math.inf)
+        # A share is normal in its logit, which keeps its interval between 0 and 1.
+        if is_curved := function is _shares and 0 < value < 1:
+            ends = 1 / (1 + (1 / value - 1) * np.exp(-reach / (value * (1 - value))))
             bounds = 0.0, 1.0
-        name = f"{path.removesuffix('amplitude')}share[{index}]"
-        found[name] = Marginal._make([share, stderr, *ends, *bounds, is_curved, *_NO_PRIOR])
-    return found
+        yield Marginal._make([value, stderr, *ends, *bounds, is_curved, *prior, False, 0.0])
 
 
-def _drift(fit: Calibration, values: Numbers, covariance: Covariance) -> dict[str, Marginal]:
-    target = fit.problem.fitted[fit.main]
-    year = math.floor(target.series.time[target.rows][-1])
-    modes = drift_modes([year + 0.5], len(values))[0]
-    value, stderr = modes @ values, math.sqrt(abs(modes @ covariance @ modes))
-    ends, bounds = (value - REACH * stderr, value + REACH * stderr), _UNBOUNDED
-    drift = Marginal._make([value, stderr, *ends, *bounds, False, *_NO_PRIOR])
-    return {f"{DRIFT}({year})": drift}
-
-
+@np.errstate(all="ignore")
 def shown_numbers(fit: Calibration) -> tuple[dict[str, Marginal], dict[str, str]]:
     """Each by name, and its unit."""
-    marginals, posterior = marginals_by_name(fit.result), posterior_of(fit.result)
+    marginals = marginals_by_name(fit.result)
+    posterior: PyTree = posterior_of(fit.result)
     arrays = np.array([split_index(name)[0] for name in marginals])
     shown, units = {}, {}
     for array, (name, marginal) in zip(arrays, marginals.items(), strict=True):
-        if array not in fit.recast or posterior is None:
+        if array not in fit.recast:
             shown[name], units[name] = marginal, unit_of(fit.model, name)
         elif split_index(name)[1] == (0,):
-            own: PyTree = np.flatnonzero(arrays == array)
-            values, slopes = np.asarray(posterior.values[own]), posterior.slopes[own]
-            covariance = np.asarray(posterior.covariance)[np.ix_(own, own)] * np.outer(
-                slopes, slopes
-            )
-            with np.errstate(over="ignore"):
-                rows = (
-                    _drift(fit, values, covariance)
-                    if array == DRIFT
-                    else _shares(array, values, covariance)
-                )
-            shown, units = shown | rows, units | dict.fromkeys(rows, "1")
+            own = np.flatnonzero(arrays == array)
+            function: Recasting = _shares
+            names = [f"{array.removesuffix('amplitude')}share[{i}]" for i in range(len(own))]
+            if array == DRIFT:
+                target = fit.problem.fitted[fit.main]
+                year = math.floor(target.series.time[target.rows][-1])
+                function, names = functools.partial(_drift, year), [f"{DRIFT}({year})"]
+            slopes, elements = posterior.slopes[own], [list(marginals.values())[i] for i in own]
+            covariance = posterior.covariance[np.ix_(own, own)] * np.outer(slopes, slopes)
+            shown |= zip(names, _recast(function, elements, covariance), strict=True)
+            units |= dict.fromkeys(names, "1")
     return shown, units
