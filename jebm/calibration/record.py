@@ -68,7 +68,7 @@ def _with_terms(
     model, added = terms(model, learned, ICE_FEEDBACK, PREINDUSTRIAL)
     for paths, prior in added.items():
         if isinstance(prior, JointPrior):
-            model = replace(model, dict(zip(paths, np.asarray(prior._centre), strict=True)))
+            model = replace(model, dict(zip(paths, np.asarray(prior.centre), strict=True)))
     return model, {**added, **overridden(defaults, added)}
 
 

@@ -107,11 +107,11 @@ class JointPrior(Module):
     covariance: eqx.AbstractVar[Square]
 
     @property
-    def _centre(self) -> Centres:
+    def centre(self) -> Centres:
         return jax.tree.leaves(self)[0]
 
     def __check_init__(self) -> None:
-        name, (centre, covariance) = type(self).__name__, as_numpy((self._centre, self.covariance))
+        name, (centre, covariance) = type(self).__name__, as_numpy((self.centre, self.covariance))
         if centre.ndim != 1 or covariance.shape != 2 * centre.shape or not centre.size:
             raise ValueError(
                 f"A {name} needs a list of n centres and a covariance of n by n, but they have the "
@@ -141,11 +141,11 @@ class JointPrior(Module):
 
     def _marginal(self, index: np.ndarray) -> Prior:
         kind = LogNormal if isinstance(self, MultivariateLogNormal) else Normal
-        return kind(as_numpy(self._centre)[index], self._spread[index])
+        return kind(as_numpy(self.centre)[index], self._spread[index])
 
     def _of(self, index: Sequence[int]) -> Self:
         """The joint prior of some of its numbers."""
-        centre, covariance = as_numpy((self._centre, self.covariance))
+        centre, covariance = as_numpy((self.centre, self.covariance))
         return type(self)(centre[np.array(index)], covariance[np.ix_(index, index)])  # type: ignore[call-arg]
 
 

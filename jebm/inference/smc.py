@@ -33,7 +33,7 @@ LogDensity = Callable[[Positions], OfEachDraw]
 _SHARE = 0.3
 # The moves of a stage end once the draws correlate by less than this with where they were.
 _FORGOTTEN = 0.2
-_MOST_MOVES, _MOST_STAGES = 60, 40
+_MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 60, 40, 8
 # Fewer draws could not estimate the covariance by which they move.
 _FEWEST = 512
 
@@ -56,6 +56,11 @@ def _freedom(size: int) -> int:
     return 3 + 3 * size // 2
 
 
+def _student(count: int, size: int, generator: np.random.Generator) -> Positions:
+    stretch = np.sqrt(_freedom(size) / generator.chisquare(_freedom(size), (count, 1)))
+    return generator.normal(size=(count, size)) * stretch
+
+
 def _log_student(positions: Positions) -> OfEachDraw:
     size = positions.shape[1]
     return -(_freedom(size) + size) / 2 * np.log1p((positions**2).sum(axis=1) / _freedom(size))
@@ -74,6 +79,12 @@ def _rise(ratios: OfEachDraw, most: float) -> float:
     return rise
 
 
+def _resampled(weights: OfEachDraw, count: int, generator: np.random.Generator) -> np.ndarray:
+    """So many indices by systematic resampling, which adds less noise than independent draws."""
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + generator.random()) / count)
+    return np.minimum(chosen, len(weights) - 1)
+
+
 def _memory(before: Positions, after: Positions) -> float:
     """The largest correlation between the two, in any number or in its square."""
     a, b = (np.hstack([x, x**2]) for x in (before, after))
@@ -89,8 +100,7 @@ def _refreshed(
     (count, size), mean = x.shape, weights @ x
     covariance = (weights * (x - mean).T) @ (x - mean)
     factor = np.linalg.cholesky(covariance + 1e-3 * np.diag(covariance.diagonal() + 1e-12))
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + generator.random()) / count)
-    chosen = generator.permutation(np.minimum(chosen, count - 1))
+    chosen = generator.permutation(_resampled(weights, count, generator))
     first = white = np.linalg.solve(factor, (x[chosen] - mean).T).T
     densities, freedom = densities[chosen], _freedom(size)
 
@@ -135,8 +145,7 @@ def weighted_draws(
     density: LogDensity, size: int, count: int, generator: np.random.Generator
 ) -> Draws:
     """So many draws of a density of `size` numbers that is roughly a standard normal one."""
-    stretch = np.sqrt(_freedom(size) / generator.chisquare(_freedom(size), (count, 1)))
-    x = generator.normal(size=(count, size)) * stretch
+    x = _student(count, size, generator)
     densities, effective, power = density(x), float(count), 0.0
     if np.isfinite(densities).sum() < 2 * size + 10:
         raise ValueError("The model fails at nearly all draws around the fit; narrow the priors.")
@@ -164,15 +173,25 @@ def weighted_values(
     density: Density, function: OfPoint, best: Point, count: int
 ) -> tuple[Float[np.ndarray, "rows columns"], OfEachDraw]:
     """The function at `best` and then at weighted draws, which are the same at each call."""
-    at, values, evaluated = density.compiled(), for_rows(function, best), []
-
-    def kept(positions: Positions) -> OfEachDraw:
-        evaluated.append(at(positions))
-        return np.asarray(evaluated[-1].density)
-
-    draws = weighted_draws(kept, density.size, count, np.random.default_rng(0))
-    last = evaluated[0] if len(evaluated) == 1 else at(draws.positions)
-    return values(np.vstack([best, density.unknowns(last.flat)[0]])), draws.weights
+    at, values = density.compiled(), for_rows(function, best)
+    generator, flats, ratios = np.random.default_rng(0), [], np.zeros(0)
+    # If the weights are not far from enough, more draws cost less than moves.
+    for _ in range(_MOST_BATCHES):
+        found = at(positions := _student(count, density.size, generator))
+        flats.append(found.flat)
+        ratios = np.append(ratios, found.density - _log_student(positions))
+        with np.errstate(invalid="ignore"):
+            weights = _weights(ratios, 1.0)
+        if 1 / np.sum(weights**2) >= _SHARE * count:
+            break
+    else:
+        draws = weighted_draws(lambda x: np.asarray(at(x).density), density.size, count, generator)
+        flats, weights = [at(draws.positions).flat], draws.weights
+    flat: PyTree = np.concatenate(flats)
+    if len(flat) > count:
+        chosen, times = np.unique(_resampled(weights, count, generator), return_counts=True)
+        flat, weights = flat[chosen], times / count
+    return values(np.vstack([best, density.unknowns(flat)[0]])), weights
 
 
 def sample(

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jebm
 from jebm.inference import smc
+from jebm.inference.result import weighted_estimate
 
 TIME = np.linspace(0, 1, 12)
 DESIGN = np.column_stack([np.ones(12), TIME, TIME**2])
@@ -150,6 +151,18 @@ def test_smc_follows_a_curved_posterior_and_its_effective_size_is_honest():
         sizes.append(draws.effective)
     assert abs(np.mean(errors)) < 0.05
     assert 0.5 < np.var(errors) * np.mean(sizes) < 2.5
+
+
+@pytest.mark.parametrize(("share", "batches"), [(0.3, 8), (1.5, 8), (0.3, 0)])
+def test_weighted_draws_give_an_interval_by_one_batch_by_more_and_by_stages(
+    linear, share, batches, monkeypatch
+):
+    monkeypatch.setattr(smc, "_SHARE", share)
+    monkeypatch.setattr(smc, "_MOST_BATCHES", batches)
+    mean, covariance = conjugate()
+    found = weighted_estimate(linear, lambda m: jnp.exp(m["a"])[None])
+    exact = stats.norm(mean[0], covariance[0, 0] ** 0.5).ppf([0.5, 0.05, 0.95])
+    np.testing.assert_allclose(np.log([found.value, found.low, found.high])[:, 0], exact, atol=0.03)
 
 
 def test_smc_draws_a_number_whose_best_value_is_its_bound():
