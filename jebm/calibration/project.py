@@ -8,6 +8,7 @@ run for each of many draws. The weather, an AR(1) process like the fit's residua
 
 import functools
 import math
+import os
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
@@ -47,8 +48,9 @@ from jebm.calibration.store import (
 )
 from jebm.calibration.uncertainty import DRIFT, has_pattern
 from jebm.core.messages import warn
-from jebm.core.parameters import Domain, as_count, require
+from jebm.core.parameters import Domain, as_count, as_static, require
 from jebm.core.paths import parameters, replace
+from jebm.data.embedded import SCENARIOS
 from jebm.data.files import MOST_ENTRIES, PathLike, reading
 from jebm.data.netcdf.file import load_netcdf
 from jebm.data.tables.table import band_name
@@ -122,6 +124,18 @@ def observed_warming(
 @eqx.filter_jit
 def _at_each(warming: Warming, points: DrawnValues) -> Array:
     return jax.lax.map(lambda point: warming(point), points, batch_size=math.gcd(len(points), 40))
+
+
+def _scenario(given: ForcingSource, until: int | None) -> PyTree:
+    """An embedded scenario has its extension beyond 2100 only for a projection that goes there.
+
+    A series is linear between the middles of its years, so 2101 would reach into 2100.
+    """
+    scenario = forcing_of(given)
+    is_embedded = isinstance(given, str) and given in SCENARIOS and not os.path.isfile(given)
+    if is_embedded and (until is None or as_static("until", until) <= 2100):
+        return scenario.up_to(int(np.searchsorted(scenario.time, 2101)))
+    return scenario
 
 
 def _plan(
@@ -227,7 +241,7 @@ def project(
     posterior = stored_fit_of(fit) if isinstance(fit, Calibration) else load_stored_fit(fit)
     if not np.isfinite(posterior.covariance).all() and not isinstance(draws, Mapping):
         raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
-    name, scenario = scenario_name(scenario), forcing_of(scenario)
+    name, scenario = scenario_name(scenario), _scenario(scenario, until)
     posterior, run, join = _plan(posterior, scenario, until, bool(splice))
     remarks = [*([] if join is None else join.notes(posterior.paths)), *posterior.misfits]
     if join is not None and abs(join.shift or 0) > LARGE_SHIFT:

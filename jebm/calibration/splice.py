@@ -68,7 +68,7 @@ def _unused(history: Forcing, scenario: Forcing) -> Iterator[str]:
     neutral = {f"{name}_scale": 1 for name in (*AGENTS, "other")}
     for name, value in (neutral | {"aerosol_drift": 0, "aerosol_asymmetry": 0}).items():
         given = getattr(scenario, name)
-        is_set = given is not None and np.any(given != value)
+        is_set = given is not None and np.any(np.asarray(given) != value)
         if is_set and not np.array_equal(given, getattr(history, name)):
             yield name
 

@@ -209,7 +209,7 @@ def has_pattern(model: EnergyBalance) -> bool:
 def assumptions(model: EnergyBalance, paths: Sequence[str], last: float) -> Iterator[str]:
     """Sentences on what a fit with these free paths, of a record up to `last`, cannot allow for."""
     patterns = (p for p in model.processes.values() if isinstance(p, PatternEffect))
-    if any(last <= pattern.since for pattern in patterns):
+    if any(last <= float(pattern.since) for pattern in patterns):
         yield (
             f"The record ends in the year {last:.0f}, before the pattern effect and the aerosols' "
             f"drift begin, so the intervals are too narrow; count its years as the calendar does."

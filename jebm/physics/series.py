@@ -325,7 +325,7 @@ class Forcing(TimeSeries):
     def without_unscaled_co2(self) -> "Forcing":
         """The same forcing with CO₂ counted to the rest, if neither has a scale other than 1."""
         scales = (self.co2_scale, self.other_scale)
-        if is_traced(scales) or any(scale != 1 for scale in scales):
+        if is_traced(scales) or any(np.asarray(scale) != 1 for scale in scales):
             return self
         return self.changed(co2=None, co2_scale=None, other_scale=None)
 
