@@ -13,7 +13,8 @@ does not hold up the others.
 
 The end. The search has converged in any of three cases:
 
-- It is near: a full Gauss-Newton step would move it by a small part of a standard error.
+- It is near: a full Gauss-Newton step would move it by a small part of a standard error, or
+  change the predictions by no more than their rounding.
 - It is flat: for several steps, no step of the parameters' own size has promised a gain. That is so
   where the minimum lies at infinity, or the Jacobian loses rank there.
 - It is cornered: little is promised, and rounding has shrunk the radius to nothing.
@@ -221,6 +222,9 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
     stalled = search.idle >= _MOST_IDLE
     distance = xp.minimum(NEAR * 10 ** xp.minimum(search.steps / _PATIENCE, 9.0), FAIRLY_NEAR)
     near = _is_near(model, local, xp.where(stalled & ~search.blocked, FAIRLY_NEAR, distance))
+    # A long run has many roundings in each prediction, and for exact data they are all the misfit.
+    noisy = np.finfo(z.dtype).eps ** -0.25 * _rounding(local)
+    near |= (search.idle >= 3) & (model.gain <= noisy**2)
     # A small radius tells a stall through rounding from one on a plateau, where the radius grows.
     cornered = stalled & ~search.blocked & (search.radius < NEAR)
     cornered &= promise <= FAIRLY_NEAR**2 * model.variance
