@@ -7,9 +7,11 @@ The step. The residuals are taken as linear in the coordinates, and the step is 
 a radius, as in Moré, "The Levenberg-Marquardt algorithm: implementation and theory". The radius is
 measured in each parameter's own size, so no unit plays a part. A trial is accepted if the sum of
 squares falls. The radius doubles if the fall is near the predicted one, and shrinks if it is far
-short or the model is invalid there. If a single change of sign made it invalid, that coordinate is
-`walled`: it has a bound at zero that nobody declared. It then moves by fractions of itself, and
-does not hold up the others.
+short or the model is invalid there. Two kinds of failed trial get more than a shorter step:
+
+- One that ends on the side of a curved valley is brought back down by `_correction`.
+- If a single change of sign made the model invalid, that coordinate is `walled`: it has a bound at
+  zero that nobody declared. It then moves by fractions of itself, and does not hold up the others.
 
 The end. The search has converged in any of three cases:
 
@@ -32,7 +34,7 @@ Under a trace every branch is computed and `where` picks one, so the code has fl
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jebm.core.arrays import choose, namespace
 from jebm.core.parameters import Scalar
@@ -71,6 +73,7 @@ class Search(NamedTuple):
         idle: The steps since then.
         flat: The steps in a row with a negligible `promise` that did not grow.
         probes: The probes made since the search seemed over.
+        corrected: Whether `trial` is the correction of one that failed.
     """
 
     z: Point
@@ -86,6 +89,7 @@ class Search(NamedTuple):
     idle: Count
     flat: Count
     probes: Count
+    corrected: Flag
     converged: Flag
     stopped: Flag
 
@@ -259,8 +263,28 @@ def begin(z: Point, local: Local, chart: Chart, moving: Mask) -> Search:
     xp = namespace(z, local, chart, moving)
     zero, count, no = xp.zeros((), z.dtype), xp.zeros((), int), xp.zeros((), bool)
     sizes, walled = (zero + _FIRST_RADIUS, zero, zero, zero), xp.zeros(len(z), bool)
-    search = Search(z, local, z, *sizes, walled, no, count, count, count, count, no, no)
+    search = Search(z, local, z, *sizes, walled, no, count, count, count, count, no, no, no)
     return _propose(search, chart, moving)
+
+
+def _fall(old: Float[Array, " residuals"], new: Float[Array, " residuals"]) -> Scalar:
+    """The fall of the sum of squares, without subtracting two large sums."""
+    return (old - new) @ (old + new)
+
+
+def _correction(search: Search, found: Local, moving: Mask) -> tuple[Point, Flag]:
+    """A further step that takes out what the linear model missed, and whether it should succeed.
+
+    A long step along a curved valley ends on its side. This brings it back down, where a shorter
+    step would leave the search to creep along the floor.
+    """
+    xp, step = namespace(search, found, moving), search.trial - search.z
+    before, jacobian = search.local.system[:, 0], search.local.system[:, 1:]
+    parts = decompose(jacobian * (moving & search.local.effective)[None])
+    missed = found.system[:, 0] - before - jacobian @ step
+    correction = -parts.root @ (missed @ parts.left)
+    promising = _fall(before, found.system[:, 0] + jacobian @ correction) > search.predicted / 2
+    return correction, promising & (xp.linalg.norm(correction) < xp.linalg.norm(step))
 
 
 @numpy_or_compiled
@@ -268,9 +292,7 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
     """The search after it `found` this at its trial point, and whether it moved there."""
     xp, residuals = namespace(search, found, chart, moving), search.local.system[:, 0]
     valid, probing = _is_valid(found), search.probes > 0
-    # The fall of the sum of squares, without subtracting two large sums.
-    new = found.system[:, 0]
-    fall = xp.where(valid, (residuals - new) @ (residuals + new), -np.inf)
+    fall = xp.where(valid, _fall(residuals, found.system[:, 0]), -np.inf)
     size, eps = xp.linalg.norm(residuals), np.finfo(residuals.dtype).eps
     rounding = 4 * size * (_rounding(search.local) + eps * size)
     # Where rounding hides both the expected and the actual change, the gradient is believed.
@@ -279,6 +301,11 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
     gained = fall > rounding + probing * NEAR**2 * size**2 / len(residuals)
     accepted = xp.where(probing, gained, ratio > 1e-4)
     gained &= accepted
+
+    retry = valid & ~(accepted | probing | search.corrected)
+    correction, promising = _correction(search, found, moving)
+    trial = (search.trial + correction).astype(residuals.dtype)
+    again = search._replace(trial=trial, steps=search.steps + 1, corrected=retry)
 
     radius = xp.where(ratio > 0.75, xp.maximum(search.radius, 2 * search.length), search.radius)
     radius = xp.where(ratio >= 0.25, radius, search.length / 4)
@@ -298,8 +325,9 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
         idle=xp.where(gained, 0, search.idle + 1),
         flat=xp.where(escaped, 0, search.flat),
         probes=xp.where(escaped, 0, search.probes),
+        corrected=xp.zeros((), bool),
     )
-    return _propose(search, chart, moving), accepted
+    return choose(retry & promising, again, _propose(search, chart, moving)), accepted
 
 
 @numpy_or_compiled
