@@ -36,11 +36,15 @@ def _twice(*arguments: str) -> list[float]:
 def start() -> Rows:
     runs = sorted(map(str, (data_folder() / "cmip6").glob("*_abrupt-4xCO2_*.csv")))
     commands = (["fit"], ["fit", "--uncertainty", "parameters"], ["emulate", *runs])
+    # The first process of a round reads JAX's files from the disk again, so it is not counted.
     rounds = [
-        [*map(_process, (UNIT, "import jebm", LINE)), *(t for c in commands for t in _twice(*c))]
+        [
+            *map(_process, (UNIT, UNIT, "import jebm", LINE)),
+            *(t for c in commands for t in _twice(*c)),
+        ]
         for _ in range(_ROUNDS)
     ]
-    unit, *times = np.min(rounds, axis=0)
+    _, unit, *times = np.min(rounds, axis=0)
     cases = (
         "`import jebm`",
         "A first fit of a line with AR(1) errors",

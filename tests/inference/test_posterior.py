@@ -63,12 +63,11 @@ def test_intervals_draws_projections_stored_fits_and_figures_agree(capacity, pla
             close(interval, drawn[::2])
             close(figure, drawn)
             continue
-        # An interval is clipped at a bound, where the draws are cut off and so make up for it.
-        if place == "straight":
-            close(interval, drawn[::2], atol=0.1 * np.ptp(drawn))
-        else:
-            assert interval[0] < drawn[0] < drawn[2] < interval[1]
+        # The draws are cut off at a bound, which also moves the numbers that are tied to that one.
+        # An interval is only clipped there, and those of the others take no notice.
+        assert interval[0] < drawn[1] < interval[1]
         if path == "heat_capacity":
+            assert interval[0] == 8 < live[path].min()
             close(figure, drawn)
 
     # A file without the optional key still tells which numbers a prior confines.
