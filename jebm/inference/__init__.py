@@ -9,5 +9,5 @@ In the order in which a fit meets them:
 - `search` minimises it, by the steps of `trust_region` and with the algebra of `linear`.
 - `posterior` is the uncertainty at the optimum, in Laplace's approximation.
 - `density` is the exact posterior, which `smc` and `nuts` sample, starting from that approximation.
-- `result` is what a user gets, and `report` its words and tables.
+- `result` is what a user gets, `report` its words and tables, and `profile` its profiles.
 """

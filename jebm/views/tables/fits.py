@@ -6,6 +6,7 @@ They are made from the `FitReport`, so a stored fit has the same tables as a fre
 import numpy as np
 import pandas as pd
 
+from jebm.inference.profile import Profile
 from jebm.inference.report import (
     COLUMNS,
     NO_ERRORS,
@@ -15,7 +16,7 @@ from jebm.inference.report import (
     ParameterTable,
     parameter_table,
 )
-from jebm.inference.result import FitResult, Profile, report_of
+from jebm.inference.result import FitResult, report_of
 from jebm.studies.units import unit_of
 from jebm.views.tables import Sheet, sheet_of
 
