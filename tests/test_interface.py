@@ -21,8 +21,9 @@ from scipy.linalg import expm
 import jebm
 from jebm.calibration.projection import Crossing, Projection
 from jebm.cli import app
+from jebm.inference.profile import Profile
 from jebm.inference.report import FitReport
-from jebm.inference.result import Estimate, Profile
+from jebm.inference.result import Estimate
 from jebm.studies.continuation import Branch, Fold, Hopf
 from jebm.studies.ensembles import Ensemble
 from jebm.studies.sensitivity import Sensitivity

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jebm.calibration.setups import preindustrial
-from jebm.calibration.uncertainty import DRIFT
+from jebm.calibration.uncertainty import DRIFT, patterns_of
 from jebm.core.parameters import Scalar, as_scalar, steps_to_cover
 from jebm.core.paths import parameters, part, replace, split_index
 from jebm.data.tables.table import GLOBE
@@ -27,7 +27,7 @@ from jebm.models.responses import climate_sensitivity, doubling, transient_respo
 from jebm.models.run import ClimateRun, band_matrix
 from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
-from jebm.physics.pattern import EARLIEST_DATE, PatternEffect
+from jebm.physics.pattern import EARLIEST_DATE
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
@@ -159,8 +159,7 @@ def _unforced(model: EnergyBalance) -> EnergyBalance:
 
 def _measured_from(model: EnergyBalance, reference: Scalar) -> EnergyBalance:
     """The model with the `reference` of its pattern effect set."""
-    patterns = (n for n, p in model.processes.items() if isinstance(p, PatternEffect))
-    return replace(model, {f"processes.{name}.reference": reference for name in patterns})
+    return replace(model, {f"processes.{name}.reference": reference for name in patterns_of(model)})
 
 
 def with_reference(model: EnergyBalance) -> EnergyBalance:
@@ -238,8 +237,7 @@ class Simulation(eqx.Module):
                 )
             forced = replace(forced, {path: part(model, path) for path in shared})
         if self.start < EARLIEST_DATE and not (has_dates(forced.forcing) and self.start):
-            lasting = {n: p for n, p in model.processes.items() if not p.is_passing}
-            forced = forced.changed(processes=lasting)
+            forced = forced.without_passing_processes()
         if self.changes is None:
             return forced
         return self.changes(forced) if callable(self.changes) else replace(forced, self.changes)

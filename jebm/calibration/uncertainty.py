@@ -155,7 +155,7 @@ def terms(
     if forcing.other_scale is None:
         forcing = forcing.changed(other_scale=as_scalar("other_scale", 1))
     priors["forcing.other_scale"] = Normal(1, _TOTAL if forcing.aerosol is None else _OTHER)
-    own = [name for name, p in model.processes.items() if isinstance(p, PatternEffect)]
+    own = list(patterns_of(model))
     if "pattern" in model.processes and not own:
         raise ValueError('The process "pattern" is no jebm.PatternEffect; give it another name.')
     added = {} if own else {"pattern": PatternEffect(_PATTERN, reference)}
@@ -202,14 +202,17 @@ def with_uncertainty(
     return model, overridden(priors, given)
 
 
+def patterns_of(model: EnergyBalance) -> dict[str, PatternEffect]:
+    return {name: p for name, p in model.processes.items() if isinstance(p, PatternEffect)}
+
+
 def has_pattern(model: EnergyBalance) -> bool:
-    return any(isinstance(process, PatternEffect) for process in model.processes.values())
+    return bool(patterns_of(model))
 
 
 def assumptions(model: EnergyBalance, paths: Sequence[str], last: float) -> Iterator[str]:
     """Sentences on what a fit with these free paths, of a record up to `last`, cannot allow for."""
-    patterns = (p for p in model.processes.values() if isinstance(p, PatternEffect))
-    if any(last <= float(pattern.since) for pattern in patterns):
+    if any(last <= float(pattern.since) for pattern in patterns_of(model).values()):
         yield (
             f"The record ends in the year {last:.0f}, before the pattern effect and the aerosols' "
             f"drift begin, so the intervals are too narrow; count its years as the calendar does."

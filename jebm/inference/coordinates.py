@@ -156,8 +156,7 @@ class Coordinates(eqx.Module):
             axes.append(Axis(path, value.shape, low, high, as_numpy(prior), unit, size > 0))
         if not axes:
             raise ValueError("free must name at least one parameter.")
-        names = cls(tuple(axes), ()).names
-        whitening = _whitening(names, groups) if groups else None
+        whitening = _whitening(cls(tuple(axes), ()).names, groups) if groups else None
         return cls(tuple(axes), integers_under(model, list(singles)), whitening)
 
     def slices(self) -> Iterator[tuple[Axis, slice]]:

@@ -225,6 +225,10 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
             order=self.order,
         )
 
+    def without_passing_processes(self) -> Self:
+        """The model outside its history, as an equilibrium or an idealised experiment has it."""
+        return self.changed(processes={n: p for n, p in self.processes.items() if not p.is_passing})
+
     def under_constant_forcing(
         self, time: float, added: ScalarLike = 0, rate: ScalarLike | None = None
     ) -> Self:
@@ -233,10 +237,10 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         `added` raises that forcing at once, and `rate` by so much a year from then on.
         """
         still = self.changed(forcing=ConstantForcing(self.forcing, time, added, rate), noise=None)
-        lasting = {n: p for n, p in self.processes.items() if not p.is_passing}
-        if rate is None:  # Under a ramp the years go on.
-            lasting = {n: p.kept_at(time) for n, p in lasting.items()}
-        return still.changed(processes=lasting)
+        still = still.without_passing_processes()
+        if rate is not None:  # Under a ramp the years go on.
+            return still
+        return still.changed(processes={n: p.kept_at(time) for n, p in still.processes.items()})
 
     @property
     def year_length(self) -> float:

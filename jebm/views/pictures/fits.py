@@ -15,8 +15,9 @@ from jaxtyping import ArrayLike, Float, PyTree
 from matplotlib.axes import Axes
 
 from jebm.core.paths import split_index
+from jebm.inference.profile import Profile
 from jebm.inference.report import LEVEL, REACH, FitReport, Marginal, Match
-from jebm.inference.result import FitResult, Profile, report_of
+from jebm.inference.result import FitResult, report_of
 from jebm.studies.units import label_of, unit_of
 from jebm.views.pictures import PAGE, Panel, Picture, picture_of
 from jebm.views.pictures.drawing import (
