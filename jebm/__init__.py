@@ -30,6 +30,7 @@ from jebm.models.zonal import GlobalEBM, ZonalEBM
 from jebm.physics.albedo import P2Albedo, RampAlbedo, SmoothAlbedo, StepAlbedo
 from jebm.physics.capacity import IceHeatCapacity
 from jebm.physics.coalbedo import CoAlbedo
+from jebm.physics.feedback import DelayedFeedback
 from jebm.physics.insolation import (
     AnnualInsolation,
     AnnualMeanInsolation,
@@ -38,7 +39,7 @@ from jebm.physics.insolation import (
 )
 from jebm.physics.longwave import StefanBoltzmann
 from jebm.physics.noise import RedNoise, WhiteNoise
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.ocean import LayeredOcean, OceanMemory
 from jebm.physics.orbit import Orbit
 from jebm.physics.pattern import PatternEffect
 from jebm.physics.process import AbstractProcess
@@ -72,6 +73,7 @@ from jebm.spaces.legendre import Legendre
 from jebm.spaces.splines import Splines
 from jebm.studies.continuation import continuation
 from jebm.studies.ensembles import ensemble
+from jebm.studies.response import linear_response
 from jebm.studies.sensitivity import kernel_sensitivity, second_derivatives, sensitivity
 
 if TYPE_CHECKING:
@@ -152,6 +154,7 @@ __all__ = [
     "CoAlbedo",
     "DailyInsolation",
     "Delay",
+    "DelayedFeedback",
     "DouglasDupont",
     "Equation",
     "Equilibrium",
@@ -175,6 +178,7 @@ __all__ = [
     "ImplicitEuler",
     "Kernel",
     "LatitudeDiffusivity",
+    "LayeredOcean",
     "Legendre",
     "LogNormal",
     "MeshField",
@@ -229,6 +233,7 @@ __all__ = [
     "global_sensitivity",
     "kernel_sensitivity",
     "learn_prior",
+    "linear_response",
     "load_fit_result",
     "load_run",
     "plot",

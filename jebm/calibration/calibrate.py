@@ -37,13 +37,19 @@ from jebm.inference.errors import PersistentErrors
 from jebm.inference.fit import Starts
 from jebm.inference.posterior import REACH
 from jebm.inference.priors import Free
-from jebm.inference.result import Estimate, FitResult, weighted_estimate, without_completion
+from jebm.inference.result import (
+    Estimate,
+    FitResult,
+    prior_interval,
+    weighted_estimate,
+    without_completion,
+)
 from jebm.memory.kernels import Delay
 from jebm.models.base import EnergyBalance
 
 # The span in years over which a residual is recent, and the standard errors that it may reach.
 _RECENT, _ALLOWED = 10, 1.96
-_FEWEST_YEARS = 10
+_FEWEST_YEARS, _DRAWS = 10, 1023
 # The ECS is wide if its standard error is over this share of it.
 _WIDE = 0.2
 # In years: where each memory's kernel is tabulated.
@@ -61,7 +67,7 @@ def recent_misfits(
 ) -> Iterator[str]:
     """A sentence for each band whose mean residual of the last years is beyond its errors."""
     series, sigma = target.series, target.sigma
-    if target.periodic or np.ptp(series.time) < 2 * _RECENT:
+    if target.periodic or target.error_model == "model" or np.ptp(series.time) < 2 * _RECENT:
         return
     residuals, bands = (data.observed - data.fitted).values, len(series.bounds)
     level, persistence = (
@@ -120,7 +126,7 @@ class Calibration(Figured):
         remarks: What the maker of the fit adds to its `notes`.
         first_order: Whether the ECS and the TCR have intervals of first order however wide they
             are. Otherwise wide ones come from weighted draws, unless the model has seasons or is
-            the sphere, whose runs are too slow for that.
+            the sphere, or the errors are its own noise, which are all too slow for that.
         unseen: For an emulator, the error that is added to its TCR and its projections.
     """
 
@@ -208,6 +214,11 @@ class Calibration(Figured):
         """The same for the years after `until`."""
         return {k: v for name in self.series for k, v in self.errors_of(name, True).items()} or None
 
+    @functools.cached_property
+    def holdout_log_likelihood(self) -> float | None:
+        """The log density of the years after `until`, given those before, with `errors="model"`."""
+        return self.problem.held_out_log_likelihood(self.model)
+
     def _record(self) -> tuple[Simulation, Target | None]:
         """The run of the main series, and that series unless it is a climatology."""
         runs = self.problem.predict.runs  # type: ignore[attr-defined]
@@ -233,7 +244,7 @@ class Calibration(Figured):
         may_draw = (
             not self.first_order
             and self.converged
-            and not (model.has_seasons or model.has_longitudes)
+            and not (model.has_seasons or model.has_longitudes or any(self.problem.variabilities))
             and all(np.isfinite(error).all() for error in self.result.stderr.values())
         )
         if not (may_draw and has_pattern(model)):
@@ -288,14 +299,20 @@ class Calibration(Figured):
 
     @functools.cached_property
     def kernel_curve(self) -> xr.Dataset | None:
-        """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval."""
+        """The ocean's normalised kernel over lag, or else the ice's, with its 90% interval.
+
+        That of its prior is there too.
+        """
         memories = self.model.memories
         memory = next(iter(memories), None)
         # A delay has no density to draw.
         if memory is None or isinstance(memories[memory].kernel, Delay):
             return None
-        value, _, low, high = self.result.derived(Partial(_density, memory), draws=1023)
+        result, density = without_completion(self.result), Partial(_density, memory)
+        value, _, low, high = result.derived(density, draws=_DRAWS)
         named = {"kernel": value, "kernel_low": low, "kernel_high": high}
+        prior = prior_interval(result, density, _DRAWS)
+        named |= {"kernel_prior_low": prior[0], "kernel_prior_high": prior[1]}
         curves = {
             n: ("lag", np.asarray(v), {"long_name": f"{memory} {n}", "units": "common_year-1"})
             for n, v in named.items()
@@ -325,11 +342,7 @@ class Calibration(Figured):
     @property
     def recast(self) -> list[str]:
         """The free arrays whose elements mean little: a drift, and a kernel's amplitudes."""
-        shares = [
-            f"{name}_memory.kernel.amplitude"
-            for name, memory in self.model.memories.items()
-            if memory.kernel.is_normalized
-        ]
+        shares = [f"{name}_memory.kernel.amplitude" for name in self.model.memories]
         values = self.result.values
         return [path for path in (DRIFT, *shares) if np.size(values.get(path, 0)) > 1]
 
@@ -341,7 +354,8 @@ class Calibration(Figured):
         elements = tuple(f"{path}[" for path in self.recast)
         notes = [note for note in self.result.notes if not any(e in note for e in elements)]
         assumed = assumptions(self.model, list(self.result.values), float(self.observed.time[-1]))
-        return [*notes, *misfits, *self.left_out, *assumed, *self.remarks]
+        noisy = [note for part in self.problem.variabilities if part for note in part.notes()]
+        return [*notes, *misfits, *self.left_out, *assumed, *dict.fromkeys(noisy), *self.remarks]
 
     def save(self, folder: PathLike) -> None:
         """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
@@ -387,6 +401,7 @@ def calibrate(
 
     Each run starts from the model's state without forcing, and leaves out its noise. It is
     averaged over the periods and bands of each series, whose errors are estimated with the fit.
+    With `errors="model"` they are the model's response to that noise.
 
     Args:
         model: A `GlobalEBM`, `ZonalEBM` or `SphereEBM`. Its values are the first start.

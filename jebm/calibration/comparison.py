@@ -13,6 +13,7 @@ import pandas as pd
 from jebm.calibration.calibrate import Calibration, calibrate
 from jebm.calibration.emulate import emulate
 from jebm.calibration.experiment import Experiment
+from jebm.calibration.observations import ASSESSED
 from jebm.calibration.record import fit_record, record_and_forcing
 from jebm.calibration.setups import require_family, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS
@@ -66,6 +67,8 @@ def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.
             row |= {"aic": fit.result.aic, "bic": fit.result.bic}
             row |= {f"rmse_{name}": value for name, value in fit.rmse.items()}
             row |= {f"holdout_{name}": value for name, value in (fit.holdout_rmse or {}).items()}
+            if (score := fit.holdout_log_likelihood) is not None:
+                row["holdout_log_likelihood"] = score
             row |= {"ecs": fit.ecs.value, "tcr": fit.tcr.value}
         rows[kernel] = row
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("kernel").sort_values("aic")
@@ -103,8 +106,10 @@ def compare_kernels(
         require_family(kernel) for kernel in ([kernels] if isinstance(kernels, str) else kernels)
     ]
     for name in options.keys() & {"net_flux", "heat_content"}:
-        if not (isinstance(options[name], str) and options[name] == "assessed"):
-            options[name] = parsed_once(options[name])
+        # As gains, the assessed ones are the same data for every family.
+        given = options[name]
+        is_assessed = isinstance(given, str) and given in ASSESSED
+        options[name] = ASSESSED[given] if is_assessed else parsed_once(given)
     if isinstance(temperature, Experiment | list | tuple):
         if forcing is not None:
             raise ValueError("An experiment has its own forcing; leave forcing out.")
@@ -116,9 +121,9 @@ def compare_kernels(
     elif isinstance(forcing, str) and forcing in CO2_EXPERIMENTS:
         if temperature is None:
             raise ValueError(f"To compare kernels on {forcing}, pass the run's temperature.")
-        run, given = parsed_once(temperature), {"experiment": forcing, "until": until, **options}
+        run, shared = parsed_once(temperature), {"experiment": forcing, "until": until, **options}
         table = ranking(
-            kernels, lambda kernel: cast(Calibration, emulate(run, kernel=kernel, **given))
+            kernels, lambda kernel: cast(Calibration, emulate(run, kernel=kernel, **shared))
         )
     else:
         record = record_and_forcing(temperature, forcing)

@@ -17,6 +17,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -36,18 +37,30 @@ from jebm.calibration.simulation import (
     yearly,
 )
 from jebm.calibration.uncertainty import has_pattern
+from jebm.calibration.variability import Variability, require_variability
+from jebm.core.arrays import as_numpy
 from jebm.core.parameters import as_scalar, is_number
 from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.tables.table import GLOBE
-from jebm.inference.errors import AR1Errors, Errors, PersistentErrors, Pooled, WhiteErrors
+from jebm.inference.errors import (
+    AR1Errors,
+    Conditional,
+    Dataset,
+    Errors,
+    PersistentErrors,
+    Pooled,
+    WhiteErrors,
+)
 from jebm.inference.fit import fit
 from jebm.inference.priors import Free, as_priors, paths_of
 from jebm.inference.result import FitResult, completed
 from jebm.models.base import EnergyBalance
 from jebm.models.plausibility import warn_of_units
 from jebm.models.sphere import SphereEBM
+from jebm.physics.ocean import Depths, LayeredOcean, depths_text
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.spaces.icosphere import Icosphere, unit_vectors
+from jebm.staging.capture import compiled, holds_user_code
 
 Pairs = tuple[tuple[float, ...], ...]
 
@@ -58,7 +71,6 @@ _HEAT_PERSISTENCE = 0.9
 _FEWEST_ROWS = 8
 # No anomaly stays this far from zero, in kelvin.
 _ABSOLUTE = 5
-_SUBJECTS = {"net_flux": "net flux", "heat_content": "heat content", "ice_edge": "ice edge"}
 
 
 def _as_pairs(table: Float[np.ndarray, "rows 2"]) -> Pairs:
@@ -73,11 +85,12 @@ class Target(eqx.Module):
 
     Attributes:
         baseline: As in `Experiment`.
-        error_model: "ar1", "white" or "known".
+        error_model: "ar1", "white", "known" or "model".
         until: The last year that is fitted.
         scale: The observed quantity over the model's, in each band.
         periods: On the run's clock, or for a `periodic` state within a year.
         places: The edges of each band, or for a map the latitude and longitude of each point.
+        depths: Of the layers of a `LayeredOcean` whose heat it is.
         is_gain: Whether the first period is only that from which the others are counted.
     """
 
@@ -89,13 +102,19 @@ class Target(eqx.Module):
     quantity: str = eqx.field(static=True)
     periods: Pairs = eqx.field(static=True)
     places: Pairs = eqx.field(static=True)
+    depths: Depths | None = eqx.field(static=True)
     is_map: bool = eqx.field(static=True)
     is_gain: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     absolute: bool = eqx.field(static=True)
 
     def __init__(
-        self, series: Series, experiment: Experiment, baseline: str, origin: float
+        self,
+        series: Series,
+        experiment: Experiment,
+        baseline: str,
+        origin: float,
+        model: EnergyBalance,
     ) -> None:
         """`origin` is the time of the series at which the run's clock shows zero."""
         self.series, self.quantity, self.baseline = series, series.quantity, baseline
@@ -114,8 +133,17 @@ class Target(eqx.Module):
             places = np.column_stack([series.data.lat.values, series.data.lon.values])
         self.periods, self.places = _as_pairs(periods - origin), _as_pairs(places)
         self.scale = np.ones(len(places))
-        if self.quantity == "heat_content":
-            self.scale *= experiment.heat_share or series.data.attrs.get("share", 1.0)
+        self.depths, share = series.depths, experiment.heat_share
+        if self.depths and share is None and isinstance(model.ocean_memory, LayeredOcean):
+            model.ocean_memory.layers_in(self.depths)
+        elif self.quantity == "heat_content":
+            share = share or series.data.attrs.get("share")
+            if self.depths and share is None:
+                raise ValueError(
+                    f"The heat is that of {depths_text(self.depths)}, whose share of the Earth's "
+                    f"is not known; use a jebm.LayeredOcean with those depths, or pass heat_share=."
+                )
+            self.depths, self.scale = None, self.scale * (share or 1.0)
         if self.quantity == "ice_edge":
             # The model's southern edge is negative, and the data's need not be.
             hemisphere = np.sign(series.bounds.sum(axis=1) + 0.5)
@@ -128,7 +156,7 @@ class Target(eqx.Module):
         if self.is_map:
             means = period_means(run.solution.grid, run.coefficients, periods)
             return run.model.space.evaluate(means, unit_vectors(*places.T), False)
-        means = outcome.means(self.quantity, periods, places, self.absolute)
+        means = outcome.means(self.quantity, periods, places, self.absolute, self.depths)
         return (means[1:] - means[:1] if self.is_gain else means) * self.scale[None]
 
     def without_data(self) -> Self:
@@ -155,6 +183,8 @@ class Target(eqx.Module):
     @property
     def errors(self) -> Errors:
         offset = self.baseline == "unknown"
+        if self.error_model == "model":
+            return Conditional(offset)
         if self.error_model == "known" or len(self.rows) < _FEWEST_ROWS or self.series.is_map:
             return Pooled(offset)
         if self.error_model == "white":
@@ -210,7 +240,8 @@ def _default_baseline(experiment: Experiment, series: Series, dated: bool) -> st
     if series.since is not None or not dated:
         return "unforced"
     # The mean of the satellites' flux is set from the heat content, and must not count twice.
-    if series.quantity == "net_flux" and "heat_content" not in experiment.series:
+    has_heat = any(other.quantity == "heat_content" for other in experiment.series.values())
+    if series.quantity == "net_flux" and not has_heat:
         return "unforced"
     return "unknown"
 
@@ -230,6 +261,10 @@ def _placed(experiment: Experiment, forcings: list[PyTree]) -> dict[str, Series]
         data = series.data.assign_coords(time=series.time + first)
         found[name] = dataclasses.replace(series, data=data)
     return found
+
+
+def _with_model_errors(targets: dict[str, Target]) -> dict[str, Target]:
+    return {name: target for name, target in targets.items() if target.error_model == "model"}
 
 
 def _planned(
@@ -252,7 +287,7 @@ def _planned(
             first = min(series.span[0] for series in found.values())
             start = max((forcing.first_year for forcing in forcings), default=first)
         for name, series in found.items():
-            subject = f"The {_SUBJECTS.get(name, name)} record"
+            subject = f"The {name.replace('_', ' ')} record"
             for forcing in forcings:
                 forcing.require_cover(*series.span, subject)
             if series.span[0] < start - 0.01:
@@ -264,16 +299,17 @@ def _planned(
         # A CO₂ experiment counts from zero, so that it is one program whatever its years' labels.
         origin = float(math.floor(start + 1e-6)) if named else 0.0
 
-    targets = {}
+    targets, is_joint = {}, list(experiment.errors.values()).count("model") > 1
     for name, series in found.items():
         default = _default_baseline(experiment, series, bool(forcings))
-        baseline = experiment.baselines.get(name, default)
+        baseline = experiment.baselines.get(series.quantity, default)
         _require_observable(model, series, baseline, cycle)
-        seasonal = name != "temperature" or baseline == "absolute"
+        # The model's noise joins the temperature to the flux, so the two need the same periods.
+        seasonal = name != "temperature" or baseline == "absolute" or is_joint
         if seasonal and not cycle and not (model.has_seasons and baseline == "absolute"):
             # The data have seasons, which what they are compared with lacks.
             series = _whole_years(series)
-        targets[name] = Target(series, experiment, baseline, origin)
+        targets[name] = Target(series, experiment, baseline, origin, model)
     if experiment.until is not None and all(target.rows.all() for target in targets.values()):
         until, last = experiment.until, math.ceil(end - 0.01) - 1
         raise ValueError(f"until={until:g} holds nothing out: the record ends in {last}.")
@@ -283,6 +319,8 @@ def _planned(
     forced = simulation.forced(model)
     forced.require_step(dt)
     warn_of_units(forced)
+    if noisy := _with_model_errors(targets):
+        require_variability(simulation.with_noise(model), noisy)
     return simulation, targets
 
 
@@ -331,11 +369,13 @@ class Design(eqx.Module):
     Attributes:
         model: Where the fit starts.
         free: As in `fit`.
+        variabilities: For each run, its series with `errors="model"`, if it has any.
     """
 
     model: EnergyBalance
     free: Free
     runs: tuple[tuple[Simulation, dict[str, Target]], ...]
+    variabilities: tuple[Variability | None, ...]
 
     @classmethod
     def of(
@@ -367,18 +407,68 @@ class Design(eqx.Module):
             prefix = f"{name or index + 1}." if len(listed) > 1 else ""
             runs.append((simulation, {prefix + key: value for key, value in targets.items()}))
         # JAX sorts the keys of a plain dict, and cannot compare a path with a tuple of them.
-        design = cls(model, OrderedDict(as_priors(free)), tuple(runs))
+        design = cls(model, OrderedDict(as_priors(free)), tuple(runs), ())._with_variabilities()
+        if not any(design.variabilities):
+            for path in (path for path in paths_of(free) if str(path).partition(".")[0] == "noise"):
+                raise ValueError(
+                    f"{path} is free, but the runs leave the noise out; give an experiment "
+                    f"errors='model', so that its errors are the model's response to that noise."
+                )
         if not design.fitted:
             raise ValueError("until leaves nothing to fit; choose a later year.")
         return design
 
+    def _with_variabilities(self) -> Self:
+        found: list[Variability | None] = []
+        for simulation, targets in self.runs:
+            noisy = _with_model_errors({n: t for n, t in targets.items() if n in self.fitted})
+            if not noisy:
+                found.append(None)
+                continue
+            model = simulation.forced(self.model)
+            is_unforced = is_number(model.forcing) and not np.any(model.forcing)
+            may_move = (
+                model.series or simulation.free or simulation.changes or holds_user_code(model)
+            )
+            are_changes = noisy.keys() == targets.keys() and not any(
+                t.absolute for t in noisy.values()
+            )
+            found.append(Variability.of(noisy, is_unforced and are_changes and not may_move))
+        return dataclasses.replace(self, variabilities=tuple(found))
+
     def __call__(self, model: EnergyBalance) -> PyTree:
         """What the model predicts for each target by name, or bare if there is one."""
         found: dict[str, Array] = {}
-        for simulation, targets in self.runs:
-            outcome = simulation(model)
-            found |= {name: target(outcome) for name, target in targets.items()}
+        for (simulation, targets), noisy in zip(self.runs, self.variabilities, strict=True):
+            if noisy is not None and noisy.is_still:
+                found |= {n: jnp.zeros((len(t.periods), len(t.places))) for n, t in targets.items()}
+            else:
+                outcome = simulation(model)
+                found |= {name: target(outcome) for name, target in targets.items()}
+            found |= {} if noisy is None else noisy(model, simulation, found)
         return found if len(found) > 1 else found.popitem()[1]
+
+    def held_out_log_likelihood(self, model: EnergyBalance) -> float | None:
+        """That of the later values with `errors="model"`, each given all before it."""
+        noisy = _with_model_errors(self.fitted)
+        if all(target.rows.all() for target in noisy.values()):
+            return None
+        whole = eqx.tree_at(
+            lambda d: [d.targets[name].until for name in noisy],
+            self,
+            [None] * len(noisy),
+            is_leaf=lambda leaf: leaf is None,
+        )
+        whole = whole._with_variabilities()
+        total, predictions = (
+            0.0,
+            self.unpacked(as_numpy(compiled(Design.__call__)(whole.predict, model))),
+        )
+        for name, target in noisy.items():
+            data = Dataset.of(name, target.series.data.values, None, target.errors)
+            each = data.log_likelihoods({}, predictions[name].ravel())[0]
+            total += float(each.reshape(data.shape)[~target.rows].sum())
+        return total
 
     @property
     def balanced(self) -> bool:
@@ -411,7 +501,8 @@ class Design(eqx.Module):
             (simulation, {name: fitted[name].without_data() for name in targets if name in fitted})
             for simulation, targets in self.runs
         )
-        return Design(cast(EnergyBalance, None), (), tuple(run for run in runs if run[1]))
+        kept = (pair for pair in zip(runs, self.variabilities, strict=True) if pair[0][1])
+        return Design(cast(EnergyBalance, None), (), *zip(*kept, strict=True))
 
     def fit(self, **options: Any) -> FitResult:
         """Fit the model to the targets, each with its own errors. The options are `fit`'s."""

@@ -5,6 +5,8 @@ global warming and net flux are read as a `CoupledRun`, whose years count from t
 `GlobalEBM` is fitted to both in two passes. Least squares gives residuals, whose size and
 persistence set the errors of the second pass. Short runs are filled up with missing values, so that
 a whole ensemble is fitted by one compiled program.
+
+With `errors="model"` there is one pass, in which the emulator's own noise is fitted as the errors.
 """
 
 import functools
@@ -28,6 +30,7 @@ from jebm.calibration.setups import Setup, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS, area_mean
 from jebm.calibration.uncertainty import Unseen
 from jebm.core.parameters import as_array, as_count, is_number
+from jebm.core.paths import parameters
 from jebm.data.tables.flux import has_flux
 from jebm.data.tables.sources import DataFile, open_table, parsed_once
 from jebm.data.tables.temperature import AbsoluteError
@@ -36,6 +39,7 @@ from jebm.inference.fit import Starts, fit
 from jebm.inference.priors import LogNormal, Prior
 from jebm.inference.result import FitResult, with_likelihood
 from jebm.models.zonal import GlobalEBM
+from jebm.physics.noise import RedNoise, WhiteNoise
 from jebm.physics.series import CO2Forcing
 
 ByYear = Float[np.ndarray, " years"]
@@ -77,7 +81,12 @@ class CoupledRun(NamedTuple):
     net_flux: ByYear | None
 
     def experiment(
-        self, name: str, until: float | None, years: int, sigma: dict[str, float] | None
+        self,
+        name: str,
+        until: float | None,
+        years: int,
+        sigma: dict[str, float] | None,
+        errors: str = "white",
     ) -> Experiment:
         """With missing values from the end of the run to the end of so many years."""
         temperature, net_flux = (
@@ -85,7 +94,7 @@ class CoupledRun(NamedTuple):
             for v in self
         )
         until = until if until is not None and until < years else None
-        errors, time = "known" if sigma else "white", 1 + np.arange(years)
+        errors, time = "known" if sigma else errors, 1 + np.arange(years)
         return Experiment(
             name, temperature, net_flux, errors=errors, sigma=sigma, time=time, until=until
         )
@@ -172,7 +181,7 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
     return CoupledRun(warming, flux[0] if flux else None)
 
 
-def _setup(kernel: str, with_flux: bool, given: Mapping[str, Prior]) -> Setup:
+def _setup(kernel: str, with_flux: bool, with_noise: bool, given: Mapping[str, Prior]) -> Setup:
     """The priors are wide, since coupled models differ more than estimates of the Earth do."""
     # A mixed layer of 75 m under 70% of the surface, and the assessed feedback and forcing.
     model = GlobalEBM(B=1.2, heat_capacity=7, forcing=CO2Forcing(280, curvature=CURVATURE))
@@ -181,6 +190,13 @@ def _setup(kernel: str, with_flux: bool, given: Mapping[str, Prior]) -> Setup:
         "heat_capacity": LogNormal(7, 0.7),
         "forcing.coefficient": LogNormal(5.35, 0.3),
     }
+    if with_noise:
+        # As in Cummins et al., "Optimal estimation of stochastic energy balance model parameters":
+        # clouds that last some months, and heat from below. Only the flux tells the two apart.
+        noise = [RedNoise(0.6, 0.3)] * with_flux + [WhiteNoise(0.5, radiative=not with_flux)]
+        model = model.changed(noise=tuple(noise))
+        of_noise = {p: v for p, v in parameters(model).items() if p.startswith("noise.")}
+        priors |= {path: LogNormal(value, 1) for path, value in of_noise.items()}
     family = with_family(model, kernel)
     for path, prior in family.priors.items():
         priors[path] = prior
@@ -299,6 +315,7 @@ def emulate(
     starts: Starts = 1,
     max_steps: int | None = None,
     progress: bool = True,
+    errors: str = "ar1",
 ) -> Calibration | list[Calibration]:
     """Fit the kernel, feedback, forcing and efficacy of a `GlobalEBM` to a coupled model's run.
 
@@ -317,12 +334,16 @@ def emulate(
         starts: As in `fit`.
         max_steps: As in `fit`.
         progress: As in `fit`.
+        errors: "ar1" for least squares with errors that are widened for their persistence. "model"
+            gives the emulator a `noise`, which is fitted to the run's variability.
     """
     if not isinstance(experiment, str) or experiment not in CO2_EXPERIMENTS:
         raise ValueError(
             f"experiment must be one of {', '.join(CO2_EXPERIMENTS)}, but is {experiment!r}; "
             f"jebm.calibrate takes any other forcing."
         )
+    if errors not in ("ar1", "model"):
+        raise ValueError(f"errors must be 'ar1' or 'model', but is {errors!r}.")
     until = None if until is None else as_count("until", until, _FEWEST_FITTED)
     runs = _runs(temperature, net_flux, experiment)
     lengths = [len(run.temperature) for run in runs]
@@ -330,13 +351,17 @@ def emulate(
         raise ValueError(f"until={until} holds nothing out of a run of {max(lengths)} years.")
 
     fits = []
+    options: dict[str, Any] = {"max_steps": max_steps, "progress": progress}
     for run, years, filled in zip(runs, lengths, _shared_lengths(lengths), strict=True):
-        setup = _setup(kernel, run.net_flux is not None, priors or {})
+        setup = _setup(kernel, run.net_flux is not None, errors == "model", priors or {})
         describe = functools.partial(run.experiment, experiment, until)
-        result, scatter = _fitted(
-            setup, describe, filled, starts, max_steps=max_steps, progress=progress
-        )
-        design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
+        if errors == "model":
+            design = Design.of(setup.model, describe(years, None, errors), setup.priors)
+            result = design.fit(penalty=setup.penalty, starts=starts, **options)
+            scatter: dict[str, _Scatter] = {}
+        else:
+            result, scatter = _fitted(setup, describe, filled, starts, **options)
+            design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
         remarks = [part.remark(name) for name, part in scatter.items()]
         remarks += [_NO_FLUX] * (run.net_flux is None)
         unseen = _unseen(experiment)

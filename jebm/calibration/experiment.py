@@ -6,8 +6,10 @@ model, such as the default baseline and the years of a plain array, is settled b
 
 import copy
 import dataclasses
+import itertools
+import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -16,7 +18,7 @@ import xarray as xr
 from jaxtyping import ArrayLike, PyTree
 
 from jebm.calibration.observations import (
-    ASSESSED_GAIN,
+    ASSESSED,
     HeatGain,
     Observed,
     Series,
@@ -25,17 +27,21 @@ from jebm.calibration.observations import (
     series_of,
 )
 from jebm.calibration.simulation import CO2_EXPERIMENTS, Changes
-from jebm.core.parameters import POSITIVE, Domain, as_static, require
+from jebm.core.parameters import POSITIVE, Domain, as_static, is_number, require
 from jebm.data.embedded import SCENARIOS, embedded_forcing
 from jebm.data.tables.forcing import read_forcing
 from jebm.data.tables.sources import Source
 from jebm.physics.forcing import as_forcing
+from jebm.physics.ocean import depths_text
 
 ForcingSource: TypeAlias = Source | float | Callable[..., ArrayLike]
+Heat: TypeAlias = Observed | HeatGain | Sequence[Observed | HeatGain]
 Value = TypeVar("Value")
 
 BASELINES = ("unknown", "unforced", "absolute")
-ERRORS = ("ar1", "white", "known")
+ERRORS = ("ar1", "white", "known", "model")
+# Those whose errors can be the model's own noise.
+NOISY = ("temperature", "net_flux")
 
 
 def forcing_of(given: ForcingSource) -> PyTree:
@@ -75,6 +81,34 @@ def _with_sigma(series: Series, sigma: ArrayLike) -> Series:
     return dataclasses.replace(series, data=data)
 
 
+def _records(heat: PyTree) -> list[PyTree]:
+    """Each record of heat, where a list of numbers is one."""
+    heat = ASSESSED.get(heat, heat) if isinstance(heat, str) else heat
+    is_list = isinstance(heat, list | tuple) and heat and not isinstance(heat, HeatGain)
+    is_table = is_list and all(is_number(row) or type(row) in (list, tuple) for row in heat)
+    return list(heat) if is_list and not is_table else [heat]
+
+
+def _heat_names(records: list[Series]) -> list[str]:
+    """A name for each. No heat may be in two of them, since it would count twice."""
+    names = [
+        f"heat_content {depths_text(s.depths) if s.depths else 'of the Earth'}" for s in records
+    ]
+    for (name, one), (_, other) in itertools.combinations(zip(names, records, strict=True), 2):
+        depths = np.array([series.depths or (0, math.inf) for series in (one, other)])
+        years = np.array([one.span, other.span])
+        # One gain may start from the year in which the other ends.
+        if depths[:, 0].max() < depths[:, 1].min() and years[:, 0].max() + 1 < years[:, 1].min():
+            raise ValueError(
+                f"{name} overlaps another record of heat in depth and in time, so it would count "
+                f"twice; give each its own depths, or leave one out."
+            )
+    return [
+        name if names.count(name) == 1 else f"{name} from {series.span[0]:.0f}"
+        for name, series in zip(names, records, strict=True)
+    ]
+
+
 class Experiment:
     """A forcing, and what was observed under it, for `calibrate`.
 
@@ -87,17 +121,21 @@ class Experiment:
             `CO2Forcing` if it has one. By default the model's own forcing.
         temperature: In kelvin or °C: the global mean, bands of latitude or a grid.
         net_flux: The global mean net radiation into the climate, in W m⁻².
-        heat_content: In ZJ: a series, a `HeatGain`, or "assessed" for the gain of 1971 to 2020.
+        heat_content: In ZJ: a series, a `HeatGain`, or a list of them for different depths.
+            "assessed" is the Earth's gain of 1971 to 2020, and "assessed-layers" that of three
+            layers of the ocean.
         ice_edge: In degrees, negative in the south.
         climatology: Compare the means of the calendar months with the model's periodic state.
         baseline: What the temperature is measured from, or a dict by quantity: "unknown", a
             constant that is fitted; "unforced", the state without forcing; or "absolute".
-        errors: "ar1", "white" or "known", which is `sigma` alone; or a dict by quantity.
+        errors: "ar1", "white" or "known", which is `sigma` alone; or a dict by quantity. With
+            "model", those of the temperature and the net flux are the model's response to its
+            `noise`, whose numbers can then be fitted.
         sigma: The standard errors of measurement, as a dict by quantity.
         time: The years or dates of the rows of plain arrays. By default the run's first years.
         bands: The `(south, north)` latitudes of the columns of a plain array of temperatures.
         heat_share: The share of the Earth's gain of heat that `heat_content` measures. By
-            default the `share` that `read_heat_content` gave it, or else all.
+            default its `depths` or its `share` say, as `read_heat_content` gives them, or else all.
         start: When the run leaves the unforced state: by default where a forcing series starts,
             or else where the data do. For a climatology, the time at which the forcing is held.
         until: The last year to fit. Later years test the fit.
@@ -115,7 +153,7 @@ class Experiment:
         forcing: ForcingSource | None = None,
         temperature: Observed | None = None,
         net_flux: Observed | None = None,
-        heat_content: Observed | HeatGain | None = None,
+        heat_content: Heat | None = None,
         ice_edge: Observed | None = None,
         *,
         climatology: bool = False,
@@ -132,8 +170,6 @@ class Experiment:
         name: str | None = None,
         points: int | None = None,
     ) -> None:
-        if isinstance(heat_content, str) and heat_content == "assessed":
-            heat_content = ASSESSED_GAIN
         named = {
             "temperature": temperature,
             "net_flux": net_flux,
@@ -156,7 +192,10 @@ class Experiment:
                 raise ValueError(f"{option} describes {quantity}, but none is given.")
         quantities = list(given)
         self.baselines = _by_quantity("baseline", baseline, quantities, quantities[:1])
-        self.errors = _by_quantity("errors", errors, quantities, quantities)
+        plain = [q for q in quantities if q in NOISY or errors != "model"] or quantities
+        self.errors = _by_quantity("errors", errors, quantities, plain)
+        if any(e == "model" and (q not in NOISY or climatology) for q, e in self.errors.items()):
+            raise ValueError("errors='model' is for a temperature or a net flux over the years.")
         for option, chosen, allowed in (
             ("baseline", self.baselines, BASELINES),
             ("errors", self.errors, ERRORS),
@@ -175,25 +214,30 @@ class Experiment:
         self.series: dict[str, Series] = {}
         # Plain arrays without `time`, whose years only the run can tell.
         self.undated: set[str] = set()
-        for quantity, data in given.items():
-            if isinstance(data, HeatGain):
-                self.series[quantity] = gain_series(data)
-                continue
-            if points is not None and quantity == "temperature":
-                self.series[quantity] = map_series(temperature, points, climatology)
-                continue
-            own_bands = bands if quantity == "temperature" else None
-            self.series[quantity] = series_of(
-                quantity, data, time, own_bands, absolute, climatology
-            )
-            has_years = isinstance(data, str | os.PathLike | pd.Series | pd.DataFrame) or any(
-                name in getattr(data, "coords", ()) for name in ("time", "year")
-            )
-            if time is None and not has_years and not climatology:
-                self.undated.add(quantity)
         sigmas: dict[str, PyTree] = _by_quantity("sigma", sigma, quantities, quantities)
-        for quantity, known in sigmas.items():
-            self.series[quantity] = _with_sigma(self.series[quantity], known)
+
+        def read(quantity: str, data: PyTree) -> Series:
+            if isinstance(data, HeatGain):
+                return gain_series(data)
+            if points is not None and quantity == "temperature":
+                return map_series(data, points, climatology)
+            own_bands = bands if quantity == "temperature" else None
+            return series_of(quantity, data, time, own_bands, absolute, climatology)
+
+        for quantity, source in given.items():
+            sources = _records(source) if quantity == "heat_content" else [source]
+            found = [read(quantity, data) for data in sources]
+            if len(found) > 1 and (heat_share is not None or quantity in sigmas):
+                raise ValueError("heat_share and sigma describe one record of heat, not a list.")
+            names = _heat_names(found) if len(found) > 1 else [quantity]
+            for key, series, data in zip(names, found, sources, strict=True):
+                known = sigmas.get(quantity)
+                self.series[key] = series if known is None else _with_sigma(series, known)
+                has_years = isinstance(
+                    data, str | os.PathLike | pd.Series | pd.DataFrame | HeatGain
+                ) or any(name in getattr(data, "coords", ()) for name in ("time", "year"))
+                if time is None and not has_years and not climatology:
+                    self.undated.add(key)
         self.until = None if until is None else as_static("until", until)
 
     def up_to(self, until: float) -> Self:

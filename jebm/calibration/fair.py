@@ -5,9 +5,10 @@ simple climate model, stacks its layers, each under the last. Both are linear sy
 response at the surface, so a change of basis turns one into the other.
 """
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,14 @@ from scipy.linalg import hessenberg
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.simulation import co2_law
 from jebm.calibration.store import load_stored_fit
+from jebm.core.messages import warn
 from jebm.core.parameters import is_number
 from jebm.data.files import PathLike, replacing
 from jebm.memory.kernels import Exponential
 from jebm.models.base import EnergyBalance
 from jebm.models.zonal import GlobalEBM
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.noise import RedNoise
+from jebm.physics.ocean import Ocean
 
 Layers = Float[np.ndarray, " layers"]
 
@@ -37,6 +40,10 @@ class FairParameters(TypedDict):
     ocean_heat_transfer: Layers
     deep_ocean_efficacy: float
     forcing_4co2: float
+    stochastic_run: NotRequired[bool]
+    sigma_xi: NotRequired[float]
+    sigma_eta: NotRequired[float]
+    gamma_autocorrelation: NotRequired[float]
 
 
 def _obstacle(model: EnergyBalance) -> str | None:
@@ -55,7 +62,7 @@ def _obstacle(model: EnergyBalance) -> str | None:
     return None
 
 
-def _distinct_terms(ocean: OceanMemory) -> tuple[Layers, Layers]:
+def _distinct_terms(ocean: Ocean) -> tuple[Layers, Layers]:
     """Each timescale, and the part of the felt uptake that has it."""
     assert isinstance(ocean.kernel, Exponential)
     timescales, shares = np.broadcast_arrays(
@@ -86,12 +93,27 @@ def _chain(timescales: Layers, couplings: Layers) -> tuple[Layers, Layers]:
     return np.array(capacities[1:]), np.array(transfers[:-1])
 
 
+def _with_noise(parameters: FairParameters, model: EnergyBalance) -> FairParameters:
+    """FaIR has white noise ξ in its top layer, and a forcing that follows F′ = −γ F + η."""
+    red = [noise for noise in model.noises if isinstance(noise, RedNoise)]
+    if len(red) > 1 or any(noise.pattern is not None for noise in model.noises):
+        warn("FaIR has one red noise and no patterns, so the model's noise is not exported.")
+    elif model.noises:
+        white = (float(noise.std) for noise in model.noises if not isinstance(noise, RedNoise))
+        parameters |= {"stochastic_run": True, "sigma_xi": math.hypot(*white), "sigma_eta": 0.0}
+        for noise in red:
+            rate = parameters["gamma_autocorrelation"] = 1 / float(noise.timescale)
+            parameters["sigma_eta"] = float(noise.std) * math.sqrt(2 * rate)
+    return parameters
+
+
 def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
     """A global fit as the arguments of FaIR's `EnergyBalanceModel`, which has the same warming.
 
     A kernel of n exponentials is a chain of n deep layers. FaIR's efficacy acts on the deepest
     exchange alone, and jebm's on all uptake. With several deep layers, FaIR's is therefore chosen
-    to store the same heat in equilibrium, and its net flux differs on the way there.
+    to store the same heat in equilibrium, and its net flux differs on the way there. A model
+    with noise also gives the arguments of FaIR's stochastic mode.
 
     Args:
         fitted: A fit, the folder that it was saved in, or a `GlobalEBM`.
@@ -120,12 +142,13 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
     efficacy = capacities[-1] / deepest
     capacities[-1], transfers[-1] = deepest, transfers[-1] / efficacy
     law = co2_law(model)
-    return {
+    parameters: FairParameters = {
         "ocean_heat_capacity": np.array([model.heat_capacity, *capacities], float),
         "ocean_heat_transfer": np.array([model.B, *transfers], float),
         "deep_ocean_efficacy": float(efficacy),
         "forcing_4co2": float(law.changed(concentration=4 * law.reference, time=())(0.0)),
     }
+    return _with_noise(parameters, model)
 
 
 def _columns(parameters: FairParameters) -> dict[str, float]:

@@ -10,7 +10,7 @@ each band also has a longitude.
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,12 @@ from jaxtyping import ArrayLike, Bool, Float
 from jebm.calibration.simulation import Banded, Bounds, Periods, area_weights, band_bounds
 from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
 from jebm.data.tables.flux import read_flux
-from jebm.data.tables.heat import read_heat_content
+from jebm.data.tables.heat import extent_of, read_heat_content
 from jebm.data.tables.ice import read_ice_edge
 from jebm.data.tables.sources import Source
 from jebm.data.tables.table import GLOBE, band_name
 from jebm.data.tables.temperature import read_temperature
+from jebm.physics.ocean import Depths, as_layer
 from jebm.physics.series import is_dated, mid_periods, years_of_dates
 from jebm.spaces.icosphere import Gridded, unit_vectors
 
@@ -44,24 +45,55 @@ _GOLDEN_ANGLE = 180 * (3 - 5**0.5)
 _GRID_EDGES = np.arange(90.0, -91.0, -10.0)
 
 
-class HeatGain(NamedTuple):
-    """The heat that the Earth gained from one year's mean to another's, in ZJ.
-
-    Attributes:
-        first: The earlier year.
-        last: The later year.
-        value: The gain.
-        sigma: Its standard error.
-    """
-
+class _Gain(NamedTuple):
     first: int
     last: int
     value: float
     sigma: float
 
 
-# The Indicators of Global Climate Change (Forster et al.) give ±108.5 ZJ as the 90% range.
+class HeatGain(_Gain):
+    """The heat that the Earth, or a part of its ocean, gained from one year's mean to another's.
+
+    It is a named tuple of its first four arguments, which programs may unpack.
+
+    Args:
+        first: The earlier year.
+        last: The later year.
+        value: The gain in ZJ.
+        sigma: Its standard error.
+        depths: The top and the bottom of that part in metres, with `None` for the sea floor.
+    """
+
+    depths: tuple[float, float | None] | None = None
+
+    def __new__(
+        cls,
+        first: int,
+        last: int,
+        value: float,
+        sigma: float,
+        depths: tuple[float, float | None] | None = None,
+    ) -> Self:
+        gain = super().__new__(cls, first, last, value, sigma)
+        gain.depths = depths
+        return gain
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{**self._asdict(), "depths": self.depths, **changes})
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}{f', depths={self.depths}' * (self.depths is not None)})"
+
+
+# From Forster et al., "Indicators of Global Climate Change". They give ±108.5 ZJ as a 90% range.
 ASSESSED_GAIN = HeatGain(1971, 2020, 465.3, 108.5 / 1.645)
+ASSESSED_LAYERS = (
+    HeatGain(1971, 2020, 270, 48, (0, 700)),
+    HeatGain(1971, 2020, 132, 21, (700, 2000)),
+    HeatGain(1971, 2020, 33, 10, (2000, None)),
+)
+ASSESSED = {"assessed": ASSESSED_GAIN, "assessed-layers": ASSESSED_LAYERS}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +118,12 @@ class Series:
     @property
     def bounds(self) -> Bounds:
         return band_bounds(self.data)
+
+    @property
+    def depths(self) -> Depths | None:
+        """For the heat of a part of the ocean."""
+        given = self.data.attrs.get("depths")
+        return None if given is None else as_layer("depths", given)
 
     @property
     def is_map(self) -> bool:
@@ -160,7 +198,8 @@ def gain_series(gain: HeatGain) -> Series:
         raise ValueError(f"A HeatGain must end after it starts, not go from {first:g} to {last:g}.")
     time, globe = np.array([last + 0.5]), np.array([GLOBE])
     data = _as_record("heat_content", time, np.array([[value]]), globe, np.array([[sigma]]))
-    return Series("heat_content", data, 1.0, first)
+    depths = None if gain.depths is None else as_layer("HeatGain's depths", gain.depths)
+    return Series("heat_content", data.assign_attrs(extent_of(depths)), 1.0, first)
 
 
 def _zonal_means(field: xr.DataArray, name: str) -> tuple[xr.DataArray, Bounds]:
@@ -292,7 +331,9 @@ def series_of(
                 quantity, _from_labelled(quantity, known)[1], time, bands, climatology
             )
             data = data.assign_coords(sigma=sigma.variable)
-        data.attrs |= {key: value for key, value in given.attrs.items() if key == "share"}
+        data.attrs |= {
+            key: value for key, value in given.attrs.items() if key in ("share", "depths")
+        }
     elif is_source or isinstance(given, xr.DataArray):
         data = _READERS[quantity](given)
     else:

@@ -3,7 +3,8 @@
 A model with memory cannot start from today's temperature alone. So a scenario is joined to the
 fitted history of forcing by `splice`, and the model is run through both. The uncertainty of the
 parameters becomes that of the warming either to first order, by the Jacobian of that run, or by a
-run for each of many draws. The weather, an AR(1) process like the fit's residuals, can be added.
+run for each of many draws. The weather can be added: the model's response to its own noise if
+that was fitted, and otherwise an AR(1) process like the fit's residuals.
 """
 
 import functools
@@ -25,6 +26,7 @@ from jebm.calibration.projection import (
     FirstOrder,
     Projection,
     Sampled,
+    Weather,
     scenario_name,
     weather_paths,
 )
@@ -47,6 +49,7 @@ from jebm.calibration.store import (
     stored_fit_of,
 )
 from jebm.calibration.uncertainty import DRIFT, has_pattern
+from jebm.calibration.variability import unforced_response
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, as_static, require
 from jebm.core.paths import parameters, replace
@@ -61,6 +64,7 @@ from jebm.physics.forcing import forcing_at
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.staging.capture import capture
 from jebm.staging.failures import watch
+from jebm.studies.response import covariances
 
 Yearly = Float[np.ndarray, " years"]
 Residuals = tuple[ByTime, ByTime]
@@ -191,16 +195,21 @@ def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tupl
     return int(given[0]), int(given[1])
 
 
-def _weather(fit: StoredFit, bounds: Bounds) -> Float[np.ndarray, "2 bands"]:
-    """Its size and persistence in the bands that were observed, and zero in the others."""
+def _weather(fit: StoredFit, bounds: Bounds, years: int, start: float) -> Weather:
+    """That of the bands that were observed, and zero in the others."""
     known = {tuple(entry[:2]): entry[2:] for entry in fit.weather}
-    found = np.array([known.get(tuple(band), [0.0, 0.0]) for band in bounds.tolist()]).T
-    if not found[0, 0]:
+    size, persistence = np.array([known.get(tuple(band), [0.0, 0.0]) for band in bounds.tolist()]).T
+    if fit.is_stochastic:
+        shown, found = np.union1d(0, np.flatnonzero(size)), np.zeros((years, len(bounds)))
+        response = unforced_response(fit.model, start, bounds[shown], with_flux=False)
+        found[:, shown] = np.diagonal(covariances(response, 1.0, years), axis1=1, axis2=2)
+        return found
+    if not size[0]:
         raise ValueError(
             "This fit holds no estimate of the weather, which needs ten years of global "
             "temperatures; if it was stored by an earlier jebm, fit it again."
         )
-    return found
+    return size**2 * persistence ** np.arange(years)[:, None]
 
 
 def project(
@@ -229,6 +238,7 @@ def project(
         draws: Run the model for so many draws of the parameters, or for the samples that
             `fit.result.sample` gave. By default the bands are of first order.
         weather: Widen the bands by the variability of single years that the fit left unexplained.
+            After a fit with `errors="model"` that is the model's own.
         baseline: The first and last year to measure from, or "unforced". By default 1850 to 1900
             if the run holds those.
         seed: Of the draws and their weather.
@@ -252,7 +262,9 @@ def project(
     counted = not has_dates(scenario)
     labels = np.floor(years).astype(int) + counted
     baseline = _baseline(baseline, int(labels[0]), int(labels[-1]), posterior.end)
-    noise = _weather(posterior, bounds) if weather else np.zeros((2, len(bounds)))
+    noise = np.zeros((1, len(bounds)))
+    if weather:
+        noise = _weather(posterior, bounds, len(years), run.start)
     # The last column of every table is the heat content, which is given no weather.
     noise = np.pad(noise, ((0, 0), (0, 1)))
     unseen = (0.0, 0.0) if posterior.unseen is None else posterior.unseen.under(scenario)

@@ -35,22 +35,28 @@ Yearly = Float[np.ndarray, "years bands"]
 ChosenYears = Bool[np.ndarray, " years"]
 Limits = Float[np.ndarray, "2 *years bands"]
 GlobalPaths = Float[np.ndarray, "draws years"]
-# The size and the persistence of an AR(1) process in each band.
-Weather = Float[np.ndarray, "2 bands"]
+# The covariance of each band's weather with that of each number of years before.
+Weather = Float[np.ndarray, "lags bands"]
 
 
 def weather_paths(
     weather: Weather, shape: tuple[int, ...], generator: np.random.Generator
 ) -> Float[np.ndarray, "draws years bands"]:
-    size, persistence = weather
-    if not size.any():
+    """Each year is drawn given all before it, by the recursion of Durbin and Levinson."""
+    if not weather.any():
         return np.broadcast_to(0.0, shape)
-    paths = generator.normal(size=shape)
-    for year in range(1, shape[1]):
-        paths[:, year] = (
-            persistence * paths[:, year - 1] + np.sqrt(1 - persistence**2) * paths[:, year]
-        )
-    return size * paths
+    paths = generator.normal(size=shape) * np.sqrt(weather[0])
+    for band in np.flatnonzero(weather[0]):
+        path, correlation = paths[..., band].T.copy(), weather[:, band] / weather[0, band]
+        # The weights of the earlier years, oldest first, and the share of the variance they leave.
+        weights, left = np.zeros(0), 1.0
+        for year in range(1, shape[1]):
+            oldest = (correlation[year] - weights @ correlation[1:year]) / left
+            weights = np.append(oldest, weights - oldest * weights[::-1])
+            left *= 1 - oldest**2
+            path[year] = weights @ path[:year] + math.sqrt(left) * path[year]
+        paths[..., band] = path.T
+    return paths
 
 
 class FirstOrder(NamedTuple):
@@ -68,7 +74,7 @@ class FirstOrder(NamedTuple):
     def limits(self, best: Yearly, level: float, rows: ChosenYears | None) -> Limits:
         jacobian = self.jacobian if rows is None else self.jacobian[rows].mean(axis=0)
         variance = np.maximum((jacobian @ self.covariance * jacobian).sum(-1), 0)
-        reach = quantile(level) * np.sqrt(variance + self.weather[0] ** 2)
+        reach = quantile(level) * np.sqrt(variance + self.weather[0])
         bias, spread = self.unseen
         # The factor's own reach is longer upwards, so each side is added in quadrature by itself.
         factors = np.expm1(quantile(level) * spread * np.array([-1, 1]))

@@ -12,8 +12,7 @@ import xarray as xr
 
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.design import Design
-from jebm.calibration.experiment import Experiment
-from jebm.calibration.observations import HeatGain
+from jebm.calibration.experiment import Experiment, Heat
 from jebm.calibration.setups import PREINDUSTRIAL, UNCERTAINTIES, record_setup
 from jebm.calibration.uncertainty import Learned, OtherFeedback, terms
 from jebm.core.paths import numbers_under, parameter, replace
@@ -33,6 +32,10 @@ _NEED_CO2 = {"forcing", "forcing.co2", "forcing.co2_scale", "forcing.other_scale
 _TOO_NARROW = (
     "These intervals leave out the pattern effect and most of the forcing's uncertainty, so they "
     "are too narrow for the real Earth."
+)
+_BY_DEPTH = (
+    "The ocean's heat by depth determines its timescales: use --kernel layers --heat assessed "
+    '(kernel="layers", heat_content="assessed").'
 )
 
 
@@ -83,7 +86,7 @@ def fit_record(
     starts: Starts = 4,
     max_steps: int | None = None,
     progress: bool = True,
-    heat_content: Source | HeatGain | None = None,
+    heat_content: Heat | None = None,
     heat_share: float | None = None,
     net_flux: Source | None = None,
     memory: str = "ocean",
@@ -97,15 +100,17 @@ def fit_record(
     Args:
         temperature: Whatever `read_temperature` takes or gives. By default the embedded record.
         forcing: Whatever `read_forcing` takes or gives. By default the embedded forcing.
-        kernel: "none", "exponential", "two-exponentials", "heavy-tail", "spline", or
-            "fractional" for a fractional time derivative in place of the ocean.
+        kernel: "none", "exponential", "two-exponentials", "heavy-tail", "spline",
+            "layers" for a `LayeredOcean`, or "fractional" for a fractional time derivative in place
+            of the ocean.
         until: The last year to fit. Later years test the fit.
         errors: "ar1" for errors that are correlated in time and between bands, or "white".
         priors: Priors or bounds by path, which replace the defaults or free more parameters.
         starts: As in `fit`.
         max_steps: As in `fit`.
         progress: As in `fit`.
-        heat_content: As in `Experiment`, such as "assessed".
+        heat_content: As in `Experiment`, such as "assessed". With "layers" that is the gain of each
+            layer.
         heat_share: As in `Experiment`.
         net_flux: As in `Experiment`.
         memory: Which memory has the kernel: "ocean" or "ice". With "both" the ocean has it, and
@@ -126,6 +131,8 @@ def fit_record(
     priors, is_full = priors or {}, uncertainty == "full"
     if "A" in paths_of(priors):
         raise ValueError("Anomalies say nothing of A, which is set from the others; leave it out.")
+    if kernel == "layers" and isinstance(heat_content, str) and heat_content == "assessed":
+        heat_content = "assessed-layers"
     history = Experiment(
         None,
         observed,
@@ -147,7 +154,11 @@ def fit_record(
     if years < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
     result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
-    fit = RecordFit(result, design, kernel, () if is_full else (_TOO_NARROW,), not is_full)
+    by_depth = any(target.depths for target in design.fitted.values())
+    remarks = [_TOO_NARROW] * (not is_full) + [_BY_DEPTH] * (
+        memory != "ice" and not by_depth and kernel in ("exponential", "layers")
+    )
+    fit = RecordFit(result, design, kernel, tuple(remarks), not is_full)
     if banded and feedback == "uniform" and fit.converged and fit.misfits:
         advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
         return dataclasses.replace(fit, remarks=(advice, *fit.remarks))

@@ -32,7 +32,7 @@ from jebm.numerics.matrices import Vector
 from jebm.numerics.newton import find_root
 from jebm.physics.albedo import SmoothAlbedo
 from jebm.physics.insolation import p2
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.ocean import LayeredOcean, Ocean, OceanMemory
 from jebm.physics.process import AbstractProcess
 from jebm.physics.series import Forcing
 from jebm.physics.shortwave import IceMemory
@@ -91,6 +91,8 @@ FAMILIES: dict[str, Callable[[float], Family]] = {
     "three-exponentials": functools.partial(_exponentials, [5, 50, 500], [1 / 3] * 3),
     "heavy-tail": _heavy_tail,
     "spline": _spline,
+    # These two are no kernels of an `OceanMemory`, and `with_family` sets them up itself.
+    "layers": lambda _: (None, {}),
     "fractional": lambda _: (None, {}),
 }
 KERNELS = tuple(FAMILIES)
@@ -116,17 +118,24 @@ def with_family(model: EnergyBalance, family: str, memory: str = "ocean") -> Set
         raise ValueError(f"memory must be one of {', '.join(MEMORIES)}, but is {memory!r}.")
     if memory != "ocean" and not isinstance(model, ZonalEBM | SphereEBM):
         raise ValueError(f"A {type(model).__name__} has no ice to remember; use a jebm.ZonalEBM.")
-    require_family(family)
+    if require_family(family) == "layers" and memory == "ice":
+        raise ValueError("The family 'layers' is the ocean's; use the memory 'ocean' or 'both'.")
     priors: dict[str, Prior] = {}
     penalty = Partial(_smoothness) if family == "spline" else None
     if memory != "ice":
         kernel, own = FAMILIES[family](1.0)
         priors |= {f"ocean_memory.kernel.{name}": prior for name, prior in own.items()}
-        ocean = None
+        given = model.ocean_memory
+        ocean: Ocean | None = None
+        common = {} if given is None else {"asymmetry": given.asymmetry, "efficacy": given.efficacy}
         if kernel is not None:
-            ocean = model.ocean_memory or OceanMemory(kernel, 0.7)
-            ocean = ocean.changed(kernel=kernel.normalized())
+            ocean = OceanMemory(kernel, 0.7 if given is None else given.coupling).changed(**common)
             priors["ocean_memory.coupling"] = LogNormal(0.7, 0.4)
+        elif family == "layers":
+            ocean = given if isinstance(given, LayeredOcean) else LayeredOcean().changed(**common)
+            # One prior for all, from decades to millennia, so that only data set the layers apart.
+            priors["ocean_memory.timescales"] = LogNormal(300, 1.5)
+            priors["ocean_memory.efficiency"] = LogNormal(0.8, 0.25)
         model = model.changed(ocean_memory=ocean)
     if memory != "ocean":
         kernel, own = FAMILIES[family if memory == "ice" else "exponential"](_ICE_SCALE)

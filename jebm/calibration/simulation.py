@@ -27,6 +27,7 @@ from jebm.models.responses import climate_sensitivity, doubling, transient_respo
 from jebm.models.run import ClimateRun, band_matrix
 from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
+from jebm.physics.ocean import Depths, LayeredOcean
 from jebm.physics.pattern import EARLIEST_DATE
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.solver.time_grid import TimeGrid
@@ -175,12 +176,20 @@ class Outcome(NamedTuple):
     control: ClimateRun | None
 
     def means(
-        self, quantity: str, periods: Periods, bounds: Bounds, absolute: bool = False
+        self,
+        quantity: str,
+        periods: Periods,
+        bounds: Bounds,
+        absolute: bool = False,
+        depths: Depths | None = None,
     ) -> Float[Array, "periods bands"]:
-        """Over periods and bands. Unless they are `absolute`, against the unforced state."""
-        values, grid = _at_steps(self.run, quantity, bounds), self.run.solution.grid
+        """Over periods and bands. Unless they are `absolute`, against the unforced state.
+
+        With `depths`, the heat is that of those layers of the ocean.
+        """
+        values, grid = _at_steps(self.run, quantity, bounds, depths), self.run.solution.grid
         if not absolute and self.control is not None:
-            cycle = _at_steps(self.control, quantity, bounds)
+            cycle = _at_steps(self.control, quantity, bounds, depths)
             values -= cycle[np.arange(len(values)) % (len(cycle) - 1)]
         elif not absolute and quantity != "net_flux":
             # The flux of a steady state is zero, but the run's first has the forcing in it.
@@ -191,7 +200,11 @@ class Outcome(NamedTuple):
         return means
 
 
-def _at_steps(run: ClimateRun, quantity: str, bounds: Bounds) -> Float[Array, "steps columns"]:
+def _at_steps(
+    run: ClimateRun, quantity: str, bounds: Bounds, depths: Depths | None
+) -> Float[Array, "steps columns"]:
+    if depths is not None and isinstance(ocean := run.model.ocean_memory, LayeredOcean):
+        return run.heat_by_layer[:, ocean.layers_in(depths)].sum(axis=1, keepdims=True)
     if quantity == "temperature":
         return run.solution.coefficients
     if quantity == "ice_edge":
@@ -221,7 +234,10 @@ class Simulation(eqx.Module):
 
     def forced(self, model: EnergyBalance) -> EnergyBalance:
         """The model as this experiment runs it."""
-        forced = model.changed(noise=None)
+        return self.with_noise(model).changed(noise=None)
+
+    def with_noise(self, model: EnergyBalance) -> EnergyBalance:
+        forced = model
         if isinstance(self.forcing, str):
             forcing = _co2_experiment(model, self.forcing, self.start, self.end)
             forced = forced.changed(forcing=forcing)

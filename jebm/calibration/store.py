@@ -5,10 +5,10 @@ fitted series; and fit.png. A projection starts from a `StoredFit` whether the c
 memory or in a folder, so both give the same result.
 
 Version 1 of fit.json holds the zonal model of `fit_record`, version 2 any calibration, and
-version 3 also a pattern effect and the further scales of a forcing. A fit is written in the lowest
-version that holds it. A reader passes over the keys that it does not know, and has a default for
-each that the first release did not write. A file may come from anyone, so every size in it is
-checked before anything is run.
+version 3 also a pattern effect, the further scales of a forcing, layers, and fitted noise. A fit is
+written in the lowest version that holds it. A reader passes over the keys that it does not know,
+and has a default for each that the first release did not write. A file may come from anyone, so
+every size in it is checked before anything is run.
 """
 
 import json
@@ -88,6 +88,7 @@ class StoredFit(NamedTuple):
         weather: As `weather_of` gives it.
         misfits: The notes on where the model misses the last years of its data.
         unseen: As in `Calibration`.
+        is_stochastic: Whether the model's noise was fitted as the errors, and so is the weather.
     """
 
     model: EnergyBalance
@@ -103,6 +104,7 @@ class StoredFit(NamedTuple):
     weather: tuple[list[float], ...] = ()
     misfits: tuple[str, ...] = ()
     unseen: Unseen | None = None
+    is_stochastic: bool = False
 
     @property
     def values(self) -> Float[np.ndarray, " free"]:
@@ -186,11 +188,12 @@ def stored_fit_of(fit: Calibration) -> StoredFit:
         weather=tuple(next(filter(None, weathers), ())),
         misfits=tuple(fit.misfits if fit.converged else ()),
         unseen=fit.unseen,
+        is_stochastic=any(fit.problem.variabilities),
     )
 
 
 def _version(stored: StoredFit) -> int:
-    if version_needed(encode(stored.model)) == 3:
+    if stored.is_stochastic or version_needed(encode(stored.model)) == 3:
         return 3
     return 1 if stored.balanced and not stored.model.processes else 2
 
@@ -232,6 +235,8 @@ def _document(fit: Calibration, stored: StoredFit) -> dict[str, object]:
     document["rmse"] = fit.rmse
     if stored.unseen is not None:
         document["unseen"] = stored.unseen._asdict()
+    if stored.is_stochastic:
+        document["stochastic"] = True
     if fit.holdout_rmse is not None:
         document |= {"until": fit.until, "holdout_rmse": fit.holdout_rmse}
     noises = fit.problem.unpacked(result.noise)
@@ -441,6 +446,7 @@ def _stored_fit(document: dict[str, Any]) -> StoredFit:
         weather=_weather(document),
         misfits=_misfits(document),
         unseen=_unseen(document),
+        is_stochastic=document.get("stochastic") is True,
     )
     return stored._replace(has_prior=_has_prior(document, stored))
 

@@ -217,6 +217,12 @@ def assumptions(model: EnergyBalance, paths: Sequence[str], last: float) -> Iter
             f"The record ends in the year {last:.0f}, before the pattern effect and the aerosols' "
             f"drift begin, so the intervals are too narrow; count its years as the calendar does."
         )
+    if any(path.startswith("ocean_memory.timescales") for path in paths):
+        yield (
+            "Heat by depth fixes each layer's rate of uptake. Its timescale is its capacity over "
+            "that rate, so it scales with the efficiency, and it assumes that each layer is fed "
+            "from the surface, by a circulation that does not change."
+        )
     if "forcing.other_scale" not in paths:
         return
     if not model.forcing.agents:

@@ -39,6 +39,9 @@ def emulate(
     ] = None,
     starts: Annotated[int, typer.Option(help="The number of starting points.")] = 1,
     max_steps: Annotated[int, typer.Option(help="The most steps from each start.")] = 500,
+    errors: Annotated[
+        str, typer.Option(help="'ar1', or 'model' for an emulator with its own variability.")
+    ] = "ar1",
 ) -> None:
     """Fit a global model to each coupled model's run, and export it for FaIR."""
     from jebm.calibration.emulate import flux_beside
@@ -60,6 +63,7 @@ def emulate(
         starts=starts,
         max_steps=max_steps,
         progress=watched(),
+        errors=errors,
     )
     assert isinstance(fits, list)
     for file, fit, folder in zip(files, fits, folders, strict=True):

@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 
 _KINDS = {"normal": Normal, "lognormal": LogNormal, "uniform": Uniform}
 FORMS = "PATH=Normal(MEAN,STD), PATH=LogNormal(MEDIAN,LOG_STD) or PATH=(LOW,HIGH)"
-_HEAT = "A file of heat content, 'assessed' for the gain of 1971-2020, or 'none'."
+_HEAT = (
+    "A file of heat content; 'assessed' for the gain of 1971-2020, or 'assessed-layers' for that "
+    "of three layers; or 'none'."
+)
 
 ForcingColumn = Annotated[str | None, typer.Option(help="The forcing's column, by name or number.")]
 Uncertainty = Annotated[
@@ -64,6 +67,14 @@ def _priors(settings: list[str]) -> dict[str, Prior]:
     return priors
 
 
+def _depths(text: str | None) -> tuple[float, float | None] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"(\d+)-(\d*) ?m?", text.strip())):
+        raise ValueError(f"--heat-depths must be like 0-700, or 2000- for all below, not {text!r}.")
+    return float(match[1]), float(match[2]) if match[2] else None
+
+
 @dataclasses.dataclass
 class RecordOptions:
     """The data and the model that `fit` and `compare` are given."""
@@ -79,6 +90,10 @@ class RecordOptions:
     ] = None
     heat_units: Annotated[
         str | None, typer.Option(help="The heat's unit, if its file has none: ZJ, '1e22 J' or J.")
+    ] = None
+    heat_depths: Annotated[
+        str | None,
+        typer.Option(help="The metres that the heat file covers: 0-700, or 2000- for all below."),
     ] = None
     heat_share: Annotated[
         float | None,
@@ -146,15 +161,19 @@ class RecordOptions:
     def keywords(self, heat: str) -> dict[str, Any]:
         """The other arguments of `fit_record`, with the heat content and the net flux read."""
         found: dict[str, Any] = {"heat_share": self.heat_share}
-        if heat not in ("assessed", "none"):
+        if heat not in ("assessed", "assessed-layers", "none"):
             found["heat_content"] = jebm.read_heat_content(
-                self._file(Path(heat)), self.heat_column, self.heat_units, dayfirst=self.dayfirst
+                self._file(Path(heat)),
+                self.heat_column,
+                self.heat_units,
+                dayfirst=self.dayfirst,
+                depths=_depths(self.heat_depths),
             )
-        elif (self.heat_column, self.heat_units, self.heat_share) != (None, None, None):
+        elif {self.heat_column, self.heat_units, self.heat_depths, self.heat_share} != {None}:
             raise ValueError(
-                "--heat-column, -units and -share describe a --heat file, but none is given."
+                "--heat-column, -units, -depths and -share need a --heat file, but none is given."
             )
-        elif heat == "assessed":
+        elif heat != "none":
             found["heat_content"] = heat
         if self.flux is not None:
             file = self._file(self.flux)

@@ -8,6 +8,7 @@ then checked against the stored numbers and against the heatings that its code g
 """
 
 import contextlib
+import dataclasses
 import json
 from pathlib import Path
 
@@ -42,7 +43,7 @@ from jebm.data.serialize import (
 )
 from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, CELSIUS
-from jebm.models.run import ClimateRun, Run
+from jebm.models.run import ClimateRun, Draw, Run
 from jebm.models.sphere_results import SphereRun
 from jebm.solver.solution import Restart, Solution
 from jebm.solver.start import with_edits
@@ -52,7 +53,7 @@ from jebm.solver.time_grid import TimeGrid
 from jebm.staging.capture import holds_user_code
 
 # A file states the oldest version that can hold it. The second has processes and the global model,
-# and the third the pattern effect and a forcing's further scales.
+# and the third the pattern effect, a forcing's further scales, layers, and several noises.
 FORMAT_VERSION = 3
 _LARGEST_FILE = 16384 * MB
 _LONGEST_MODEL = 128 * MB
@@ -129,6 +130,8 @@ def save_run(run: ClimateRun, path: PathLike, *, diagnostics: bool = False) -> N
             {"grid": settings, "save_every": solution.save_every, "age": solution.age}
         ),
     }
+    if run.draw is not None:
+        dataset.attrs["jebm_key"] = json.dumps([run.draw.key.tolist(), run.draw.kind])
     if holds_user_code(run.model):
         # A run that cannot give its heatings is still worth saving.
         with contextlib.suppress(ValueError):
@@ -270,7 +273,10 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
             model = _stored_model(dataset) if model is None else model
             if is_stored:
                 _require_continuable(model, dataset)
-            solution = _solution(dataset, model)
+            solution, draw = _solution(dataset, model), None
+            if "jebm_key" in dataset.attrs:
+                key, kind = json.loads(dataset.attrs["jebm_key"])
+                draw = Draw(jnp.array(key, jnp.uint32), str(kind))
     except SizeError as error:
         advice = " If you trust it, build its model and pass that as model=..." * is_stored
         raise SizeError(f"{error}{advice}") from None
@@ -290,7 +296,7 @@ def load_run(path: PathLike, model: EnergyBalance | None = None) -> Run | Sphere
         raise ValueError(
             f"{subject} must have the resolution and the memories and fields of the run in {file}."
         )
-    run = model.result(solution).freeze()
+    run = dataclasses.replace(model.result(solution), draw=draw).freeze()
     if not is_stored:
         _require_stored(run, dataset, file)
     return run

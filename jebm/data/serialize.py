@@ -25,6 +25,7 @@ from jebm.physics import (
     albedo,
     capacity,
     coalbedo,
+    feedback,
     forcing,
     insolation,
     longwave,
@@ -58,6 +59,7 @@ CLASSES: dict[str, Callable[..., PyTree]] = {
         *(surface.BySurface, coalbedo.CoAlbedo, surface.LatitudeDiffusivity, surface.Patched),
         *(orbit.Orbit, sea_ice.SeaIce, sea_ice.SeaIceAlbedo, transport.MoistDiffusivity),
         *(surface.MeshField, surface.Harmonics, pattern.PatternEffect),
+        *(ocean.LayeredOcean, feedback.DelayedFeedback),
         *(Field, Gridded, sphere.SphereEBM, zonal.GlobalEBM, zonal.ZonalEBM),
     )
 } | {"Held": forcing.ConstantForcing}
@@ -67,7 +69,10 @@ _NEW_WORDS = {
         *("MeshField", "Harmonics", "dict", "registered", "GlobalEBM", "Gamma", "MoistDiffusivity"),
         *("lapse_rate", "q_flux", "curvature", "orbit", "year_length"),
     },
-    3: {"PatternEffect", "co2_scale", "other_scale", "aerosol_drift"},
+    3: {
+        *("PatternEffect", "co2_scale", "other_scale", "aerosol_drift"),
+        *("LayeredOcean", "DelayedFeedback", "radiative", "noises"),
+    },
 }
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
@@ -94,6 +99,8 @@ class UnregisteredError(CustomPartError):
 def encode(value: PyTree) -> Json:
     if eqx.is_array(value):
         return value.tolist()
+    if isinstance(value, tuple | list) and value and isinstance(value[0], noise.Noise):
+        return {"type": "noises", "items": {str(i): encode(part) for i, part in enumerate(value)}}
     if isinstance(value, bool | int | float | str | tuple):
         return value
     if isinstance(value, dict):
@@ -115,9 +122,15 @@ def _arguments(part: PyTree) -> dict[str, PyTree] | None:
         return {"type": "Gridded", "values": part.values} | axes
     if type(part) not in _NAMES:
         return None
-    fields = ((f.name, getattr(part, f.name)) for f in dataclasses.fields(part))
+    fields = {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}
+    if fields.get("radiative"):  # That is the default, for which the older versions have no word.
+        del fields["radiative"]
+    if isinstance(part, ocean.LayeredOcean):  # A list in a file holds only numbers.
+        fields["depths"] = tuple(min(edge, ocean.FLOOR) for edge in part.edges)
     return {"type": _NAMES[type(part)]} | {
-        k: v for k, v in fields if v is not None and not (isinstance(v, tuple | dict) and not v)
+        k: v
+        for k, v in fields.items()
+        if v is not None and not (isinstance(v, tuple | dict) and not v)
     }
 
 
@@ -271,9 +284,9 @@ def decode(value: Json) -> PyTree:
     if value["type"] == "array":
         values = decode(value["values"])
         return as_array("an array", values) if value["kind"] == "f" else np.array(values)
-    if value["type"] in ("dict", "list", "tuple"):
+    if value["type"] in ("dict", "list", "tuple", "noises"):
         items = {key: decode(part) for key, part in value["items"].items()}
-        kind = {"list": list, "tuple": tuple}.get(value["type"])
+        kind = {"list": list, "tuple": tuple, "noises": tuple}.get(value["type"])
         return items if kind is None else kind(items[str(i)] for i in range(len(items)))
     if value["type"] not in CLASSES:
         raise ValueError(f"it has a part of the unknown type {value['type']!r}")

@@ -12,6 +12,8 @@ For errors that persist in time, L⁻¹ gives the standardised innovations of a 
 exact with gaps and takes a time linear in the rows. These filters are the only loops in the algebra
 of a fit, and so the only part of it that a plain fit compiles.
 
+Errors whose covariance depends on the fitted parameters are `Conditional`, and come with `predict`.
+
 A `Dataset` is a table of time by bands with its error model. If each band has an unknown constant,
 as anomalies do, the whitened residuals are projected off those constants.
 """
@@ -224,6 +226,13 @@ class PersistentErrors(Errors):
         return _filtered(innovations_of_sum, decay, weights, columns, data.present)
 
 
+class Conditional(Pooled):
+    """Errors that `predict` describes itself. See `ConditionalDataset`."""
+
+    def _first_guess(self, data: "Dataset") -> Noise:
+        return {}
+
+
 class Dataset(eqx.Module):
     """Observations with their error model. `table` holds zero where a value is missing."""
 
@@ -264,7 +273,8 @@ class Dataset(eqx.Module):
             sigma = xp.where(present, sigma, 1.0)
             require("sigma", sigma, POSITIVE)
         table = xp.where(present, table, 0.0)
-        data = cls(name, observed.shape, table, present, sigma, errors or Pooled(), {})
+        kind = ConditionalDataset if isinstance(errors, Conditional) else cls
+        data = kind(name, observed.shape, table, present, sigma, errors or Pooled(), {})
         return dataclasses.replace(data, guess=data.errors._first_guess(data))
 
     @property
@@ -272,11 +282,26 @@ class Dataset(eqx.Module):
         """Whether the noise is one level at most, which has a closed form."""
         return isinstance(self.errors, Pooled)
 
+    @property
+    def predicted_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def compare(
+        self, noise: Noise, predicted: Float[Array, "values columns"]
+    ) -> tuple[Array, Table, Scalar]:
+        """`whiten` for the misfits of a prediction, whose Jacobian is in the further columns."""
+        misfits = predicted[:, :1] - self.table.reshape(-1, 1)
+        return self.whiten(noise, namespace(self, predicted).hstack([misfits, predicted[:, 1:]]))
+
+    def error_of(self, noise: Noise, predicted: Float[Array, " values"]) -> Table:
+        """The standard deviation of each observation's error, given or estimated."""
+        xp, variance = namespace(self, noise), _known_variance(self)
+        return xp.sqrt(variance + xp.exp(2 * noise["level"])[None] if noise else variance)
+
     def size_of(self, noise: Noise, values: Float[Array, " points"]) -> Scalar:
         """The norm of values like the observations, in units of each one's error."""
-        xp, variance = namespace(self, noise, values), _known_variance(self)
-        variance = variance + xp.exp(2 * noise["level"])[None] if noise else variance
-        scaled = values.reshape(self.table.shape) / xp.sqrt(variance)
+        xp, errors = namespace(self, noise, values), self.error_of(noise, values)
+        scaled = values[: self.table.size].reshape(self.table.shape) / errors
         return xp.linalg.norm(xp.where(self.present, scaled, 0.0))
 
     def floor(self) -> Scalar:
@@ -322,11 +347,11 @@ class Dataset(eqx.Module):
 
         The offsets are integrated out, and the points share the cost of that equally.
         """
-        misfits = (predicted - self.table.ravel())[:, None]
-        residuals, log_scales, offsets_log_det = self.whiten(noise, misfits)
+        residuals, log_scales, offsets_log_det = self.compare(noise, predicted[:, None])
         each = math.log(2 * math.pi) / 2 + offsets_log_det / self.present.sum()
         normalizers = (log_scales + self.present * each).ravel()
-        return -(residuals[:, 0] ** 2) / 2 - normalizers, residuals[:, 0]
+        squares = (residuals.reshape(-1, self.table.size) ** 2).sum(axis=0)
+        return -squares / 2 - normalizers, residuals[:, 0]
 
     def noise_penalty(self, noise: Noise) -> Scalar:
         """Minus the log of the weak prior on the noise."""
@@ -335,6 +360,39 @@ class Dataset(eqx.Module):
             spread = _LEVEL_SPREAD if name == "level" else _CORRELATION_SPREAD
             penalty = penalty + 0.5 * (((value - self.guess[name]) / spread) ** 2).sum()
         return penalty
+
+
+class ConditionalDataset(Dataset):
+    """Observations for which `predict` gives four tables, stacked along a first axis.
+
+    They are the mean; the mean given all earlier observations; the logarithm of the standard
+    deviation about that; and, for pictures, the standard deviation about the plain mean.
+
+    With e the misfit of the second in units of the third, a point costs e² / 2 + log σ, which is no
+    sum of squares. But it has two rows whose Gauss-Newton step is that of Fisher's scoring: e, with
+    σ held, and (1 − e²) / √2, with the slope of √2 log σ. Their products with their slopes add up
+    to the cost's gradient, and the squares of the slopes to Fisher's information. The rest of the
+    cost stands in the place of the logarithms of L's diagonal.
+    """
+
+    @property
+    def predicted_shape(self) -> tuple[int, ...]:
+        return (4, *self.shape)
+
+    def compare(
+        self, noise: Noise, predicted: Float[Array, "values columns"]
+    ) -> tuple[Array, Table, Scalar]:
+        xp, present = namespace(self, predicted), self.present.reshape(-1, 1)
+        _, expected, log_std, _ = predicted.reshape(4, self.table.size, -1)
+        misfits = xp.hstack([expected[:, :1] - self.table.reshape(-1, 1), expected[:, 1:]])
+        units = xp.where(present, misfits * xp.exp(-log_std[:, :1]), 0.0)
+        scores = xp.hstack([(1 - units[:, :1] ** 2) / 2, log_std[:, 1:]]) * math.sqrt(2)
+        rest = xp.where(present, log_std[:, :1] - scores[:, :1] ** 2 / 2, 0.0)
+        rows = xp.vstack([units, xp.where(present, scores, 0.0)])
+        return rows, rest.reshape(self.table.shape), xp.zeros((), rows.dtype)
+
+    def error_of(self, noise: Noise, predicted: Float[Array, " values"]) -> Table:
+        return predicted.reshape(4, *self.table.shape)[3]
 
 
 def noise_values(noise: Noise) -> dict[str, Array]:

@@ -68,12 +68,14 @@ class Local(NamedTuple):
     """All that the optimiser sees of one point.
 
     Attributes:
+        log_det: The part of the cost that is no square. Only `Conditional` errors change it.
         size: The norm of the whitened predictions, which sets that of their rounding errors.
         effective: The coordinates whose columns are more than such errors.
     """
 
     system: System
     cost: Scalar
+    log_det: Scalar
     size: Scalar
     effective: Mask
 
@@ -153,7 +155,7 @@ class Forward(eqx.Module):
         datasets: Datasets,
         z: Point,
     ) -> "Forward":
-        shapes = tuple((dataset.name, dataset.shape) for dataset in datasets)
+        shapes = tuple((dataset.name, dataset.predicted_shape) for dataset in datasets)
         evaluate = _Evaluation(model, predict, penalty, coordinates, shapes)
         return cls(Differentiable.of(evaluate, z, _USUAL_STEPS), coordinates, shapes)
 
@@ -178,10 +180,8 @@ class Forward(eqx.Module):
 
 
 def whiten(datasets: Datasets, noises: Noises, at: Linearization) -> Whitened:
-    xp, parts = namespace(datasets, noises, at), []
-    for dataset, noise, prediction in zip(datasets, noises, at.predictions, strict=True):
-        misfit = prediction[:, :1] - dataset.table.reshape(-1, 1)
-        parts.append(dataset.whiten(noise, xp.hstack([misfit, prediction[:, 1:]])))
+    xp = namespace(datasets, noises, at)
+    parts = [d.compare(n, p) for d, n, p in zip(datasets, noises, at.predictions, strict=True)]
     data, log_scales, offsets = zip(*parts, strict=True)
     log_det = xp.stack([table.sum() for table in log_scales]).sum()
     return Whitened(data, at.priors, log_det, xp.stack(offsets).sum())
@@ -199,7 +199,8 @@ def local_of(
     size = xp.linalg.norm(xp.stack([d.size_of(noise, p[:, 0]) for d, noise, p in parts]))
     # The scale of a normalised kernel, for one, cancels only up to rounding.
     effects = xp.linalg.norm(whitened.system[:, 1:], axis=0) * coordinates.extents(z)
-    return Local(whitened.system, whitened.cost, size, effects > 8 * xp.finfo(z.dtype).eps * size)
+    effective = effects > 8 * xp.finfo(z.dtype).eps * size
+    return Local(whitened.system, whitened.cost, whitened.log_det, size, effective)
 
 
 @numpy_or_compiled

@@ -316,6 +316,12 @@ class _AtEach(eqx.Module):
 
 
 @full_precision()
+def at_each(function: OfPoint, points: DrawnPoints) -> Float[Array, "draws *shape"]:
+    function = capture(function, points[0]) if holds_user_code(function) else function
+    return Standalone(_AtEach(function))(points)
+
+
+@full_precision()
 def estimate(
     function: OfPoint, fit: Laplace, level: float, draws: int | None
 ) -> tuple[Values, Values, Values, Values]:
@@ -327,9 +333,7 @@ def estimate(
     z = fit.posterior.z
     normals = np.random.default_rng(0).normal(size=(as_count("draws", draws, 2), len(z)))
     drawn = fit.posterior.draw(normals.astype(z.dtype))  # type: ignore[arg-type]
-    points = namespace(drawn).vstack([z, drawn])
-    at_each = _AtEach(capture(function, z) if holds_user_code(function) else function)
-    values = Standalone(at_each)(points)
+    values = at_each(function, namespace(drawn).vstack([z, drawn]))
     xp = namespace(values)
     with np.errstate(invalid="ignore"):
         stderr = values[1:].std(axis=0)

@@ -292,7 +292,7 @@ class Linearized(NamedTuple):
     def of(cls, data: Dataset, system: System, noise: Noise, fit: Posterior | None) -> "Linearized":
         present = np.asarray(data.present)
         observed = np.where(present, np.asarray(data.table), np.nan)
-        columns = np.asarray(system).reshape(*present.shape, -1)
+        columns = np.asarray(system)[: present.size].reshape(*present.shape, -1)
         fitted, jacobian = columns[..., 0], columns[..., 1:]
         if data.errors.offset:
             counts = np.where(present.any(axis=0), present.sum(axis=0), np.nan)
@@ -302,8 +302,8 @@ class Linearized(NamedTuple):
         if fit is not None and np.isinf(fit.spread).any():
             # What the data leave open does not move the model at the data, but may elsewhere.
             jacobian = np.where(present[..., None], jacobian, np.nan)
-        known = 0.0 if data.sigma is None else np.where(present, np.asarray(data.sigma), np.nan)
-        error = np.hypot(known, np.exp(np.asarray(noise.get("level", -np.inf))))
+        error: PyTree = as_numpy(data).error_of(as_numpy(noise), as_numpy(system)[:, 0])
+        error = error if data.sigma is None else np.where(present, error, np.nan)
         covariance = None if fit is None else np.asarray(fit.covariance)
         return cls(observed, fitted, np.broadcast_to(error, present.shape), jacobian, covariance)
 

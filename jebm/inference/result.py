@@ -10,6 +10,7 @@ The functions at the end give the rest of jebm what it needs of a result's priva
 """
 
 import dataclasses
+import math
 import os
 import pickle
 from collections.abc import Callable, Mapping
@@ -43,6 +44,7 @@ from jebm.inference.posterior import (
     OfPoint,
     Posterior,
     Quantity,
+    at_each,
     estimate,
     laplace,
     of_point,
@@ -222,7 +224,7 @@ class FitResult(eqx.Module, Displayed):
     def predicted(self) -> Array | dict[str, Array]:
         """`predict(model)` at the best fit."""
         pairs = zip(self._datasets, self._best.at.predictions, strict=True)
-        values = [p[..., 0].reshape(p.shape[:-2] + d.shape) for d, p in pairs]
+        values = [p[..., : math.prod(d.shape), 0].reshape(p.shape[:-2] + d.shape) for d, p in pairs]
         return self._by_dataset(jax.device_put(values))
 
     @property
@@ -408,6 +410,23 @@ def weighted_estimate(result: FitResult, function: Quantity) -> Estimate:
         ends = smc.weighted_quantiles(values, weights, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
         columns.append([best, np.cov(values, aweights=weights) ** 0.5, *ends])
     return Estimate(*np.array(columns).T)
+
+
+def prior_interval(result: FitResult, function: Quantity, draws: int) -> Float[np.ndarray, "2 ..."]:
+    """That of `function(model)` under each number's own prior. One without any stays as fitted."""
+    own: PyTree = Marginal._make(
+        map(np.array, zip(*marginals_by_name(result).values(), strict=True))
+    )
+    steps = own.prior_spread * np.random.default_rng(0).normal(size=(draws + 1, len(own.value)))
+    with np.errstate(all="ignore"):
+        values = np.where(
+            own.prior_is_logarithmic, own.prior_center * np.exp(steps), own.prior_center + steps
+        )
+        points: PyTree = as_numpy(result._forward.coordinates).at_values(values)
+    z = np.asarray(result._best.z)
+    points = np.where(np.isfinite(points), points, z).astype(z.dtype)
+    found = at_each(result._of_point("function", function), points)
+    return np.nanquantile(found, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
 
 
 def posterior_of(result: FitResult) -> Posterior | None:

@@ -292,7 +292,8 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
     """The search after it `found` this at its trial point, and whether it moved there."""
     xp, residuals = namespace(search, found, chart, moving), search.local.system[:, 0]
     valid, probing = _is_valid(found), search.probes > 0
-    fall = xp.where(valid, _fall(residuals, found.system[:, 0]), -np.inf)
+    fall = _fall(residuals, found.system[:, 0]) + 2 * (search.local.log_det - found.log_det)
+    fall = xp.where(valid, fall, -np.inf)
     size, eps = xp.linalg.norm(residuals), np.finfo(residuals.dtype).eps
     rounding = 4 * size * (_rounding(search.local) + eps * size)
     # Where rounding hides both the expected and the actual change, the gradient is believed.

@@ -8,7 +8,8 @@ Only `density` is required. These methods have defaults, and a kernel may overri
 
 - `moments`, if its integrals have a closed form, which then replaces quadrature.
 - `recursion_terms`, if it is a sum of exponentials. A run then keeps no history.
-- `rational_transform`, if its Laplace transform is known, for the stability of equilibria.
+- `transform` and `rational_transform`, if its Laplace transform is known. They serve the linear
+  response and the stability of equilibria.
 - `smooth_over`, if it is smooth, so that ADI may sample it.
 - `point_mass_lag`, if it is a delay, and `lags_to_show`, for pictures.
 """
@@ -41,6 +42,7 @@ from jebm.core.parameters import (
 from jebm.memory import laplace, moments
 from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
+from jebm.memory.transform import Filon, Transform, usual_edges
 from jebm.staging.capture import compiled, holds_user_code, under_transform
 
 Numbers = ArrayLike | Sequence[ScalarLike]
@@ -258,6 +260,10 @@ class AbstractKernel(AbstractPart):
             return 1.0
         masses = laplace.masses_by_scale(self)
         return min(laplace.lag_leaving(masses, 0.005), 10 * laplace.lag_leaving(masses, 0.5))
+
+    def transform(self) -> Transform:
+        """The Laplace transform of K, as a function of complex rates."""
+        return Filon.of(self, usual_edges(self.horizon))
 
     def rational_transform(self, speed: float) -> Rational:
         """The Laplace transform of K without a horizon, for frequencies up to `speed`."""

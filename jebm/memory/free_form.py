@@ -9,12 +9,15 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jebm.core.parameters import POSITIVE, Scalar, ScalarLike, as_array, as_static
 from jebm.memory import moments
 from jebm.memory.base import AbstractKernel, Numbers
+from jebm.memory.kernels import Kernel
 from jebm.memory.moments import Cells, Moments, Rule, Times
+from jebm.memory.transform import Filon, Transform, of_sum
 
 
 class SplineKernel(AbstractKernel):
@@ -100,6 +103,11 @@ class Perturbed(AbstractKernel):
 
     def _line_moments(self, starts: Cells, widths: Cells) -> Moments:
         return moments.of_any_density(self._line, starts, widths)
+
+    def transform(self) -> Transform:
+        edges = np.maximum(self.lags, 1e-9 * self.reach)
+        line = Filon.of(Kernel(self._line, horizon=self.reach), edges)
+        return Partial(of_sum, (self.kernel.transform(), line), self.multiplier)
 
     def point_mass_lag(self) -> Scalar | None:
         return self.kernel.point_mass_lag()

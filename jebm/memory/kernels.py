@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln, xlogy
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jebm.core.parameters import (
@@ -27,10 +28,11 @@ from jebm.core.parameters import (
     real,
     steps_to_cover,
 )
-from jebm.memory import laplace, moments
+from jebm.memory import laplace, moments, transform
 from jebm.memory.base import AbstractKernel, Numbers, Terms
 from jebm.memory.laplace import Rational
 from jebm.memory.moments import Cells, Moments, Rule, Times
+from jebm.memory.transform import Filon, Transform
 
 # As a function of √(lag / scale), the gamma density is a bell that is below rounding this far out.
 _BELL = 6.5
@@ -72,6 +74,10 @@ class Gaussian(AbstractKernel):
 
     def lags_to_show(self) -> float:
         return float(self.center + 4 * self.width)
+
+    def transform(self) -> Transform:
+        edges = self.center + self.width * np.linspace(-8, 8, 21)
+        return Filon.of(self, jnp.clip(edges, 1e-9 * self.width, self.horizon))
 
     def rational_transform(self, speed: float) -> Rational:
         # A power of two, so that nearby kernels share a compiled program.
@@ -169,6 +175,11 @@ class Exponential(AbstractKernel):
     def lags_to_show(self) -> float:
         return 5 * float(np.max(self.timescale))
 
+    def transform(self) -> Transform:
+        timescale, amplitude = self._terms()
+        masses = amplitude * self.multiplier
+        return Partial(transform.of_exponentials, timescale, masses, self.horizon)
+
     def rational_transform(self, speed: float) -> Rational:
         timescale, amplitude = map(np.asarray, self._terms())
         return laplace.of_exponentials(1 / timescale, amplitude * float(self.multiplier))
@@ -213,6 +224,12 @@ class HeavyTail(AbstractKernel):
 
     def lags_to_show(self) -> float:
         return 5 * float(self.timescale)
+
+    def transform(self) -> Transform:
+        last = 30.0 if self.horizon is None else jnp.log1p(self.horizon / self.timescale)
+        # The density falls by e over a share of the timescale that shrinks with the exponent.
+        first = 1e-9 / (1 + self.exponent)
+        return Filon.of(self, self.timescale * jnp.expm1(first + last * np.linspace(0, 1, 97) ** 2))
 
     def rational_transform(self, speed: float) -> Rational:
         # A heavy tail is a mixture of exponentials whose rates have a gamma distribution.
@@ -308,6 +325,11 @@ class Gamma(AbstractKernel):
         first = self.scale * first - starts * mass + (parts * offsets).sum(axis=0)
         return jnp.stack([mass + parts.sum(axis=0), first / widths])
 
+    def transform(self) -> Transform:
+        if self.horizon is not None:
+            return super().transform()
+        return Partial(transform.of_gamma, self.shape, self.scale, self.multiplier)
+
     def rational_transform(self, speed: float) -> Rational:
         """(1 + scale · λ)^(−shape), as a chain of exponentials and a mixture for the remainder."""
         from scipy.special import roots_sh_jacobi
@@ -356,6 +378,9 @@ class Delay(AbstractKernel):
 
     def point_mass_lag(self) -> Scalar:
         return self.lag
+
+    def transform(self) -> Transform:
+        return Partial(transform.of_delay, self.lag, self.multiplier)
 
     def _curved(self, interpolation: Callable[[Scalar], Array], step: ScalarLike) -> Array:
         """`interpolation(lag)`, with the second and third derivatives in the lag that u has.

@@ -7,7 +7,7 @@ A model stores only its keywords, so that each parameter is one leaf of the pytr
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -37,8 +37,8 @@ from jebm.numerics.matrices import Vector
 from jebm.physics.elevation import Relief
 from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
 from jebm.physics.insolation import is_seasonal
-from jebm.physics.noise import Noise, Weather
-from jebm.physics.ocean import OceanMemory, OceanUptake
+from jebm.physics.noise import Noise, NoiseLike, Weather, keys_of
+from jebm.physics.ocean import Ocean, OceanUptake
 from jebm.physics.process import AbstractProcess, Heating, merged
 from jebm.physics.series import Dated, TimeSeries
 from jebm.physics.shortwave import IceMemory, Shortwave
@@ -73,8 +73,8 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
 
     heat_capacity: eqx.AbstractVar[PyTree]
     forcing: eqx.AbstractVar[PyTree]
-    ocean_memory: eqx.AbstractVar[OceanMemory | None]
-    noise: eqx.AbstractVar[Noise | None]
+    ocean_memory: eqx.AbstractVar[Ocean | None]
+    noise: eqx.AbstractVar[NoiseLike]
     order: eqx.AbstractVar[Scalar | None]
     processes: eqx.AbstractVar[dict[str, AbstractProcess]]
 
@@ -86,25 +86,27 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
     def set_common_parts(
         self,
         forcing: ForcingLike,
-        ocean_memory: OceanMemory | None,
-        noise: Noise | None,
+        ocean_memory: Ocean | None,
+        noise: NoiseLike,
         order: ScalarLike | None,
         processes: Processes | None,
     ) -> None:
-        self.forcing, self.ocean_memory, self.noise = as_forcing(forcing), ocean_memory, noise
+        self.forcing, self.ocean_memory = as_forcing(forcing), ocean_memory
+        self.noise = (tuple(noise) or None) if isinstance(noise, list | tuple) else noise
         self.order = None if order is None else as_scalar("order", order)
         if not isinstance(processes, Mapping | None):
             raise ValueError('processes must be a dict by name, like {"clouds": Clouds(0.3)}.')
         self.processes = {n: as_tree(f"processes[{n!r}]", p) for n, p in (processes or {}).items()}
 
     def __check_init__(self) -> None:
-        self.require_kind("ocean_memory", OceanMemory, "OceanMemory(kernel, coupling)")
+        self.require_kind("ocean_memory", Ocean, "OceanMemory(kernel, coupling), a LayeredOcean")
         is_map = isinstance(self.forcing, Field) and isinstance(self.forcing.function, Gridded)
         if is_map and not self.has_longitudes:
             raise ValueError(
                 'This model has no longitudes; give it the zonal mean, forcing=field.mean("lon").'
             )
-        self.require_kind("noise", Noise, "WhiteNoise(std)")
+        if not all(isinstance(noise, Noise) for noise in self.noises):
+            raise ValueError("noise must be a jebm.WhiteNoise(std), a list of noises, or None.")
         for name, process in self.processes.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in _BUILT_IN:
                 raise ValueError(
@@ -174,9 +176,15 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         return not (self.is_global or self.has_longitudes)
 
     @property
-    def memories(self) -> dict[str, OceanMemory | IceMemory]:
+    def memories(self) -> dict[str, Ocean | IceMemory]:
         """Those that the model has, under "ocean" and then "ice"."""
         return {} if self.ocean_memory is None else {"ocean": self.ocean_memory}
+
+    @property
+    def noises(self) -> list[Noise]:
+        """Its `noise` as a list, which may be empty."""
+        noise = () if self.noise is None else self.noise
+        return list(noise) if isinstance(noise, Sequence) else [noise]
 
     @property
     def shortwave(self) -> Shortwave | None:
@@ -264,19 +272,20 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         return max((series.first_year for series in self.series if series.time), default=0.0)
 
     def _weather(self, key: PRNGKeyArray | None, method: Method | None) -> Processes:
-        """The noise as a process, if the model has any."""
-        if (key is None) != (self.noise is None):
+        """A process for each noise, under a name that no user's can have."""
+        if (key is None) == bool(self.noises):
             raise ValueError(
                 "A model with noise needs key=jax.random.key(0), and one without takes no key."
             )
-        if self.noise is None or key is None:
+        if key is None:
             return {}
         if isinstance(method, Method) and not method.takes_noise:
             raise ValueError(
                 f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
                 f"steps; use jebm.BDF2()."
             )
-        return {"noise": Weather(self.noise, as_key(key))}
+        pairs = zip(self.noises, keys_of(self.noise, as_key(key)), strict=True)
+        return {f"noise {index}": Weather(*pair) for index, pair in enumerate(pairs)}
 
     def run(
         self,
@@ -330,4 +339,4 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
             progress=progress,
         )
         warn_of_albedo(self, solution.times, solution.variables)
-        return self.result(solution).freeze()
+        return self.result(solution).drawn_with(key).freeze()

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.parameters import Scalar
 from jebm.numerics.matrices import Vector
+from jebm.physics.ocean import LayeredOcean
 from jebm.physics.process import AbstractProcess
 from jebm.physics.sea_ice import SeaIce
 from jebm.physics.shortwave import Shortwave
@@ -58,7 +59,7 @@ class LocatedPoints(eqx.Module):
         return cls(jnp.asarray(x), values, capture(lambda u: space.evaluate(u, x, True), like))
 
 
-def _per_area(space: Space) -> Vector:
+def per_area(space: Space) -> Vector:
     """The vector whose product with a function's load is its global mean."""
     return space.uniform / (space.uniform @ space.load(1.0))
 
@@ -71,19 +72,23 @@ def _heating_load(process: AbstractProcess, s: State) -> Vector:
 
 
 def budget(model: "EnergyBalance", t: Scalar, variables: Variables) -> Budget:
-    equation, per_area = model.equation, _per_area(model.space)
+    equation, mean = model.equation, per_area(model.space)
     s = equation.state(model.space, t, variables)
     heatings, uptake, stored, unstored = {}, *jnp.zeros(3)
     for name, process in model.all_processes.items():
-        heatings[name] = per_area @ _heating_load(process, s)
+        heatings[name] = mean @ _heating_load(process, s)
         taken, held = s.mean(value("uptake", process.uptake, s)), process.stored(s)
         uptake += taken
         if held is None:
             unstored += taken
         else:
             stored += s.mean(held)
-    capacity = s.space.apply(value("heat_capacity", equation.capacity, s), None, per_area)
+    capacity = s.space.apply(value("heat_capacity", equation.capacity, s), None, mean)
     return Budget(heatings, uptake, capacity, stored, unstored)
+
+
+def layer_heat(model: "EnergyBalance", s: State) -> Float[Array, " layers"]:
+    return jax.vmap(s.mean)(cast(LayeredOcean, model.ocean_memory).heat(s))
 
 
 def _at_sea_level(model: "EnergyBalance", s: State) -> Vector:
@@ -125,7 +130,7 @@ def light_at(model: "EnergyBalance", s: State) -> Weight:
 
 
 def ice_share(model: "EnergyBalance", s: State) -> Scalar:
-    return _per_area(s.space) @ _shortwave(model).ice_load(s)
+    return per_area(s.space) @ _shortwave(model).ice_load(s)
 
 
 def thickness_at(model: "EnergyBalance", s: State) -> Weight:

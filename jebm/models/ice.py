@@ -30,7 +30,7 @@ _SPECK = 0.01
 
 
 @compiled
-def _cover_of(
+def cover_of(
     level: Callable[[Scalar, Variables], Vector],
     space: Legendre,
     times: Float[Array, " saved"],
@@ -101,5 +101,5 @@ class ZonalClimate(Climate):
         if self.model.of_anomalies:
             raise ValueError("A GlobalEBM has no ice; use a ZonalEBM.")
         return self.each_member(
-            lambda one: _cover_of(one.function(ice_level), one.model.space, *one.states())
+            lambda one: cover_of(one.function(ice_level), one.model.space, *one.states())
         )

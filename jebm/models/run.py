@@ -10,23 +10,27 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
 from jebm.core.arrays import as_numpy, full_precision
 from jebm.core.messages import warn
 from jebm.core.parameters import as_array, require
-from jebm.models.budget import ZETTAJOULES
-from jebm.models.climate import LATITUDES, Climate
+from jebm.models.budget import ZETTAJOULES, layer_heat, per_area
+from jebm.models.climate import LATITUDES, Climate, OfState
 from jebm.models.ice import ZonalClimate
+from jebm.physics.noise import keys_of
+from jebm.physics.ocean import MIXED_LAYER, LayeredOcean
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
+from jebm.solver.time_grid import saved_steps
 from jebm.spaces.legendre import Legendre
+from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
     import xarray
@@ -85,11 +89,41 @@ def _weighted_sums(
     return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
 
 
+class Draw(eqx.Module):
+    """What it takes to draw a run's noise again. The key is plain integers, which any tool copies.
+
+    Attributes:
+        kind: The name of the key's generator.
+    """
+
+    key: UInt32[Array, "*batch words"]
+    kind: str = eqx.field(static=True)
+
+
+@compiled
+def _heat_of_noise(run: "ClimateRun") -> Float[Array, "steps+1 noises"]:
+    """The integral of each noise's global mean from the start to each step, in W yr m⁻²."""
+    model, draw, grid = run.model, cast(Draw, run.draw), run.solution.grid
+    keys = keys_of(model.noise, jax.random.wrap_key_data(draw.key, impl=draw.kind))
+    first, columns = round(grid.t0 / grid.step) + 1, []
+    for noise, key in zip(model.noises, keys, strict=True):
+        means = noise.loads(model.space) @ per_area(model.space)
+        columns.append(noise.draws(key, first, grid.steps, grid.step, len(means)) @ means)
+    return jnp.pad(grid.step * jnp.cumsum(jnp.column_stack(columns), axis=0), ((1, 0), (0, 0)))
+
+
 class ClimateRun(Climate):
     """What the runs of all models have."""
 
     solution: Solution
     is_annual: bool = eqx.field(static=True, default=False)
+    draw: Draw | None = eqx.field(default=None, kw_only=True)
+
+    def drawn_with(self, key: PRNGKeyArray | None) -> Self:
+        if key is None:
+            return self
+        draw = Draw(jax.random.key_data(key), str(jax.random.key_impl(key)))
+        return dataclasses.replace(self, draw=draw)
 
     def as_initial(self, start: float) -> Solution:
         return self.solution.ending_at(start)
@@ -159,21 +193,64 @@ class ClimateRun(Climate):
     @abc.abstractmethod
     def to_xarray(self, *, diagnostics: bool = True) -> "xarray.Dataset": ...
 
+    def _noise_heat(self) -> Float[Array, "steps+1 noises"]:
+        if self.draw is None:
+            raise ValueError(
+                "This run drew no noise, or is from a file that does not hold its key."
+            )
+        return self.each_member(_heat_of_noise)
+
+    @property
+    def noise(self) -> Float[Array, "saved *noises"]:
+        """The global mean of the noise that was drawn, in W m⁻², with a last axis for a list.
+
+        Each value is the mean since the saved step before, so the first is zero. `net_flux` leaves
+        the noise out, and what a satellite would see is that plus the radiative noises.
+        """
+        grid, heat = self.solution.grid, jnp.moveaxis(self._noise_heat(), -2, -1)
+        times = self.solution.times
+        ends = year_ends(times) if self.is_annual else np.append(times[0] - 1, times)
+        at_ends = jnp.vectorize(lambda row: jnp.interp(ends, grid.times, row), signature="(n)->(m)")
+        means = jnp.diff(at_ends(heat))
+        means = jnp.moveaxis(means / np.broadcast_to(np.diff(ends), means.shape), -1, -2)
+        return means if isinstance(self.model.noise, tuple | list) else means[..., 0]
+
+    def _heat(self, with_reservoirs: bool) -> Float[Array, " saved"]:
+        """In ZJ since the start, at the saved steps."""
+        (heatings, _, capacity, stored, unstored), solution = self.budgets(), self.solution
+        if self.model.order is not None or self.model.ocean_memory or self.model.processes:
+            self._warn_of_sparse_steps("the heat content")
+        if not with_reservoirs:
+            stored = unstored = jnp.zeros_like(stored)
+        if self.model.order is not None:
+            # A fractional derivative stores heat that the present temperature does not show.
+            unstored, capacity = sum(heatings.values(), unstored), 0 * capacity
+        if with_reservoirs and not all(noise.radiative for noise in self.model.noises):
+            # What such a noise gives to the surface, it takes from the ocean.
+            inner = np.array([not noise.radiative for noise in self.model.noises], float)
+            rows = saved_steps(solution.grid.steps, solution.save_every)
+            stored -= self._noise_heat()[..., rows, :] @ inner
+        return _heat_gained(solution.t, solution.coefficients, capacity, unstored, stored)
+
     @property
     def heat_content(self) -> Float[Array, " saved"]:
         """The heat that the climate has gained since the start, in ZJ.
 
-        What the ocean and other reservoirs take up is integrated over the saved steps.
+        What an `OceanMemory` and other reservoirs take up is integrated over the saved steps.
         """
-        (heatings, uptake, capacity, stored, unstored), solution = self.budgets(), self.solution
-        if self.model.order is not None or self.model.ocean_memory or self.model.processes:
-            self._warn_of_sparse_steps("the heat content")
-        if self.model.order is not None:
-            # A fractional derivative stores heat that the present temperature does not show.
-            unstored, capacity, stored = sum(heatings.values(), uptake), 0 * capacity, 0 * stored
-        return self.over_time(
-            _heat_gained(solution.t, solution.coefficients, capacity, unstored, stored)
-        )
+        return self.over_time(self._heat(with_reservoirs=True))
+
+    @property
+    def heat_by_layer(self) -> Float[Array, "saved layers"]:
+        """The heat that each layer of a `LayeredOcean` has gained since the start, in ZJ.
+
+        The top layer includes 0.8 of the surface's. The rest of that is in the air, land and ice.
+        """
+        if not isinstance(self.model.ocean_memory, LayeredOcean):
+            raise ValueError("Only a model whose ocean_memory is a jebm.LayeredOcean has layers.")
+        held = self.in_each_state(OfState(layer_heat))
+        gained = ZETTAJOULES * (held - held[..., :1, :])
+        return self.over_time(gained.at[..., 0].add(MIXED_LAYER * self._heat(False)))
 
     def __repr__(self) -> str:
         grid, kind = self.solution.grid, "annual means" if self.is_annual else "saved steps"

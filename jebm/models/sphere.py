@@ -37,8 +37,8 @@ from jebm.physics.elevation import AtSeaLevel, as_elevation, kilometres
 from jebm.physics.forcing import ForcingLike, as_forcing
 from jebm.physics.insolation import DailyInsolation, Insolation, SeasonalInsolation, p2
 from jebm.physics.longwave import Emission
-from jebm.physics.noise import Noise
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.noise import NoiseLike
+from jebm.physics.ocean import Ocean
 from jebm.physics.process import AbstractProcess
 from jebm.physics.series import CO2Forcing, Dated
 from jebm.physics.shortwave import IceMemory, Shortwave
@@ -151,10 +151,10 @@ class SphereEBM(SunlitModel[SphereRun]):
         co2: ScalarLike | CO2Forcing = 300,
         forcing: ForcingLike = 0,
         ice_memory: IceMemory | None = None,
-        ocean_memory: OceanMemory | None = None,
+        ocean_memory: Ocean | None = None,
         radiation: Emission | None = None,
         transport: Callable[[State], Weight] | None = None,
-        noise: Noise | None = None,
+        noise: NoiseLike = None,
         order: ScalarLike | None = None,
         land: "xarray.DataArray | None" = None,
         ice: "xarray.DataArray | None" = None,

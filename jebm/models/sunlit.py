@@ -11,8 +11,8 @@ from jebm.physics.albedo import Albedo, as_albedo
 from jebm.physics.forcing import ConstantForcing
 from jebm.physics.insolation import INSOLATIONS, Insolation, Orbital
 from jebm.physics.longwave import Emission, LinearLongwave, Longwave
-from jebm.physics.noise import Noise
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.noise import NoiseLike
+from jebm.physics.ocean import Ocean
 from jebm.physics.process import AbstractProcess
 from jebm.physics.series import Dated
 from jebm.physics.shortwave import IceMemory, Shortwave
@@ -35,10 +35,10 @@ class SunlitModel(EnergyBalance[RunOfModel]):
     albedo: PyTree
     forcing: PyTree
     ice_memory: IceMemory | None
-    ocean_memory: OceanMemory | None
+    ocean_memory: Ocean | None
     radiation: Emission | None
     transport: Callable[[State], Weight] | None
-    noise: Noise | None
+    noise: NoiseLike
     order: Scalar | None
     processes: dict[str, AbstractProcess]
 
@@ -77,7 +77,7 @@ class SunlitModel(EnergyBalance[RunOfModel]):
         return Shortwave(self.S0, self.insolation, as_albedo(self.albedo), self.ice_memory)
 
     @property
-    def memories(self) -> dict[str, OceanMemory | IceMemory]:
+    def memories(self) -> dict[str, Ocean | IceMemory]:
         return super().memories | ({} if self.ice_memory is None else {"ice": self.ice_memory})
 
     @property

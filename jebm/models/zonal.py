@@ -32,8 +32,8 @@ from jebm.physics.albedo import AlbedoLike, StepAlbedo
 from jebm.physics.forcing import ForcingLike, as_forcing
 from jebm.physics.insolation import AnnualInsolation, Insolation, SeasonalInsolation, p2
 from jebm.physics.longwave import Emission, LinearLongwave
-from jebm.physics.noise import Noise
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.noise import NoiseLike
+from jebm.physics.ocean import Ocean
 from jebm.physics.process import AbstractProcess
 from jebm.physics.sea_ice import SeaIce, SeaIceAlbedo
 from jebm.physics.shortwave import IceMemory
@@ -119,10 +119,10 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         forcing: A number, a series such as `Forcing`, an xarray field over `lat`, or a function
             of `t` or of `(x, t)`.
         ice_memory: Lets the albedo see past temperatures.
-        ocean_memory: Heat uptake by the deep ocean.
+        ocean_memory: Heat uptake by the deep ocean: an `OceanMemory` or a `LayeredOcean`.
         radiation: A function of `(x, T)` that takes the place of A + B T.
         transport: A heating, as a function of the `State`, that takes the place of diffusion.
-        noise: Random forcing: `WhiteNoise` or `RedNoise`.
+        noise: Random forcing: `WhiteNoise`, `RedNoise`, or a list of them.
         order: The order of the time derivative, if it is fractional.
         modes: The number of Legendre modes over both hemispheres. One is a global model. The
             default is the fewest that give the step albedo's branch and its slopes to 1%.
@@ -146,10 +146,10 @@ class ZonalEBM(SunlitModel[Run], LatitudeModel):
         albedo: AlbedoLike | None = None,
         forcing: ForcingLike = 0,
         ice_memory: IceMemory | None = None,
-        ocean_memory: OceanMemory | None = None,
+        ocean_memory: Ocean | None = None,
         radiation: Emission | None = None,
         transport: Callable[[State], Weight] | None = None,
-        noise: Noise | None = None,
+        noise: NoiseLike = None,
         order: ScalarLike | None = None,
         modes: int = 44,
         nodes: int | None = None,
@@ -207,8 +207,8 @@ class GlobalEBM(LatitudeModel):
         B: The feedback parameter, in W m⁻² K⁻¹.
         heat_capacity: C, in W yr m⁻² K⁻¹. The default is sixty metres of water.
         forcing: A number, a series such as `Forcing`, or a function of `t`.
-        ocean_memory: Heat uptake by the deep ocean.
-        noise: Random forcing: `WhiteNoise` or `RedNoise`.
+        ocean_memory: Heat uptake by the deep ocean: an `OceanMemory` or a `LayeredOcean`.
+        noise: Random forcing: `WhiteNoise`, `RedNoise`, or a list of them.
         order: The order of the time derivative, if it is fractional.
         processes: Further terms of the heating, each an `AbstractProcess` under a name.
     """
@@ -216,8 +216,8 @@ class GlobalEBM(LatitudeModel):
     B: Scalar
     heat_capacity: PyTree
     forcing: PyTree
-    ocean_memory: OceanMemory | None
-    noise: Noise | None
+    ocean_memory: Ocean | None
+    noise: NoiseLike
     order: Scalar | None
     processes: dict[str, AbstractProcess]
     of_anomalies: ClassVar[bool] = True
@@ -229,8 +229,8 @@ class GlobalEBM(LatitudeModel):
         B: ScalarLike = 1.2,
         heat_capacity: Coefficient = 8,
         forcing: ForcingLike = 0,
-        ocean_memory: OceanMemory | None = None,
-        noise: Noise | None = None,
+        ocean_memory: Ocean | None = None,
+        noise: NoiseLike = None,
         order: ScalarLike | None = None,
         processes: Processes | None = None,
     ) -> None:

@@ -51,8 +51,20 @@ def _cholesky_solve(lower: Invertible, sides: Sides) -> Sides:
     return solve_triangular(lower, half, lower=True, trans=1).reshape(sides.shape)
 
 
+@_matrices_in_turn
+def _sign(matrix: Invertible) -> Inexact[Array, ""]:
+    return jnp.linalg.slogdet(matrix)[0]
+
+
+def sign_of_determinant(matrix: Invertible) -> Inexact[Array, ""]:
+    """The determinant over its size. It has no derivative."""
+    return matrix[0, 0] / abs(matrix[0, 0]) if len(matrix) == 1 else _sign(matrix)
+
+
 def solve(matrix: Invertible, sides: Sides) -> Sides:
     """The solution for any regular matrix. Derivatives solve again with the same one."""
+    if len(matrix) == 1:  # A batch of these is no work for LAPACK.
+        return sides / matrix[0, 0]
     fixed = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
         lambda x: matrix @ x,

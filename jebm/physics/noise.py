@@ -4,8 +4,9 @@ So a continued run with the same key equals an unbroken one, and no generator's 
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
@@ -40,9 +41,12 @@ def _normals(key: PRNGKeyArray, indices: StepNumbers, patterns: int) -> Amplitud
 class Noise(Module):
     std: Scalar
     pattern: Callable[[Array], Array] | None
+    radiative: bool = eqx.field(static=True)
 
-    def _set_common(self, std: ScalarLike, pattern: Callable[[Array], Array] | None) -> None:
-        self.std = as_scalar("std", std)
+    def _set_common(
+        self, std: ScalarLike, pattern: Callable[[Array], Array] | None, radiative: bool
+    ) -> None:
+        self.std, self.radiative = as_scalar("std", std), bool(radiative)
         self.pattern = None if pattern is None else as_function("pattern", pattern)
 
     def ranges(self) -> dict[str, Domain]:
@@ -54,21 +58,26 @@ class Noise(Module):
     ) -> Amplitudes:
         """The forcing over the steps with these numbers, for a `std` of one."""
 
-    def _patterns(self, x: Array, points: int) -> Float[Array, "patterns points"]:
+    @abc.abstractmethod
+    def power(self, frequency: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The two-sided spectrum of each pattern's amplitude, at frequencies in cycles a year."""
+
+    def loads(self, space: Space) -> Float[Array, "patterns size"]:
+        x, points = jnp.asarray(space.x), len(space.weights)
         patterns = jnp.atleast_2d(1.0 if self.pattern is None else jnp.asarray(self.pattern(x)))
         if patterns.ndim != 2 or patterns.shape[1] not in (1, points):
             raise ValueError(
                 f"pattern must give the shape (points,) or (n, points), not {patterns.shape}."
             )
-        return jnp.broadcast_to(real("pattern", patterns), (len(patterns), points)).astype(float)
+        patterns = jnp.broadcast_to(real("pattern", patterns), (len(patterns), points))
+        return jax.vmap(space.load)(patterns.astype(float))
 
-    def _draws(self, key: PRNGKeyArray, schedule: Schedule, patterns: int) -> Amplitudes:
-        """Each step's amplitudes. Steps are counted from time zero, not from the run's start."""
-        first = jnp.round(schedule.start / schedule.step).astype(int) + schedule.taken
-        indices = first.astype(jnp.uint32) + jnp.arange(len(schedule.times) + 1, dtype=jnp.uint32)
-        draws = self.std * self._unit_draws(key, indices, schedule.step, patterns)
-        # Noise must enter a step as the state does, or the variance is wrong at first order.
-        return draws[1:] + schedule.overlap * jnp.diff(draws, axis=0)
+    def draws(
+        self, key: PRNGKeyArray, first: ScalarLike, steps: int, step: float, patterns: int
+    ) -> Amplitudes:
+        """The amplitudes over so many steps. The `first` of them ends so many steps after zero."""
+        indices = jnp.asarray(first).astype(jnp.uint32) + jnp.arange(steps, dtype=jnp.uint32)
+        return self.std * self._unit_draws(key, indices, step, patterns)
 
 
 class WhiteNoise(Noise):
@@ -80,10 +89,20 @@ class WhiteNoise(Noise):
         std: The amplitude.
         pattern: A function of x that multiplies the noise, by default uniform. If it returns a
             stack of patterns, each has noise of its own.
+        radiative: Whether it comes from space, as that of clouds does. If not, it is heat that the
+            surface exchanges with the ocean, and no part of the net flux.
     """
 
-    def __init__(self, std: ScalarLike, pattern: Callable[[Array], Array] | None = None) -> None:
-        self._set_common(std, pattern)
+    def __init__(
+        self,
+        std: ScalarLike,
+        pattern: Callable[[Array], Array] | None = None,
+        radiative: bool = True,
+    ) -> None:
+        self._set_common(std, pattern, radiative)
+
+    def power(self, frequency: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.full_like(frequency, self.std**2)
 
     def _unit_draws(
         self, key: PRNGKeyArray, indices: StepNumbers, step: float, patterns: int
@@ -94,7 +113,7 @@ class WhiteNoise(Noise):
 class RedNoise(Noise):
     """Stationary forcing with the autocovariance std² e^(−lag / timescale).
 
-    `std` is in W m⁻², `timescale` is in years, and `pattern` is that of `WhiteNoise`.
+    `std` is in W m⁻², `timescale` is in years, and the rest is as in `WhiteNoise`.
     """
 
     timescale: Scalar
@@ -104,9 +123,14 @@ class RedNoise(Noise):
         std: ScalarLike,
         timescale: ScalarLike,
         pattern: Callable[[Array], Array] | None = None,
+        radiative: bool = True,
     ) -> None:
-        self._set_common(std, pattern)
+        self._set_common(std, pattern, radiative)
         self.timescale = as_scalar("timescale", timescale)
+
+    def power(self, frequency: Float[Array, " n"]) -> Float[Array, " n"]:
+        decay = 1 + (2 * jnp.pi * frequency * self.timescale) ** 2
+        return 2 * self.timescale * self.std**2 / decay
 
     def _unit_draws(
         self, key: PRNGKeyArray, indices: StepNumbers, step: float, patterns: int
@@ -133,6 +157,14 @@ class RedNoise(Noise):
         return values * jnp.sqrt(jnp.tanh(ratio) / ratio)
 
 
+NoiseLike = Noise | Sequence[Noise] | None
+
+
+def keys_of(noise: NoiseLike, key: PRNGKeyArray) -> list[PRNGKeyArray]:
+    """One for each of a model's noises, which are independent."""
+    return list(jax.random.split(key, len(noise))) if isinstance(noise, Sequence) else [key]
+
+
 class Weather(AbstractProcess):
     """One draw of a noise. It exists only over steps, so it has no heating at an instant."""
 
@@ -143,6 +175,8 @@ class Weather(AbstractProcess):
         return 0.0
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, Amplitudes]:
-        patterns = self.noise._patterns(jnp.asarray(space.x), len(space.weights))
-        draws = self.noise._draws(self.key, schedule, len(patterns))
-        return Patterns(jax.vmap(space.load)(patterns)), draws
+        loads, step = self.noise.loads(space), schedule.step
+        before = jnp.round(schedule.start / step).astype(int) + schedule.taken
+        draws = self.noise.draws(self.key, before, len(schedule.times) + 1, step, len(loads))
+        # Noise must enter a step as the state does, or the variance is wrong at first order.
+        return Patterns(loads), draws[1:] + schedule.overlap * jnp.diff(draws, axis=0)

@@ -22,16 +22,16 @@ _NAMES = {
     "K⁻¹": "ExponentialDiffusivity.rate",
     "K km⁻¹": "lapse_rate",
     "K rad⁻¹": "gradient",
-    "°C": "Tf land_Tf sea_Tf PatternEffect.reference",
+    "°C": "Tf land_Tf sea_Tf PatternEffect.reference DelayedFeedback.reference",
     "K": "width",
-    "yr": "timescale lag center horizon Gaussian.width Gamma.scale since until fading",
+    "yr": "timescale timescales lag center horizon Gaussian.width Gamma.scale since until fading",
     "ppm": "co2 concentration reference",
     "°": "obliquity perihelion",
     "1": (
         "albedo a0 a1 a2 ai land_ice sea_ice CoAlbedo.land CoAlbedo.ice s1 s2 eccentricity order "
         "weight efficacy asymmetry emissivity aerosol_scale volcanic_scale aerosol_asymmetry k1 k2 "
         "tilt LatitudeDiffusivity.land LatitudeDiffusivity.ice changes relative_humidity "
-        "amplitude exponent shape curvature co2_scale other_scale aerosol_drift"
+        "amplitude exponent shape curvature co2_scale other_scale aerosol_drift efficiency"
     ),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()}

@@ -4,6 +4,7 @@ Providers use ZJ, 10²² J and J, which the numbers alone do not tell apart. So 
 the column's attributes, its name and the file's titles, and a file without one is refused.
 """
 
+import math
 import re
 import unicodedata
 from pathlib import Path
@@ -22,14 +23,20 @@ from jebm.data.tables.record import (
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Table, is_fill, parse_band, plain
 from jebm.data.tables.timeline import Timeline, timeline_of
+from jebm.physics.ocean import Depths, as_layer
 
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
 _WHOLE = (r"^(total|earth|eei)\b", r"full depth", r"^(wo|world|glob(al|e)?)\b", r"heat|ohc|energy")
 _OCEAN = r"ocean|ohc|^(wo|nh|sh)$|\d ?m\b"
 # Each layer's share of the Earth's gain from 1971 to 2020, in the Indicators of Global Climate
 # Change (Forster et al.).
-_OCEAN_SHARE = 0.91
-_LAYER_SHARES = {(0, 700): 0.57, (0, 2000): 0.84, (700, 2000): 0.28, (2000, 6000): 0.07}
+SHARES: dict[Depths, float] = {
+    (0, math.inf): 0.91,
+    (0, 700): 0.57,
+    (0, 2000): 0.84,
+    (700, 2000): 0.28,
+    (2000, math.inf): 0.07,
+}
 # Two providers state no unit in their files. Each is known by a column that only it has.
 _PROVIDERS = {"ocean full depth error": 1.0, "wose": 10.0}
 _JOULES = re.compile(
@@ -102,15 +109,23 @@ def _errors(table: Table, timeline: Timeline, column: int) -> ByPeriod | None:
     return errors
 
 
-def _share(table: Table, column: int) -> float:
-    """How much of the Earth's gain the column measures, by its name or else by its file's."""
+def _depths(table: Table, column: int) -> Depths | None:
+    """Those of a column of the ocean's heat, by its name or else by its file's."""
     name = plain(table.names[column])
     if not re.search(_OCEAN, name):
-        return 1.0
+        return None
     for text in (name, "" if "full depth" in name else plain(Path(table.source).name)):
         if layer := re.search(r"(?:(?<!\d)(\d{1,4}) )?(\d{3,4}) ?m\b", text):
-            return _LAYER_SHARES.get((int(layer[1] or 0), int(layer[2])), _OCEAN_SHARE)
-    return _OCEAN_SHARE
+            top, bottom = int(layer[1] or 0), int(layer[2])
+            return as_layer("depths", (top if top < bottom else 0, bottom))
+    return 0, math.inf
+
+
+def extent_of(depths: Depths | None) -> dict[str, object]:
+    """The attributes that say how much of the Earth a record of heat measures."""
+    if depths is None:
+        return {"share": 1.0}
+    return {"depths": depths} | ({"share": SHARES[depths]} if depths in SHARES else {})
 
 
 def read_heat_content(
@@ -119,18 +134,21 @@ def read_heat_content(
     units: str | None = None,
     *,
     dayfirst: bool | None = None,
+    depths: tuple[float, float | None] | None = None,
 ) -> xr.DataArray:
     """Heat content in ZJ, from the same sources and with the same labels as `read_temperature`.
 
     It takes the Earth's total, or else the whole ocean. The series keeps the zero of its source.
-    The attribute `share` is the part of the Earth's gain that it measures: 0.91 if its name says
-    that it is the ocean's, 0.84 to 2,000 m and 0.57 to 700 m.
+    One of the ocean has the attribute `depths`, from its name or its file's. `share` is the part
+    of the Earth's gain that it measures, if that is known: 0.91 for the whole ocean, 0.84 to
+    2,000 m and 0.57 to 700 m.
 
     Args:
         source: A file, or a pandas or xarray object.
         column: The column or variable to read, by name or by number from 1, if there is a choice.
         units: "ZJ", "1e22 J" or "J", if the source does not say.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
+        depths: The top and the bottom of what it measures, in metres. `None` is the sea floor.
     """
     table, chosen = open_table(source, column, is_fill=_is_surely_fill)
     timeline = timeline_of(table, dayfirst)
@@ -146,7 +164,12 @@ def read_heat_content(
             f"so it must be in another unit; {_ADVICE}."
         )
     sigma, name = _errors(table, timeline, chosen), table.names[chosen]
-    share = getattr(source, "attrs", {}).get("share") or _share(table, chosen)
+    given = getattr(source, "attrs", {})
+    if depths is not None:
+        extent = extent_of(as_layer("depths", depths))
+    else:
+        extent = {key: given[key] for key in ("share", "depths") if key in given}
+        extent = extent or extent_of(_depths(table, chosen))
     return labelled(
         table.source,
         timeline.time,
@@ -154,6 +177,6 @@ def read_heat_content(
         scale * values[:, None],
         None if sigma is None else scale * sigma,
         name="heat_content",
-        long_name="ocean heat content" if share < 1 else "heat content",
+        long_name="ocean heat content" if extent.get("share") != 1 else "heat content",
         units="ZJ",
-    ).assign_attrs(share=share)
+    ).assign_attrs(extent)

@@ -10,18 +10,15 @@ This is a diagnosis of concrete values, in NumPy: the size of the problem depend
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
 from jebm.core.parameters import ScalarLike
 from jebm.memory.base import AbstractKernel
 from jebm.memory.laplace import Rational, over_window
 from jebm.solver.equation import Equation
-from jebm.solver.state import Variables
-from jebm.solver.steady.balance import Steady, masses, rates, steady_state
+from jebm.solver.steady.balance import Steady
+from jebm.solver.steady.linear import linearized
 from jebm.spaces.base import Space
-from jebm.staging.capture import compiled
-from jebm.staging.derivatives import with_forward_mode
 
 RateMatrix = Float[np.ndarray, "n n"]
 
@@ -32,26 +29,6 @@ def _rational(kernel: AbstractKernel, speed: float) -> Rational:
     if kernel.horizon is None:
         return kernel.rational_transform(speed)
     return over_window(kernel, kernel.horizon, speed)
-
-
-@compiled
-def _linearized(
-    equation: Equation, space: Space, t: Array, state: Steady
-) -> tuple[Array, dict[str, Array]]:
-    """A, and each kernel's Aₖ. They act on u and the fields together."""
-    s, (flat, unravel) = steady_state(equation, space, t, *state), ravel_pytree(state)
-
-    def rate(present: Array, remembered: dict[str, Array]) -> Array:
-        (u, fields), memory = unravel(present), {n: unravel(a).u for n, a in remembered.items()}
-        return ravel_pytree(
-            rates(equation, equation.state(space, t, Variables(u, memory, fields)))
-        )[0]
-
-    remembered = {name: kernel.mass * flat for name, kernel in equation.kernels.items()}
-    capacity = jax.jacfwd(lambda v: ravel_pytree(masses(equation, s, unravel(v)))[0])(flat)
-    function = with_forward_mode(lambda both: rate(*both), (flat, remembered))
-    jacobians = jax.jacfwd(function)((flat, remembered))
-    return jax.tree.map(lambda jacobian: jnp.linalg.solve(capacity, jacobian), jacobians)
 
 
 def _generator(
@@ -100,9 +77,8 @@ def leading_roots(
     """The roots with the largest real parts, in that order."""
     if equation.order is not None:
         raise ValueError("The stability of a model with a fractional order is not available.")
-    present, delayed = jax.tree.map(
-        np.asarray, _linearized(equation, space, jnp.asarray(t, float), state)
-    )
+    slopes, _ = linearized(equation, space, jnp.asarray(t, float), state)
+    present, delayed = jax.tree.map(np.asarray, slopes)
     # No root to the right of the imaginary axis is farther from zero than about this.
     speed = max(np.linalg.eigvals(present).real.max(), 0.0) + 1e-3
     speed += sum(

@@ -24,6 +24,7 @@ from jebm.calibration.simulation import area_mean, area_weights
 from jebm.inference.report import LEVEL, REACH, Linearized, Match
 from jebm.inference.result import linearized_data, marginals_by_name
 from jebm.models.sphere import SphereEBM
+from jebm.physics.ocean import depths_text
 from jebm.studies.units import unit_of
 from jebm.views.numbers import shown_numbers
 from jebm.views.pictures import Panel, Picture, picture_of
@@ -91,16 +92,24 @@ def _shares(weights: np.ndarray, axis: int) -> np.ndarray:
     return weights / np.where(total > 0, total, np.nan)
 
 
-def _draw_gain(target: Target, match: Match, label: str | None, ax: Axes) -> None:
-    """A gain of heat is a single number, so it is drawn as two error bars."""
-    years = f"{target.series.since:.0f} to {math.floor(target.series.time[0])}"
-    ax.errorbar(["Observed"], match.observed, REACH * match.error, fmt="o", color="k", capsize=3)
-    where, reach = [escaped(label or "Model")], np.nan_to_num(REACH * match.stderr)
-    ax.errorbar(where, match.fitted, reach, fmt="s", color=next_colour(ax), capsize=3)
+def _draw_gains(gains: list[tuple[Target, Match]], label: str | None, ax: Axes) -> None:
+    """A gain of heat is a single number, so each is drawn as two error bars."""
+    match = Match(*map(np.ravel, zip(*(match for _, match in gains), strict=True)))
+    x, reach = np.arange(len(gains)), np.nan_to_num(REACH * match.stderr)
+    style: dict[str, Any] = {"color": next_colour(ax), "label": escaped(label or "Model")}
+    ax.errorbar(x - 0.1, match.observed, REACH * match.error, fmt="ko", capsize=3, label="Observed")
+    ax.errorbar(x + 0.1, match.fitted, reach, fmt="s", capsize=3, **style)
+    series = [target.series for target, _ in gains]
+    years = [f"{one.since:.0f} to {math.floor(one.time[0])}" for one in series]
+    names = [depths_text(one.depths) if one.depths else "The Earth" for one in series]
+    are_alike = len(set(years)) == 1
+    ax.set_xticks(
+        x, names if are_alike else list(map("{}\n{}".format, names, years)), fontsize="small"
+    )
     ax.update_datalim([(0, 0)])
-    ax.margins(x=0.5)
-    ax.set_ylabel("Heat gained (ZJ)")
-    set_title(ax, f"{years}, with {LEVEL:.0%} ranges")
+    ax.set(xlim=(-0.5, len(x) - 0.5), ylabel="Heat gained (ZJ)")
+    set_title(ax, f"{years[0] if are_alike else 'Gains'}, with {LEVEL:.0%} ranges")
+    add_legend(ax)
 
 
 def _draw_latitudes(target: Target, table: Linearized, ylabel: str, ax: Axes) -> None:
@@ -147,9 +156,6 @@ def _series_panels(
     axis = Abscissa(series.time, "Year", held_out)
     if target.periodic:
         axis = Abscissa(12 * series.time + 0.5, "Month")
-    if series.since is not None:
-        gain = column_of(match, 0)
-        return {"data": Panel(partial(_draw_gain, target, gain, label), height=_ROW)}
     if series.is_map:
         return {
             "data": Panel(partial(draw_agreement, match, shown, title)),
@@ -197,6 +203,9 @@ def _draw_kernel(fit: Calibration, label: str | None, ax: Axes) -> None:
     ax.plot(lag, np.where(kernel < floor, np.nan, kernel), color=colour, label=name)
     if not np.allclose(low, high):
         ax.fill_between(lag, low, high, color=colour, alpha=0.3, linewidth=0, label=RANGE)
+    prior = np.clip([curve.kernel_prior_low, curve.kernel_prior_high], floor, 1e4 * floor)
+    if not np.allclose(*prior):
+        ax.fill_between(lag, *prior, color=GREY, alpha=0.25, linewidth=0, label="Prior", zorder=0)
     log_scale(ax, "x", "y")
     ax.set(xlabel="Lag (years)", ylabel="Weight (per year)")
     set_title(ax, f"Kernel of the {curve.kernel.long_name.split()[0]}'s memory")
@@ -209,6 +218,7 @@ def calibration_picture(
 ) -> Picture:
     """The main series has panels such as "data", and any other such as "net_flux.data"."""
     panels: dict[str, Panel] = {}
+    gains: dict[str, list[tuple[Target, Match]]] = {}
     parts = linearized_data(fit.result)
     parts = fit.problem.unpacked(parts.get("", parts))
     for name in sorted(fit.series, key=lambda name: name != fit.main):
@@ -219,6 +229,16 @@ def calibration_picture(
             title = f"{title and f'{title}: '}ECS {fit.ecs.value:.1f} K, TCR {fit.tcr.value:.1f} K"
         table = _with_held_out(fit.series[name], parts[name])
         prefix = "" if name == fit.main else f"{name}."
+        if (target := fit.problem.fitted[name]).is_gain:
+            # The gains of one experiment share a panel.
+            key = f"{name.rpartition('heat_content')[0]}heat_content.data"
+            if key not in gains:
+                draw = partial(_draw_gains, gains.setdefault(key, []), label)
+                panels[key if panels else "data"] = Panel(draw, height=_ROW)
+            gains[key].append((target, column_of(table.match(), 0)))
+            continue
+        if target.series.depths and name != fit.main:
+            title = f"{title and f'{title}: '}{depths_text(target.series.depths).capitalize()}"
         panels |= {
             prefix + k: panel for k, panel in _series_panels(fit, name, table, title, label).items()
         }

@@ -19,7 +19,7 @@ from jebm.models.equilibrium import Equilibrium
 from jebm.models.run import ClimateRun, Run
 from jebm.models.settled import AbstractEquilibrium
 from jebm.models.sphere_results import SphereEquilibrium, SphereRun
-from jebm.physics.ocean import OceanMemory
+from jebm.physics.ocean import Ocean
 from jebm.physics.shortwave import IceMemory
 from jebm.views.pictures import Panel, Picture, axes_or_new, picture_of
 from jebm.views.pictures.drawing import (
@@ -155,15 +155,15 @@ def world(
 
 
 def kernel(
-    kernel: AbstractKernel | IceMemory | OceanMemory,
+    kernel: AbstractKernel | IceMemory | Ocean,
     until: float | None = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A kernel, or that of an `IceMemory` or `OceanMemory`, against the lags up to `until`."""
+    """A kernel, or that of an ice's or an ocean's memory, against the lags up to `until`."""
     # A kernel alone is in whatever unit of time its equation has.
     labels = {"xlabel": "Lag", "ylabel": "Weight per unit of lag"}
-    if isinstance(kernel, IceMemory | OceanMemory):
+    if isinstance(kernel, IceMemory | Ocean):
         kernel, labels = kernel.kernel, {"xlabel": "Lag (years)", "ylabel": "Weight (per year)"}
     check_kernel("kernel", kernel)
     until = as_static("until", until or kernel.horizon or kernel.lags_to_show(), POSITIVE)

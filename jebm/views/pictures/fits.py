@@ -37,7 +37,7 @@ from jebm.views.pictures.drawing import (
 )
 
 # The most small plots in one panel: of columns of data, and of fitted numbers.
-MOST_BANDS, _MOST_NUMBERS = 20, 12
+MOST_BANDS, _MOST_NUMBERS = 20, 16
 # Fewer points than this get larger dots.
 _FEW_POINTS = 30
 FAILED = "The fit did not converge"

@@ -8,6 +8,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ from jebm.models.run import ClimateRun
 from jebm.physics.surface import Mask
 from jebm.studies.continuation import Branch
 from jebm.studies.ensembles import Ensemble, outputs_of
+from jebm.studies.response import OUTPUTS, LinearResponse, has_spectrum
 from jebm.studies.sensitivity import Sensitivity
 from jebm.studies.units import label_of, unit_of, words_of
 from jebm.studies.variance import GlobalSensitivity
@@ -38,6 +40,7 @@ from jebm.views.pictures.drawing import (
     draw_members,
     escaped,
     latitude_axis,
+    log_scale,
     next_colour,
     positions,
     require_single,
@@ -45,6 +48,8 @@ from jebm.views.pictures.drawing import (
     temperature_label,
     with_unit,
 )
+from jebm.views.tables import refuse_batch
+from jebm.views.tables.studies import response_table
 
 # The outputs of an ensemble beyond so many are drawn only when they are named.
 _MOST_PANELS = 6
@@ -255,3 +260,31 @@ def ensemble_picture(
         draw = partial(_draw_output, ylabel or label, values, ok, *axis)
         panels[name] = Panel(draw, is_optional=index >= _MOST_PANELS)
     return Picture(panels)
+
+
+def _draw_response(
+    response: LinearResponse, by: str, column: str, ylabel: str, label: str | None, ax: Axes
+) -> None:
+    curves = pd.DataFrame(response_table(response, by)[column])
+    for name, curve in curves.items():
+        words = " ".join(filter(None, (label, name != column and str(name))))
+        ax.plot(curve.index, curve, color=next_colour(ax), label=escaped(words))
+    log_scale(ax, *("x" if by == "time" else "xy"))
+    ax.set(xlabel="Years" if by == "time" else "Cycles a year", ylabel=ylabel)
+    set_title(ax, response.output.replace("_", " ").capitalize())
+    add_legend(ax)
+
+
+@picture_of.register
+def response_picture(response: LinearResponse, label: str | None = None) -> Picture:
+    refuse_batch(response.ok, "responses")
+    unit = OUTPUTS.get(response.output, "K")
+    panels = {
+        "step": ("time", f"After a step of 1 W m⁻² ({unit})"),
+        "impulse": ("time", f"After 1 W yr m⁻² at once ({unit})"),
+        "gain": ("frequency", f"Amplitude for 1 W m⁻² ({unit})"),
+    }
+    if has_spectrum(response):
+        panels["spectrum"] = "frequency", f"Spectrum ({f'({unit})' if ' ' in unit else unit}² yr)"
+    draw = partial(_draw_response, response)
+    return Picture({k: Panel(partial(draw, by, k, y, label)) for k, (by, y) in panels.items()})

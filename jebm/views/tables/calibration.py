@@ -15,6 +15,7 @@ from jebm.calibration.design import Target
 from jebm.calibration.observations import UNITS
 from jebm.calibration.projection import Projection
 from jebm.inference.report import NOT_CONVERGED, ParameterTable, parameter_table, range_table
+from jebm.physics.ocean import depths_text
 from jebm.studies.units import in_ascii
 from jebm.views.numbers import shown_numbers
 from jebm.views.tables import Sheet, sheet_of
@@ -47,8 +48,12 @@ def _heading(fit: Calibration) -> Iterator[str]:
         if series.since is not None and target.sigma is not None:
             gain, sigma = series.data.item(), target.sigma.item()
             how = f"a gain of {gain:.0f} ZJ with a standard error of {sigma:.0f}"
+        if series.depths and name.endswith("heat_content"):
+            name += f" {depths_text(series.depths)}"
         if series.quantity == "heat_content" and target.scale[0] != 1:
             how += f", as {target.scale[0]:.0%} of the Earth's"
+        if target.error_model == "model":
+            how += ", with the model's own variability"
         where = f" in {len(series.bounds)} latitude bands" if len(series.bounds) > 1 else ""
         where = f" at {len(series.bounds)} points" if series.is_map else where
         yield f"  {name}{where}, {_years(target)}, {how}"
@@ -58,8 +63,9 @@ def _errors(fit: Calibration) -> Iterator[str]:
     for name, target in fit.problem.fitted.items():
         unit = UNITS[target.series.quantity]
         if target.series.since is not None:
-            gain = fit.series[name].fitted.item()
-            yield f"The model's gain of heat, {_years(target)}: {gain:.0f} ZJ"
+            gain, depths = fit.series[name].fitted.item(), target.series.depths
+            where = f", {depths_text(depths)}" if depths else ""
+            yield f"The model's gain of heat{where}, {_years(target)}: {gain:.0f} ZJ"
             continue
         for held_out, label in ((False, "RMSE"), (True, "RMSE held out,")):
             if errors := fit.errors_of(name, held_out):

@@ -64,6 +64,8 @@ def _settings(owner: eqx.Module | dict, prefix: str = "") -> Iterator[tuple[str,
         parts = {field.name: getattr(owner, field.name) for field in fields}
         static = {field.name for field in fields if field.metadata.get("static")}
     for name, part in parts.items():
+        if name == "noise" and isinstance(part, tuple):
+            part = dict(enumerate(part))
         opens = isinstance(part, eqx.Module | dict) and name not in static
         is_absent = part is None or (isinstance(part, tuple) and not part)
         if not (is_absent or (isinstance(part, dict) and opens)):

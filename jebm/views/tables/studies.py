@@ -1,14 +1,18 @@
-"""The tables of branches, sensitivities and ensembles.
+"""The tables of branches, sensitivities, ensembles and linear responses.
 
 The main table of each holds numbers for further work, and the brief one words for reading.
 """
 
+import functools
+
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jebm.core.paths import element_path
 from jebm.studies.continuation import Branch
 from jebm.studies.ensembles import Ensemble, outputs_of
+from jebm.studies.response import OUTPUTS, LinearResponse, has_spectrum
 from jebm.studies.sensitivity import Sensitivity
 from jebm.studies.variance import GlobalSensitivity
 from jebm.views.tables import Sheet, facts, refuse_batch, sheet_of
@@ -132,4 +136,38 @@ def ensemble_sheet(ensemble: Ensemble) -> Sheet:
         f"Ensemble of {len(ok)} members, of which {(~ok).sum()} failed",
         {"members": members},
         brief=lambda: facts({name: summary(values) for name, values in outputs.items()}, ""),
+    )
+
+
+def response_table(response: LinearResponse, by: str) -> pd.DataFrame:
+    """By "time" in years or by "frequency" a year, with a second level for several outputs."""
+    refuse_batch(response.ok, "responses")
+    if by == "time":
+        axis = 10.0 ** (np.arange(-16, 49) / 16)
+        columns: dict[str, PyTree] = {
+            "step": response.step(axis),
+            "impulse": response.impulse(axis),
+        }
+    else:
+        axis = 10.0 ** (np.arange(-192, 33) / 64)
+        transfer = np.asarray(response.transfer(axis))
+        columns = {"gain": np.abs(transfer), "phase": np.angle(transfer, deg=True)}
+        columns |= {"spectrum": response.spectrum(axis)} if has_spectrum(response) else {}
+    names = ["south", "north"] if response.output == "ice_edge" else []
+    if response.latitudes is not None and response.latitudes.ndim:
+        names = [f"{latitude:g}°" for latitude in np.ravel(response.latitudes)]
+    labels = pd.MultiIndex.from_product([columns, names]) if names else list(columns)
+    values = np.hstack([np.reshape(part, (len(axis), -1)) for part in columns.values()])
+    return pd.DataFrame(values, pd.Index(axis, name=by), labels)
+
+
+@sheet_of.register
+def response_sheet(response: LinearResponse) -> Sheet:
+    refuse_batch(response.ok, "responses")
+    tables = {by: functools.partial(response_table, response, by) for by in ("time", "frequency")}
+    return Sheet(
+        f"Response of the {response.output.replace('_', ' ')} in "
+        f"{OUTPUTS.get(response.output, 'K')} to 1 W m⁻², by year",
+        tables,
+        brief=lambda: tables["time"]().iloc[::16].rename("{:g}".format),
     )

@@ -1,0 +1,211 @@
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, expm
+
+import jebm
+from jebm.calibration.design import Design
+from jebm.inference.errors import Dataset
+
+B, C, COUPLING, EFFICACY, TIMESCALE, RED, PERSISTENCE, WHITE = 1.1, 6, 0.8, 1.3, 90, 0.6, 0.4, 0.5
+
+
+def boxes(**options):
+    ocean = jebm.OceanMemory(jebm.Exponential(TIMESCALE), COUPLING, efficacy=EFFICACY)
+    noise = [jebm.RedNoise(RED, PERSISTENCE), jebm.WhiteNoise(WHITE, radiative=False)]
+    return jebm.GlobalEBM(B=B, heat_capacity=C, ocean_memory=ocean, noise=noise, **options)
+
+
+def state_space(step=1.0):
+    """One step of the red noise, the two boxes, and the step's means of temperature and flux."""
+    felt, lost = EFFICACY * COUPLING, (EFFICACY - 1) * COUPLING
+    rates = np.zeros((5, 5))
+    rates[:, :3] = [
+        [-1 / PERSISTENCE, 0, 0],
+        [1 / C, -(B + felt) / C, felt / C],
+        [0, 1 / TIMESCALE, -1 / TIMESCALE],
+        [0, 1 / step, 0],
+        [1 / step, -(B + lost) / step, lost / step],
+    ]
+    shocks = np.diag([2 * RED**2 / PERSISTENCE, (WHITE / C) ** 2, 0, 0, 0])
+    # Van Loan's block matrix gives the covariance that a step adds.
+    blocks = expm(step * np.block([[-rates, shocks], [0 * rates, rates.T]]))
+    advance = blocks[5:, 5:].T
+    added, advance = advance @ blocks[:5, 5:], advance * [1, 1, 1, 0, 0]
+    stationary = np.linalg.solve(np.eye(25) - np.kron(advance, advance), added.ravel())
+    return advance, added, stationary.reshape(5, 5)
+
+
+def simulated(rows, seed, step=1.0):
+    advance, added, stationary = state_space(step)
+    generator = np.random.default_rng(seed)
+    states = [generator.multivariate_normal(np.zeros(5), stationary)]
+    for shock in generator.multivariate_normal(np.zeros(5), added, rows - 1):
+        states.append(advance @ states[-1] + shock)
+    return np.array(states)[:, 3:]
+
+
+def kalman(data, sigma=(0, 0), unknown=(False, False), step=1.0):
+    """The log likelihood of each row. An unknown baseline is a state with a very wide prior."""
+    advance, added, covariance = state_space(step)
+    wide = 1e7
+    advance, added = block_diag(advance, np.eye(2)), block_diag(added, np.zeros((2, 2)))
+    covariance, mean = block_diag(covariance, np.diag(wide * np.array(unknown))), np.zeros(7)
+    covariance, found = covariance.astype(np.longdouble), np.zeros(len(data))
+    for row, values in enumerate(data):
+        for column in np.flatnonzero(np.isfinite(values)):
+            seen = np.eye(7)[3 + column] + np.eye(7)[5 + column]
+            variance = seen @ covariance @ seen + sigma[column] ** 2
+            surprise, gain = values[column] - seen @ mean, covariance @ seen / variance
+            found[row] -= (surprise**2 / variance + np.log(2 * np.pi * variance)) / 2
+            mean, covariance = mean + gain * surprise, covariance - variance * np.outer(gain, gain)
+        mean, covariance = advance @ mean, advance @ covariance @ advance.T + added
+    found[0] += sum(unknown) * np.log(2 * np.pi * wide) / 2
+    return found
+
+
+def log_likelihood(model, experiments):
+    design = Design.of(model, experiments, ["B"])
+    predictions = design.unpacked(jax.jit(design.predict.__call__)(design.model))
+    total = 0.0
+    for name, target in design.fitted.items():
+        data = Dataset.of(name, target.training, None, target.errors)
+        total += data.log_likelihoods({}, predictions[name].ravel())[0].sum()
+    return float(total)
+
+
+def test_the_likelihood_is_a_kalman_filters_with_gaps_errors_and_a_baseline():
+    data = simulated(120, 0) + np.array([0.7, 0])
+    data[[0, 5, 6, 70], 0] = data[:30, 1] = data[90:100] = np.nan
+    options = {"sigma": {"temperature": 0.03, "net_flux": 0.1}, "baseline": "unknown"}
+    experiment = jebm.Experiment(None, *data.T, errors="model", **options)
+    expected = kalman(data, (0.03, 0.1), (True, False)).sum()
+    assert log_likelihood(boxes(), experiment) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_likelihood_of_months_and_of_a_forced_run_with_its_control():
+    months = simulated(300, 1, 1 / 12) * [1, np.nan]
+    monthly = jebm.Experiment(None, months[:, 0], errors="model", time=(np.arange(300) + 0.5) / 12)
+    expected = kalman(months, step=1 / 12).sum()
+    assert log_likelihood(boxes(), monthly) == pytest.approx(expected, abs=1e-6)
+
+    control, weather = simulated(150, 2), simulated(80, 3)
+    outputs = ("global_mean", "net_flux")
+    forced = [jebm.linear_response(boxes(), output=o)(np.full(80, 7.0)) for o in outputs]
+    experiments = [
+        jebm.Experiment(None, *control.T, errors="model"),
+        jebm.Experiment(7.0, *(weather.T + forced), errors="model", dt=0.001),
+    ]
+    expected = kalman(control).sum() + kalman(weather).sum()
+    # What is left is the error of the forced run's steps.
+    assert log_likelihood(boxes(), experiments) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_record_is_close_to_exact_and_says_that_it_is_not():
+    data = simulated(1500, 4)
+    experiment = jebm.Experiment(None, *data.T, errors="model")
+    # A change of 1 is worth one parameter.
+    assert log_likelihood(boxes(), experiment) == pytest.approx(kalman(data).sum(), abs=0.3)
+    (note, _) = Design.of(boxes(), experiment, ["B"]).variabilities[0].notes()
+    assert "Vecchia's approximation" in note
+
+
+def test_a_fit_ends_at_the_kalman_filters_maximum_and_scores_the_held_out_years(monkeypatch):
+    data = simulated(130, 5)
+    start = jebm.replace(boxes(), {"B": 3.0, "noise.0.std": 0.05, "noise.1.std": 4.0})
+    experiment = jebm.Experiment(None, *data.T, errors="model", until=99)
+    fitted = jebm.calibrate(start, experiment, ["B", "noise.0.std", "noise.1.std"])
+    best = np.array(list(fitted.result.values.values()))
+
+    def at(values):
+        for name, value in zip(("B", "RED", "WHITE"), values, strict=True):
+            monkeypatch.setitem(globals(), name, value)
+        return kalman(data)
+
+    assert fitted.converged
+    assert fitted.result.log_likelihood == pytest.approx(at(best)[:100].sum(), abs=1e-6)
+    assert fitted.holdout_log_likelihood == pytest.approx(at(best)[100:].sum(), abs=1e-6)
+    # One standard error along each direction costs about a half, on either side.
+    stderr = np.array(list(fitted.result.stderr.values()))
+    root = stderr[:, None] * np.linalg.cholesky(fitted.result.correlation)
+    for step in root.T / 10:
+        costs = [100 * (at(best) - at(best + side * step))[:100].sum() for side in (1, -1)]
+        np.testing.assert_allclose(costs, 0.5, atol=0.15)
+    np.testing.assert_array_equal(fitted.fitted, 0)
+
+
+@pytest.mark.slow
+def test_bands_of_the_zonal_model_have_the_covariance_of_its_runs():
+    noise = jebm.WhiteNoise(0.5, lambda x: jax.numpy.stack([1 + 0 * x, 2 * x]))
+    model = jebm.ZonalEBM(albedo=jebm.SmoothAlbedo(), heat_capacity=5, modes=6, noise=noise)
+    state, bands = model.equilibrium(), [(0, 90), (-90, 0)]
+    run = model.run(450, 0.02, initial=state, key=jax.random.key(1)).annual()
+    experiment = jebm.Experiment(
+        None, np.asarray(run.band_means(bands)), bands=bands, errors="model", baseline="unknown"
+    )
+    start = jebm.replace(model, {"noise.std": 1.0, "D": 0.3, "heat_capacity": 8.0})
+    result = jebm.calibrate(start, experiment, ["noise.std", "D", "heat_capacity"]).result
+    for path, truth in {"noise.std": 0.5, "D": 0.555, "heat_capacity": 5}.items():
+        assert abs(result.values[path] - truth) < 3 * result.stderr[path] < 1.5 * truth
+
+
+@pytest.mark.slow
+def test_a_stochastic_emulator_finds_the_noise_of_a_run_and_projects_and_exports_it(tmp_path):
+    truth = boxes(forcing=7.5)
+    run = truth.run(150, 0.01, key=jax.random.key(0)).annual()
+    flux = run.net_flux + run.noise[:, 0]
+    fitted = jebm.emulate(run.global_mean, flux, kernel="exponential", errors="model")
+    result = fitted.result
+    for path, value in {"noise.0.std": RED, "noise.1.std": WHITE, "B": B}.items():
+        assert abs(result.values[path] - value) < 3 * result.stderr[path] < value
+
+    # The weather of the projection is that of long runs of the fitted model.
+    still = jebm.replace(fitted.model, {"forcing": 0.0})
+    long = np.asarray(still.run(60_000, 0.05, key=jax.random.key(1)).annual().global_mean)
+    fitted.save(tmp_path)
+    calm, windy = (
+        jebm.project(tmp_path, "abrupt-4xCO2", draws=400, weather=w).samples.global_warming.values
+        for w in (False, True)
+    )
+    for lag in (0, 1, 5):
+        found, expected = (
+            np.mean(a[..., lag:] * a[..., : a.shape[-1] - lag]) for a in (windy - calm, long)
+        )
+        assert found == pytest.approx(expected, abs=0.06 * long.var())
+
+    layers = pytest.importorskip("fair.energy_balance_model")
+    peer = layers.EnergyBalanceModel(**jebm.to_fair(tmp_path), seed=0)
+    peer.add_forcing(np.zeros(60_000), 1)
+    # These are the steps of FaIR's own run, which would draw all of its shocks again at each.
+    advance, states = peer.eb_matrix_d, [np.zeros(3)]
+    for shock in peer.stochastic_d:
+        states.append(advance @ states[-1] + shock)
+    assert np.array(states)[:, 1].var() == pytest.approx(long.var(), rel=0.1)
+
+
+def test_bad_uses_of_the_models_errors_are_named():
+    values = simulated(40, 0)[:, 0]
+    own = jebm.Experiment(None, values, errors="model")
+    for model, experiment, free, words in (
+        (jebm.GlobalEBM(), own, "B", "it has none; give it noise="),
+        (
+            boxes(),
+            jebm.Experiment(None, values),
+            "noise.0.std",
+            "give an experiment errors='model'",
+        ),
+        (jebm.SphereEBM(1, noise=jebm.WhiteNoise(1)), own, "B", "not a SphereEBM"),
+        (
+            jebm.ZonalEBM(noise=jebm.WhiteNoise(1)),
+            jebm.Experiment(None, np.ones((9, 2)), bands=[(0, 90), (-90, 0)], errors="model"),
+            "B",
+            "stack of patterns",
+        ),
+        (boxes(), jebm.Experiment(None, np.zeros(50_001), errors="model"), "B", "longer periods"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            jebm.calibrate(model, experiment, [free])
+    with pytest.raises(ValueError, match="for a temperature or a net flux"):
+        jebm.Experiment(heat_content=values, errors="model")
