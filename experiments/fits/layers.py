@@ -12,7 +12,7 @@ COLUMNS = ("ocean_0-700m", "ocean_700-2000m", "ocean_2000-6000m")
 TIMESCALES, PRIOR_SPREAD = "ocean_memory.timescales", 1.5
 
 
-def fitted(heat="assessed", efficiency: float | None = None) -> jebm.RecordFit:
+def fitted(heat: object = "assessed", efficiency: float | None = None) -> jebm.RecordFit:
     held = (
         {} if efficiency is None else {"ocean_memory.efficiency": jebm.LogNormal(efficiency, 1e-3)}
     )

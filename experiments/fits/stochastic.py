@@ -18,9 +18,11 @@ def numbers(parameters: dict) -> dict[str, float]:
     layers.emergent_parameters()
     shocks = np.zeros(4)
     shocks[:2] = parameters["sigma_eta"], parameters["sigma_xi"] / layers.ocean_heat_capacity[0]
-    variance = solve_continuous_lyapunov(layers._eb_matrix(), -np.diag(shocks**2))[1, 1]
+    covariance = solve_continuous_lyapunov(layers._eb_matrix(), -np.diag(shocks**2))
+    # FaIR gives the instants at which years end, and a year's value is the mean of two of those.
+    variance = (covariance + layers.eb_matrix_d @ covariance)[1, 1] / 2
     noise = {key: parameters[key] for key in ("sigma_eta", "sigma_xi", "gamma_autocorrelation")}
-    return {"ecs": layers.ecs, "tcr": layers.tcr, **noise, "scatter": variance**0.5}
+    return {"ecs": layers.ecs, "tcr": layers.tcr, **noise, "scatter": variance**0.5, "instants": covariance[1, 1]**0.5}
 
 
 def published(row: pd.Series) -> dict:
@@ -66,7 +68,7 @@ def compared(folder: Path, count: int | None = None) -> pd.DataFrame:
 def main() -> None:
     begin()
     table = compared(data_folder())
-    print(table.describe().T.round(2))
+    print(table.quantile([0, 0.5, 1]).T.round(2))
     print(
         "Exported over published",
         (table.exported / table.published).quantile([0.05, 0.25, 0.5, 0.75, 0.95]).round(2),

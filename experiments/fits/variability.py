@@ -56,8 +56,9 @@ def twins(count: int = 200) -> pd.DataFrame:
     """Whether each interval holds the truth, in 500 synthetic years with a gamma kernel.
 
     The records come from a spectrum that is written out here, so they share no code with the fit.
+    The capacity is held, since a temperature alone cannot tell a factor on the whole equation.
     """
-    truth = {"B": 1.2, "heat_capacity": 5.0, "noise.std": 0.5}
+    truth = {"B": 1.2, "noise.std": 0.5}
     truth |= {"processes.late.strength": 3.0, f"{KERNEL}.scale": 0.4}
     f = np.arange(2**17) / 2**12
     s = 2j * np.pi * f
@@ -65,7 +66,7 @@ def twins(count: int = 200) -> pd.DataFrame:
     covariance = 64 * np.fft.irfft(power, 2**18)[::64][:500]
     root, rows = np.linalg.cholesky(toeplitz(covariance)), []
     late = {"late": jebm.DelayedFeedback(jebm.Gamma(4, 0.3), 2)}
-    guess = jebm.GlobalEBM(B=2, heat_capacity=8, noise=jebm.WhiteNoise(1), processes=late)
+    guess = jebm.GlobalEBM(B=2, heat_capacity=5, noise=jebm.WhiteNoise(1), processes=late)
     for seed in range(count):
         values = root @ np.random.default_rng(seed).normal(size=500)
         record = jebm.Experiment(None, values, errors="model")
