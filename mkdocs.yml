@@ -18,6 +18,7 @@ nav:
       - calibration.md
       - record.md
       - intervals.md
+      - observed-kernels.md
       - emulators.md
       - fitting.md
       - files.md

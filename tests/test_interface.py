@@ -26,6 +26,7 @@ from jebm.inference.report import FitReport
 from jebm.inference.result import Estimate
 from jebm.studies.continuation import Branch, Fold, Hopf
 from jebm.studies.ensembles import Ensemble
+from jebm.studies.response import LinearResponse
 from jebm.studies.sensitivity import Sensitivity
 from jebm.studies.variance import GlobalSensitivity
 
@@ -41,6 +42,7 @@ RETURNED = (
     Fold,
     GlobalSensitivity,
     Hopf,
+    LinearResponse,
     Profile,
     Projection,
     Sensitivity,
@@ -82,6 +84,15 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
     lines = [line for line in PINNED if not line.startswith("jebm ")]
     assert list(map(present_form, lines)) == lines
     assert set(NAMED) <= {line.partition("(")[0] for line in lines}
+
+
+def test_a_stored_run_with_layers_and_two_noises_is_continued():
+    run, key = jebm.load_run(HERE / "formats/run-3-layers.nc"), jax.random.key(5)
+    assert run.model.ocean_memory.depths == (0, 700, None)
+    assert [noise.radiative for noise in run.model.noise] == [True, False]
+    later, whole = run.model.run(1, 0.1, initial=run, key=key), run.model.run(2, 0.1, key=key)
+    np.testing.assert_allclose(later.global_mean, whole.global_mean[10:], rtol=1e-12)
+    np.testing.assert_allclose(run.heat_content, whole.heat_content[:11], atol=1e-10)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

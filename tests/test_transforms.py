@@ -76,6 +76,11 @@ def end(model):
     return model.run(2, 0.5).global_mean[-1]
 
 
+def responded(model):
+    # The leaf is the forcing, which the response of a linear model does not feel by itself.
+    return jebm.linear_response(jebm.replace(model, {"B": model.forcing / 2})).step(1.0)
+
+
 def solved(way, a):
     terms = {"damping": a} if way is None else {"source": lambda s: -way(a)(s.u) - s.memory}
     equation = jebm.Equation(0.1, memory=jebm.Gaussian(0.3, 0.2, horizon=0.5), **terms)
@@ -106,6 +111,7 @@ ENTRIES = {
     "ensemble": lambda way, a: jebm.ensemble(box(way, a), end, {"B": np.array([1.0, 2])})[0].sum(),
     "sensitivity": lambda way, a: jebm.sensitivity(box(way, a), end, "B")["B"],
     "fit": fitted,
+    "response": lambda way, a: responded(box(way, a)),
 }
 AT, STEP = 0.8, 0.01
 POINTS = AT + STEP * np.arange(-2, 3)

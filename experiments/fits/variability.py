@@ -1,6 +1,6 @@
 """Kernels from unforced variability: in synthetic twins, and in coupled models' control runs.
 
-`python -m experiments.fits.variability` prints the figures of docs/response.md.
+`python -m experiments.fits.variability` prints the figures of docs/observed-kernels.md.
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ def models() -> dict[str, tuple[jebm.GlobalEBM, dict]]:
     }
 
 
-def control_runs() -> pd.DataFrame:
+def control_runs(names: tuple[str, ...] = ("box", "ocean", "delay")) -> pd.DataFrame:
     """For each run of 500 years: each model's score on the second half, and the fitted lag."""
     rows = {}
     for file in sorted(data_folder().glob("worlds/*/*piControl*")):
@@ -45,7 +45,8 @@ def control_runs() -> pd.DataFrame:
             continue
         control = jebm.Experiment(None, values, errors="model", baseline="unknown", until=YEARS - 1)
         row = rows[file.parent.name] = {}
-        for name, (model, free) in models().items():
+        for name in names:
+            model, free = models()[name]
             fitted = jebm.calibrate(model, control, free, progress=False)
             row[name] = fitted.holdout_log_likelihood if fitted.converged else np.nan
         row["lag"] = 4 * fitted.result.values[f"{KERNEL}.scale"]

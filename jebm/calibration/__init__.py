@@ -5,6 +5,7 @@ climate, in this order:
 
 - `observations` turns the user's data into `Series`, and an `experiment` pairs them with a forcing.
 - `simulation` runs a model for one experiment, and takes means over periods and bands.
+- `variability` gives the likelihood of series whose errors are the model's own noise.
 - `design` plans those runs for all experiments as a `Design`, which calls `fit`.
 - `calibrate` returns the result as a `Calibration`, which `store` saves and `project` runs on.
 

@@ -9,7 +9,7 @@ over the steps, the weights follow from those, and the time loop forms the sums.
 - tracker.py: Ju along a run with a uniform step, and `convolve` for a given series.
 - convolution.py, blocks.py: the sums over states known beforehand, and over those of the loop.
 - graded.py, caputo.py: the weights on an uneven grid, and the past of a fractional derivative.
-- laplace.py: a kernel's Laplace transform, for the stability of an equilibrium.
+- transform.py, laplace.py: a kernel's Laplace transform, and rational ones for stability.
 
 To add a kernel:
 

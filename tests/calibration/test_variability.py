@@ -4,6 +4,7 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 import jebm
+from experiments.fits import variability
 from jebm.calibration.design import Design
 from jebm.inference.errors import Dataset
 
@@ -209,3 +210,16 @@ def test_bad_uses_of_the_models_errors_are_named():
             jebm.calibrate(model, experiment, [free])
     with pytest.raises(ValueError, match="for a temperature or a net flux"):
         jebm.Experiment(heat_content=values, errors="model")
+
+
+@pytest.mark.slow
+def test_intervals_from_variability_alone_hold_the_truth():
+    held = variability.twins().mean()
+    assert ((held >= 0.85) & (held <= 0.95)).all(), held
+
+
+@pytest.mark.slow
+def test_a_delayed_feedback_predicts_control_runs_better_than_one_box(real_data):
+    table = variability.control_runs(("box", "delay"))
+    assert len(table) == 16
+    assert (table.delay > table.box).sum() >= 14

@@ -270,6 +270,17 @@ def test_a_response_keeps_the_kernel_that_it_was_made_with():
         assert found.transfer(0.1) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow(optimised=False)
+def test_a_response_has_a_table_and_a_picture():
+    model = jebm.ZonalEBM(albedo=0.3, modes=3, noise=jebm.WhiteNoise(0.5))
+    response = jebm.linear_response(model, output=[0, 60])
+    times, frequencies = response.to_dataframe(), response.to_dataframe("frequency")
+    assert times.loc[1.0, ("step", "60°")] == pytest.approx(-np.expm1(-2 / 1.325) / 2)
+    assert frequencies.gain.iloc[0, 0] == pytest.approx(0.5, rel=1e-4)
+    assert [len(ax.lines) for ax in response.plot().figure.axes] == [2] * 4
+    assert "60°" in response._repr_html_()
+
+
 def test_what_has_no_linear_response_is_refused():
     with pytest.raises(ValueError, match="has seasons"):
         jebm.linear_response(jebm.ZonalEBM(insolation=jebm.SeasonalInsolation()))
