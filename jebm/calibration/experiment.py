@@ -86,7 +86,7 @@ def _records(heat: PyTree) -> list[PyTree]:
     heat = ASSESSED.get(heat, heat) if isinstance(heat, str) else heat
     is_list = isinstance(heat, list | tuple) and heat and not isinstance(heat, HeatGain)
     is_table = is_list and all(is_number(row) or type(row) in (list, tuple) for row in heat)
-    return list(heat) if is_list and not is_table else [heat]
+    return [one for part in heat for one in _records(part)] if is_list and not is_table else [heat]
 
 
 def _heat_names(records: list[Series]) -> list[str]:

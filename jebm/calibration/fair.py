@@ -31,6 +31,8 @@ Layers = Float[np.ndarray, " layers"]
 
 # Timescales whose logarithms are closer than this are one layer.
 _SAME = 1e-4
+# Per year. For a quicker noise, the covariance of FaIR's yearly steps is lost in rounding.
+_FASTEST = 20.0
 
 
 class FairParameters(TypedDict):
@@ -102,8 +104,9 @@ def _with_noise(parameters: FairParameters, model: EnergyBalance) -> FairParamet
         white = (float(noise.std) for noise in model.noises if not isinstance(noise, RedNoise))
         parameters |= {"stochastic_run": True, "sigma_xi": math.hypot(*white), "sigma_eta": 0.0}
         for noise in red:
-            rate = parameters["gamma_autocorrelation"] = 1 / float(noise.timescale)
-            parameters["sigma_eta"] = float(noise.std) * math.sqrt(2 * rate)
+            rate = parameters["gamma_autocorrelation"] = min(1 / float(noise.timescale), _FASTEST)
+            # This keeps the power at long periods, also where the rate was lowered.
+            parameters["sigma_eta"] = rate * float(noise.std) * math.sqrt(2 * noise.timescale)
     return parameters
 
 
@@ -112,8 +115,9 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
 
     A kernel of n exponentials is a chain of n deep layers. FaIR's efficacy acts on the deepest
     exchange alone, and jebm's on all uptake. With several deep layers, FaIR's is therefore chosen
-    to store the same heat in equilibrium, and its net flux differs on the way there. A model
-    with noise also gives the arguments of FaIR's stochastic mode.
+    to store the same heat in equilibrium, and its net flux differs on the way there. A fit with
+    `errors="model"`, or a model whose `noise` is a list, also gives the arguments of FaIR's
+    stochastic mode.
 
     Args:
         fitted: A fit, the folder that it was saved in, or a `GlobalEBM`.
@@ -121,8 +125,12 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
     if isinstance(fitted, Calibration):
         if not fitted.converged:
             raise ValueError("The fit did not converge, so it has no parameters for FaIR.")
-        fitted = fitted.model
-    model = fitted if isinstance(fitted, EnergyBalance) else load_stored_fit(fitted).model
+        model, is_stochastic = fitted.model, any(fitted.problem.variabilities)
+    elif isinstance(fitted, EnergyBalance):
+        model, is_stochastic = fitted, isinstance(fitted.noise, tuple)
+    else:
+        stored = load_stored_fit(fitted)
+        model, is_stochastic = stored.model, stored.is_stochastic
     if reason := _obstacle(model):
         raise ValueError(
             f"FaIR's layers cannot stand for this model, since {reason}; fit a GlobalEBM with "
@@ -148,7 +156,7 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
         "deep_ocean_efficacy": float(efficacy),
         "forcing_4co2": float(law.changed(concentration=4 * law.reference, time=())(0.0)),
     }
-    return _with_noise(parameters, model)
+    return _with_noise(parameters, model) if is_stochastic else parameters
 
 
 def _columns(parameters: FairParameters) -> dict[str, float]:

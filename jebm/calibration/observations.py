@@ -79,11 +79,26 @@ class HeatGain(_Gain):
         gain.depths = depths
         return gain
 
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | ({} if self.depths is None else {"depths": self.depths})
+
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{**self._asdict(), "depths": self.depths, **changes})
+        return type(self)(**self._asdict() | changes)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, tuple)
+            and [*self] == [*other]
+            and self.depths == getattr(other, "depths", None)
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}{f', depths={self.depths}' * (self.depths is not None)})"
+        return f"HeatGain({', '.join(f'{key}={v!r}' for key, v in self._asdict().items())})"
 
 
 # From Forster et al., "Indicators of Global Climate Change". They give ±108.5 ZJ as a 90% range.

@@ -26,6 +26,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jebm.calibration.simulation import Bounds, Simulation
+from jebm.core.messages import warn
 from jebm.core.parameters import as_scalar
 from jebm.models.base import EnergyBalance
 from jebm.studies.response import (
@@ -108,7 +109,7 @@ def _rows_of(targets: dict[str, "Target"]) -> Iterator[Int[np.ndarray, " time"]]
 def require_variability(model: EnergyBalance, targets: dict[str, "Target"]) -> None:
     """Refuse a model whose noise cannot stand for the errors of these series."""
     require_linearizable(model, "errors='model'")
-    if not model.noises:
+    if not any(noise.std > 0 for noise in model.noises):
         raise ValueError(
             "errors='model' takes the errors from the model's noise, but it has none; give it "
             "noise=jebm.WhiteNoise(0.5), and free 'noise.std'."
@@ -120,6 +121,12 @@ def require_variability(model: EnergyBalance, targets: dict[str, "Target"]) -> N
                 f"{name} has {bands} bands, which the {patterns} patterns of the model's noise "
                 f"cannot move apart; give the noise a stack of patterns, or the data a sigma=."
             )
+    if patterns == 1 < len(targets) and all(target.sigma is None for target in targets.values()):
+        warn(
+            "With one noise the temperature all but fixes the net flux, which no real climate "
+            "obeys, so the fit may be far off. Add WhiteNoise(std, radiative=False) to the noise "
+            "in a list, or give the data a sigma=."
+        )
 
 
 class Variability(eqx.Module):

@@ -215,6 +215,12 @@ class ClimateRun(Climate):
         means = jnp.moveaxis(means / np.broadcast_to(np.diff(ends), means.shape), -1, -2)
         return means if isinstance(self.model.noise, tuple | list) else means[..., 0]
 
+    def _given_by_noise(self, radiative: bool) -> Float[Array, " saved"] | float:
+        """To the surface since the start, in W yr m⁻². What is not radiative is the ocean's loss."""
+        chosen = np.array([noise.radiative == radiative for noise in self.model.noises], float)
+        rows = saved_steps(self.solution.grid.steps, self.solution.save_every)
+        return self._noise_heat()[..., rows, :] @ chosen if chosen.any() else 0.0
+
     def _heat(self, with_reservoirs: bool) -> Float[Array, " saved"]:
         """In ZJ since the start, at the saved steps."""
         (heatings, _, capacity, stored, unstored), solution = self.budgets(), self.solution
@@ -225,11 +231,10 @@ class ClimateRun(Climate):
         if self.model.order is not None:
             # A fractional derivative stores heat that the present temperature does not show.
             unstored, capacity = sum(heatings.values(), unstored), 0 * capacity
-        if with_reservoirs and not all(noise.radiative for noise in self.model.noises):
-            # What such a noise gives to the surface, it takes from the ocean.
-            inner = np.array([not noise.radiative for noise in self.model.noises], float)
-            rows = saved_steps(solution.grid.steps, solution.save_every)
-            stored -= self._noise_heat()[..., rows, :] @ inner
+            if self.draw is not None:
+                stored += self._given_by_noise(radiative=True) + self._given_by_noise(False)
+        if with_reservoirs:
+            stored -= self._given_by_noise(radiative=False)
         return _heat_gained(solution.t, solution.coefficients, capacity, unstored, stored)
 
     @property
@@ -245,12 +250,14 @@ class ClimateRun(Climate):
         """The heat that each layer of a `LayeredOcean` has gained since the start, in ZJ.
 
         The top layer includes 0.8 of the surface's. The rest of that is in the air, land and ice.
+        It also gives up whatever a noise that is not radiative brings to the surface.
         """
         if not isinstance(self.model.ocean_memory, LayeredOcean):
             raise ValueError("Only a model whose ocean_memory is a jebm.LayeredOcean has layers.")
         held = self.in_each_state(OfState(layer_heat))
         gained = ZETTAJOULES * (held - held[..., :1, :])
-        return self.over_time(gained.at[..., 0].add(MIXED_LAYER * self._heat(False)))
+        top = MIXED_LAYER * self._heat(False) - ZETTAJOULES * self._given_by_noise(radiative=False)
+        return self.over_time(gained.at[..., 0].add(top))
 
     def __repr__(self) -> str:
         grid, kind = self.solution.grid, "annual means" if self.is_annual else "saved steps"

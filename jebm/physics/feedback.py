@@ -1,5 +1,7 @@
 """A feedback that acts through a memory of the temperature."""
 
+import equinox as eqx
+
 from jebm.core.parameters import Scalar, ScalarLike, as_scalar
 from jebm.memory.base import AbstractKernel, check_kernel
 from jebm.physics.process import AbstractProcess
@@ -18,22 +20,29 @@ class DelayedFeedback(AbstractProcess):
         kernel: K, with lags in years.
         strength: In W m⁻² K⁻¹. A positive one damps.
         reference: The temperature in °C at which it vanishes, for a model that is not of anomalies.
+        name: That of its memory in `s.memory`. Two such feedbacks need different ones.
     """
 
     kernel: AbstractKernel
     strength: Scalar
     reference: Scalar | None
+    name: str = eqx.field(static=True)
 
     def __init__(
-        self, kernel: AbstractKernel, strength: ScalarLike, reference: ScalarLike | None = None
+        self,
+        kernel: AbstractKernel,
+        strength: ScalarLike,
+        reference: ScalarLike | None = None,
+        name: str = "delayed",
     ) -> None:
         check_kernel("kernel", kernel)
+        self.name = name
         self.kernel, self.strength = kernel.normalized(), as_scalar("strength", strength)
         self.reference = None if reference is None else as_scalar("reference", reference)
 
     def kernels(self) -> dict[str, AbstractKernel]:
-        return {"delayed": self.kernel.changed(is_normalized=True)}
+        return {self.name: self.kernel.changed(is_normalized=True)}
 
     def heating(self, s: State) -> Values:
         reference = 0 if self.reference is None else self.reference
-        return -self.strength * (s.memory["delayed"] - reference)
+        return -self.strength * (s.memory[self.name] - reference)

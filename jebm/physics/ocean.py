@@ -267,8 +267,12 @@ class OceanUptake(AbstractProcess):
     def kernels(self) -> dict[str, AbstractKernel]:
         return {name: kernel for name, (_, kernel) in self.ocean.reservoirs().items()}
 
+    def contrast(self, s: State) -> Values:
+        """T − K∗T."""
+        return s.T - _deep_temperature(self.shares, s.memory)
+
     def uptake(self, s: State) -> Values:
-        return self.ocean.coupling_at(s.sine) * (s.T - _deep_temperature(self.shares, s.memory))
+        return self.ocean.coupling_at(s.sine) * self.contrast(s)
 
     def stored(self, s: State) -> Values | None:
         return self.ocean.heat(s).sum(axis=0) if isinstance(self.ocean, LayeredOcean) else None

@@ -40,10 +40,6 @@ class Kind(NamedTuple):
     uptake: Callable[[PyTree, State], Weight] = lambda process, s: 0.0
 
 
-def _ocean_contrast(process: PyTree, s: State) -> Weight:
-    return s.T - s.memory["ocean"]
-
-
 KINDS = {
     "forcing": Kind("forcing", "W m⁻²", lambda p, s: 1.0),
     "albedo": Kind("shortwave", "unit of albedo", lambda p, s: -p.light(s)),
@@ -51,8 +47,8 @@ KINDS = {
     "ocean coupling": Kind(
         "ocean",
         "W m⁻² K⁻¹",
-        lambda p, s: -p.ocean.efficacy * _ocean_contrast(p, s),
-        _ocean_contrast,
+        lambda p, s: -p.ocean.efficacy * p.contrast(s),
+        lambda p, s: p.contrast(s),
     ),
 }
 

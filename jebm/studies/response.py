@@ -141,7 +141,11 @@ class LinearResponse(eqx.Module, Displayed):
         return 2 * ((values * values.conj()).real * self._powers(frequency)[:, None]).sum(axis=-1)
 
     def step(self, times: Numbers) -> Float[Array, "..."]:
-        """The response so many years after the forcing is switched on."""
+        """The response so many years after the forcing is switched on.
+
+        An oscillation that outlasts 55 of its periods is left out from then on. Calling the
+        response with a constant forcing has no such limit.
+        """
         return self._evaluated("_step", "times", times)
 
     def _step(self, times: Float[Array, " n"], _: float) -> Array:
@@ -274,8 +278,9 @@ def linear_response(
 ) -> LinearResponse:
     """The response of a global or zonal model to a small uniform forcing, and to its own noise.
 
-    It holds every kernel, process and field, and any fractional order. It takes no time steps, so
-    for a linear model it is exact. It is differentiable in every parameter.
+    It holds every kernel, process and field, and any fractional order. Like an equilibrium, it
+    leaves out a process that passes, such as a `PatternEffect`. It takes no time steps, so for a
+    linear model it is exact. It is differentiable in every parameter.
 
     Args:
         model: A `GlobalEBM`, or a `ZonalEBM` without seasons.
@@ -287,6 +292,8 @@ def linear_response(
     if not isinstance(about, Equilibrium | None):
         raise ValueError(f"about must be like model.equilibrium(), not a {type(about).__name__}.")
     space, latitudes = model.space, None
+    if isinstance(output, list | tuple) and any(isinstance(name, str) for name in output):
+        raise ValueError("output is one name, or latitudes; make a response for each quantity.")
     if not isinstance(output, str):
         latitudes = as_array("output", output)
         weights = space.evaluate(jnp.eye(space.size), sine_of(latitudes).ravel(), False)

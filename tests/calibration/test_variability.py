@@ -186,6 +186,14 @@ def test_a_stochastic_emulator_finds_the_noise_of_a_run_and_projects_and_exports
     assert np.array(states)[:, 1].var() == pytest.approx(long.var(), rel=0.1)
 
 
+def test_fair_gets_the_noise_of_a_list_at_a_rate_that_it_can_step():
+    lone = jebm.replace(boxes(), {"noise": jebm.WhiteNoise(1)})
+    assert "stochastic_run" not in jebm.to_fair(lone)
+    quick = jebm.to_fair(jebm.replace(boxes(), {"noise.0.timescale": 0.02}))
+    assert quick["gamma_autocorrelation"] == 20
+    assert (quick["sigma_eta"] / 20) ** 2 == pytest.approx(2 * 0.02 * RED**2)
+
+
 def test_bad_uses_of_the_models_errors_are_named():
     values = simulated(40, 0)[:, 0]
     own = jebm.Experiment(None, values, errors="model")
@@ -208,6 +216,12 @@ def test_bad_uses_of_the_models_errors_are_named():
     ):
         with pytest.raises(ValueError, match=words):
             jebm.calibrate(model, experiment, [free])
+    with pytest.warns(UserWarning, match="With one noise"):
+        Design.of(
+            jebm.GlobalEBM(noise=jebm.WhiteNoise(1)),
+            jebm.Experiment(None, values, values, errors="model"),
+            ["B"],
+        )
     with pytest.raises(ValueError, match="for a temperature or a net flux"):
         jebm.Experiment(heat_content=values, errors="model")
 

@@ -60,6 +60,17 @@ def test_layers_act_as_their_kernel_and_hold_what_it_takes_up(build):
     np.testing.assert_allclose(run.heat_content, other.heat_content, atol=1e-4 * scale)
 
 
+@pytest.mark.slow(optimised=False)
+def test_layers_have_the_sensitivity_map_of_their_kernel():
+    ocean = layered().ocean_memory
+    same = jebm.GlobalEBM(forcing=4, ocean_memory=jebm.OceanMemory(ocean.kernel, ocean.coupling))
+    heat = lambda model: model.run(5, 0.05).heat_content[-1]
+    maps = [
+        jebm.sensitivity_map(m, heat, "ocean coupling", latitudes=[0]) for m in (layered(), same)
+    ]
+    np.testing.assert_allclose(*maps, rtol=1e-3)
+
+
 def predictions(model, heat, **options):
     design = Design.of(model, jebm.Experiment(heat_content=heat, start=0, **options), ["B"])
     return design(design.model)
@@ -88,6 +99,7 @@ def test_gains_and_series_are_compared_with_the_layers_of_their_depths(tmp_path)
 def test_a_gain_is_still_a_tuple_of_four_and_keeps_its_depths():
     gain = jebm.HeatGain(1971, 2020, 270, 48, depths=(0, 700))
     assert tuple(gain) == (1971, 2020, 270, 48)
+    assert gain != jebm.HeatGain(*gain) == (1971, 2020, 270, 48)
     assert pickle.loads(pickle.dumps(gain)).depths == gain._replace(sigma=1).depths == (0, 700)
 
 
@@ -113,13 +125,21 @@ def test_bad_depths_are_named():
             jebm.LayeredOcean(**options)
 
 
-def test_the_noise_that_a_run_gives_back_closes_its_budget():
+@pytest.mark.parametrize(
+    "order", [None, pytest.param(0.8, marks=pytest.mark.slow(optimised=False))]
+)
+def test_the_noise_that_a_run_gives_back_closes_its_budget(order):
     noise = [jebm.RedNoise(1.0, 2.0), jebm.WhiteNoise(1.0, radiative=False)]
-    run = layered(noise=noise).run(20, 0.01, key=jax.random.key(0))
+    run = layered(noise=noise, order=order).run(20, 0.01, key=jax.random.key(0))
     flux = 0.01 * ((run.net_flux[1:] + run.net_flux[:-1]) / 2 + run.noise[1:, 0])
     # The first steps also hold a part of the noise before the start. A year's noise is 16 ZJ.
     gaps = (run.heat_content[1:] - ZETTAJOULES * np.cumsum(flux))[10:]
     assert np.ptp(gaps) < 0.1
+    if order is None:
+        rest = 0.2 * ZETTAJOULES * 8 * run.global_mean
+        np.testing.assert_allclose(
+            run.heat_by_layer.sum(axis=1) + rest, run.heat_content, atol=1e-8
+        )
     yearly = np.reshape(run.noise[1:], (20, 100, 2)).mean(axis=1)
     np.testing.assert_allclose(run.annual().noise, yearly, atol=1e-12)
     assert 0.5 < yearly[:, 1].std() < 1.5
