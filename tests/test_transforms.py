@@ -76,11 +76,6 @@ def end(model):
     return model.run(2, 0.5).global_mean[-1]
 
 
-def responded(model):
-    # The leaf is the forcing, which the response of a linear model does not feel by itself.
-    return jebm.linear_response(jebm.replace(model, {"B": model.forcing / 2})).step(1.0)
-
-
 def solved(way, a):
     terms = {"damping": a} if way is None else {"source": lambda s: -way(a)(s.u) - s.memory}
     equation = jebm.Equation(0.1, memory=jebm.Gaussian(0.3, 0.2, horizon=0.5), **terms)
@@ -111,7 +106,6 @@ ENTRIES = {
     "ensemble": lambda way, a: jebm.ensemble(box(way, a), end, {"B": np.array([1.0, 2])})[0].sum(),
     "sensitivity": lambda way, a: jebm.sensitivity(box(way, a), end, "B")["B"],
     "fit": fitted,
-    "response": lambda way, a: responded(box(way, a)),
 }
 AT, STEP = 0.8, 0.01
 POINTS = AT + STEP * np.arange(-2, 3)
@@ -228,6 +222,21 @@ def test_a_failed_member_spoils_no_gradient_through_a_custom_vjp():
     slope = jax.jit(jax.grad(total))
     expected = SLOPE @ plain_calls("closure", "ensemble")
     np.testing.assert_allclose(slope(AT, np.array([1.0, np.nan, 2])), expected, rtol=1e-6)
+
+
+@pytest.mark.slow(optimised=False)
+@pytest.mark.parametrize(
+    ("way", "transform"), [("closure", "jit hessian"), ("custom_vjp", "grad"), ("module", "vmap")]
+)
+def test_a_transform_of_a_linear_response_agrees_with_plain_calls(way, transform):
+    def response(a):
+        return jebm.linear_response(box(WAYS[way], a)).step(1.0)
+
+    apply, weights = TRANSFORMS[transform]
+    expected = weights @ np.array([response(float(a)) for a in POINTS])
+    np.testing.assert_allclose(
+        apply(response)(AT), expected, rtol=1e-3 if weights is CURVATURE else 1e-6
+    )
 
 
 def test_a_pullback_that_is_not_linear_is_applied_at_every_step():

@@ -7,6 +7,7 @@ import numpy as np
 import jebm
 from experiments.fits.heat import HEAT
 from experiments.report import begin, data_folder, table
+from jebm.calibration.observations import ASSESSED_GAIN
 
 COLUMNS = ("ocean_0-700m", "ocean_700-2000m", "ocean_2000-6000m")
 TIMESCALES, PRIOR_SPREAD = "ocean_memory.timescales", 1.5
@@ -43,7 +44,7 @@ def main() -> None:
     folder, rows = data_folder(), []
     series = [jebm.read_heat_content(folder / HEAT, name) for name in COLUMNS]
     for name, options in {
-        "The total gain": {"heat": jebm.HeatGain(1971, 2020, 465.3, 66)},
+        "The total gain": {"heat": ASSESSED_GAIN},
         "The three gains": {},
         "The same, with an efficiency of 0.6": {"efficiency": 0.6},
         "The same, with an efficiency of 1": {"efficiency": 1.0},

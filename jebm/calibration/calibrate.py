@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jebm.calibration.design import Design, Target
 from jebm.calibration.experiment import Experiment
-from jebm.calibration.observations import UNITS
 from jebm.calibration.setups import Penalty, preindustrial
 from jebm.calibration.simulation import (
     Simulation,
@@ -32,6 +31,7 @@ from jebm.calibration.uncertainty import DRIFT, Unseen, assumptions, has_pattern
 from jebm.core.display import Figured, views
 from jebm.core.messages import warn
 from jebm.data.files import PathLike
+from jebm.data.tables.meaning import UNITS
 from jebm.data.tables.table import GLOBE
 from jebm.inference.errors import PersistentErrors
 from jebm.inference.fit import Starts
@@ -128,6 +128,7 @@ class Calibration(Figured):
             are. Otherwise wide ones come from weighted draws, unless the model has seasons or is
             the sphere, or the errors are its own noise, which are all too slow for that.
         unseen: For an emulator, the error that is added to its TCR and its projections.
+        inputs: Further `readings`, of inputs that were read before the fit.
     """
 
     result: FitResult
@@ -136,6 +137,7 @@ class Calibration(Figured):
     remarks: tuple[str, ...] = ()
     first_order: bool = False
     unseen: Unseen | None = None
+    inputs: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -164,6 +166,16 @@ class Calibration(Figured):
                 {"observed": observed, "fitted": observed.copy(data=predicted)}
             )
         return found
+
+    @property
+    def readings(self) -> dict[str, str]:
+        """For each input, one line on what it was taken to mean, and where that came from."""
+        series = {name: target.series for name, target in self.problem.targets.items()}
+        found = {name: str(one.data.attrs.get("reading", "")) for name, one in series.items()}
+        for name, one in series.items():
+            has_flux = f"{name.removesuffix('temperature')}net_flux" in series
+            found[name] += "" if has_flux else one.unused_flux
+        return {name: line for name, line in {**found, **self.inputs}.items() if line}
 
     @property
     def main(self) -> str:
@@ -357,11 +369,11 @@ class Calibration(Figured):
         noisy = [note for part in self.problem.variabilities if part for note in part.notes()]
         return [*notes, *misfits, *self.left_out, *assumed, *dict.fromkeys(noisy), *self.remarks]
 
-    def save(self, folder: PathLike) -> None:
-        """Write fit.json, fit.nc and fit.png. `project` takes the folder."""
+    def save(self, folder: PathLike, *, figure: bool = True) -> None:
+        """Write fit.json, fit.nc and, with `figure`, fit.png. `project` takes the folder."""
         from jebm.calibration.store import save_fit
 
-        save_fit(self, folder)
+        save_fit(self, folder, figure)
 
     def __repr__(self) -> str:
         return views().calibration_text(self)
@@ -415,4 +427,9 @@ def calibrate(
     """
     design = Design.of(model, experiments, free)
     result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
-    return Calibration(result, design)
+    listed = experiments if isinstance(experiments, Sequence) else [experiments]
+    names = [
+        f"{e.name or i}.forcing" if len(listed) > 1 else "forcing" for i, e in enumerate(listed, 1)
+    ]
+    inputs = {name: e.forcing_reading for name, e in zip(names, listed, strict=True)}
+    return Calibration(result, design, inputs=inputs)

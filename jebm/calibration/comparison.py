@@ -58,10 +58,10 @@ def _calibrated(
 
 def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.DataFrame:
     """A row for the fit of each family, the best by AIC first."""
-    rows, left_out = {}, []
+    rows, left_out, readings = {}, [], {}
     for kernel in kernels:
         fit = fitter(kernel)
-        left_out = fit.left_out
+        left_out, readings = fit.left_out, fit.readings
         row: dict[str, Reported] = {"converged": fit.converged, "aic": math.nan}
         if fit.converged:
             row |= {"aic": fit.result.aic, "bic": fit.result.bic}
@@ -74,7 +74,7 @@ def ranking(kernels: Sequence[str], fitter: Callable[[str], Calibration]) -> pd.
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("kernel").sort_values("aic")
     table.insert(1, "delta_aic", table.aic - table.aic.min())
     table = Comparison(table)
-    table.attrs["left_out"] = left_out
+    table.attrs |= {"left_out": left_out, "readings": readings}
     return table
 
 
@@ -126,11 +126,14 @@ def compare_kernels(
             kernels, lambda kernel: cast(Calibration, emulate(run, kernel=kernel, **shared))
         )
     else:
-        record = record_and_forcing(temperature, forcing)
+        observed, history, reading = record_and_forcing(temperature, forcing)
         options.setdefault("uncertainty", "parameters")
         if until is None:
-            first, last = record[0].time.values[[0, -1]]
+            first, last = observed.time.values[[0, -1]]
             until = math.floor(last - (last - first) / 6)
-        table = ranking(kernels, lambda kernel: fit_record(*record, kernel, until, **options))
+        table = ranking(
+            kernels, lambda kernel: fit_record(observed, history, kernel, until, **options)
+        )
+        table.attrs["readings"] |= {"forcing": reading} if reading else {}
     table.attrs["until"] = until
     return table

@@ -137,13 +137,17 @@ class Target(eqx.Module):
         if self.depths and share is None and isinstance(model.ocean_memory, LayeredOcean):
             model.ocean_memory.layers_in(self.depths)
         elif self.quantity == "heat_content":
-            share = share or series.data.attrs.get("share")
-            if self.depths and share is None:
+            share = share or series.data.attrs.get("share", 1.0)
+            if math.isnan(share):
                 raise ValueError(
                     f"The heat is that of {depths_text(self.depths)}, whose share of the Earth's "
                     f"is not known; use a jebm.LayeredOcean with those depths, or pass heat_share=."
+                    if self.depths
+                    else "The heat is that of the ocean or another part of the Earth, but its "
+                    "source does not say how deep. Pass depths= to read_heat_content "
+                    "(--heat-depths), or its share of the Earth's as heat_share= (--heat-share)."
                 )
-            self.depths, self.scale = None, self.scale * (share or 1.0)
+            self.depths, self.scale = None, self.scale * share
         if self.quantity == "ice_edge":
             # The model's southern edge is negative, and the data's need not be.
             hemisphere = np.sign(series.bounds.sum(axis=1) + 0.5)

@@ -11,7 +11,6 @@ With `errors="model"` there is one pass, in which the emulator's own noise is fi
 
 import functools
 import math
-import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -19,20 +18,20 @@ from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.design import Design
 from jebm.calibration.experiment import Experiment
-from jebm.calibration.observations import Observed, Series, series_of
+from jebm.calibration.observations import SOURCES, Observed, Series, has_years, series_of
 from jebm.calibration.setups import Setup, with_family
 from jebm.calibration.simulation import CO2_EXPERIMENTS, area_mean
 from jebm.calibration.uncertainty import Unseen
 from jebm.core.parameters import as_array, as_count, is_number
 from jebm.core.paths import parameters
 from jebm.data.tables.flux import has_flux
-from jebm.data.tables.sources import DataFile, open_table, parsed_once
+from jebm.data.tables.sources import DataFile, open_table, parsed_once, runs_in
+from jebm.data.tables.table import Table
 from jebm.data.tables.temperature import AbsoluteError
 from jebm.data.tables.timeline import timeline_of
 from jebm.inference.fit import Starts, fit
@@ -79,6 +78,7 @@ class CoupledRun(NamedTuple):
 
     temperature: ByYear
     net_flux: ByYear | None
+    readings: dict[str, str]
 
     def experiment(
         self,
@@ -91,7 +91,7 @@ class CoupledRun(NamedTuple):
         """With missing values from the end of the run to the end of so many years."""
         temperature, net_flux = (
             None if v is None else np.pad(v, (0, years - len(v)), constant_values=np.nan)
-            for v in self
+            for v in self[:2]
         )
         until = until if until is not None and until < years else None
         errors, time = "known" if sigma else errors, 1 + np.arange(years)
@@ -100,11 +100,14 @@ class CoupledRun(NamedTuple):
         )
 
 
-def _require_experiment(file: Path, experiment: str) -> None:
-    named = {
+def _experiments_in(text: str) -> set[str]:
+    return {
         f"abrupt-{m['factor']}xCO2" if m["factor"] else "1pctCO2" if m["ramp"] else m[0]
-        for m in _EXPERIMENT.finditer(file.stem)
+        for m in _EXPERIMENT.finditer(text)
     }
+
+
+def _require_experiment(file: object, named: set[str], experiment: str) -> None:
     if named and experiment not in named:
         raise ValueError(
             f"{file} is named as a run of {min(named)}, but would be fitted as {experiment}; say "
@@ -119,23 +122,22 @@ def flux_beside(file: Path) -> Path | None:
     return next(filter(Path.is_file, others), None)
 
 
-def _is_table(source: object) -> bool:
-    return isinstance(source, str | os.PathLike | pd.DataFrame | xr.Dataset)
+def _annual(quantity: str, source: Observed) -> tuple[Series, float | None]:
+    """The means of the run's own years, and the time at which its first row starts.
 
-
-def _annual(quantity: str, source: Observed) -> tuple[Series, int | None]:
-    """The series, and the year of its first row, which may lack a value. Plain arrays have none."""
-    series = series_of(quantity, source, None, None, False, False).annual()
-    if np.ptp(series.bounds, axis=1).sum() < 179 or abs(series.step - 1) > 0.01:
+    That row may lack a value. Plain arrays have no such time.
+    """
+    series = series_of(quantity, source, None, None, False, False)
+    first = series.time[0]
+    if isinstance(source, SOURCES) or (has_years(source) and getattr(source, "ndim", 0) == 1):
+        # The readers drop the empty rows at the start. A table may also have a year to a row.
+        time = timeline_of(open_table(source)[0], None).time
+        first = time[0] if np.diff(time).min() < 1.5 * series.step else first
+    start = round(12 * (first - series.step / 2)) / 12
+    series = series.annual(start)
+    if np.ptp(series.bounds, axis=1).sum() < 179 or np.abs(np.diff(series.periods) - 1).max() > 0.1:
         raise ValueError(f"An emulator needs {quantity} over the whole globe, for every year.")
-    if isinstance(source, xr.DataArray) and not {"time", "year"} & set(source.coords):
-        return series, None
-    if isinstance(source, xr.DataArray) and source.ndim > 1:
-        return series, int(np.floor(series.time[0]))
-    if _is_table(source) or isinstance(source, pd.Series | xr.DataArray):
-        # The readers drop the empty rows at the start.
-        return series, int(np.floor(timeline_of(open_table(source)[0], None).time[0]))
-    return series, None
+    return series, start if has_years(source) else None
 
 
 def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: str) -> CoupledRun:
@@ -143,15 +145,20 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
     temperature, net_flux = parsed_once(temperature), parsed_once(net_flux)
     file, flux_file = (s.path if isinstance(s, DataFile) else None for s in (temperature, net_flux))
     for named in filter(None, (file, flux_file)):
-        _require_experiment(named, experiment)
+        _require_experiment(named, _experiments_in(named.stem), experiment)
     if file is not None and flux_file == file:
         net_flux = temperature
-    subject = str(file or "temperature")
+    subject = temperature.source if isinstance(temperature, Table) else str(file or "temperature")
     try:
         found = [_annual("temperature", temperature)]
     except AbsoluteError:
         raise ValueError(_ABSOLUTE.format(subject)) from None
-    if net_flux is None and _is_table(temperature) and has_flux(temperature):
+    if (
+        net_flux is None
+        and isinstance(temperature, SOURCES)
+        and not isinstance(temperature, pd.Series)
+        and has_flux(temperature)
+    ):
         net_flux = temperature
     elif net_flux is None and file is not None:
         net_flux = parsed_once(flux_beside(file))
@@ -159,14 +166,14 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
         found.append(_annual("net_flux", net_flux))
 
     firsts = [first for _, first in found if first is not None]
-    if len(set(firsts)) > 1:
+    if firsts and np.ptp(firsts) > 0.04:
         raise ValueError(
-            f"{subject} starts in the year {firsts[0]}, but its net flux in {firsts[1]}; both "
-            f"must start with the first year of the run."
+            f"{subject} starts in the year {firsts[0]:.6g}, but its net flux in {firsts[1]:.6g}; "
+            f"both must start with the run."
         )
     columns = []
     for series, first in found:
-        skipped = 0 if first is None else int(np.floor(series.time[0])) - first
+        skipped = 0 if first is None else int(series.time[0] - first)
         means = np.asarray(area_mean(series.data.values, series.bounds))
         columns.append(pd.Series(means, skipped + np.arange(len(means))))
     frame = pd.concat(columns, axis=1)
@@ -178,7 +185,9 @@ def coupled_run(temperature: Observed, net_flux: Observed | None, experiment: st
         )
     if np.abs(known).min() > _FIRST_WARMING:
         raise ValueError(_ABSOLUTE.format(subject))
-    return CoupledRun(warming, flux[0] if flux else None)
+    readings = {series.quantity: series.data.attrs["reading"] for series, _ in found}
+    readings["temperature"] += "" if flux else found[0][0].unused_flux
+    return CoupledRun(warming, flux[0] if flux else None, readings)
 
 
 def _setup(kernel: str, with_flux: bool, with_noise: bool, given: Mapping[str, Prior]) -> Setup:
@@ -212,6 +221,22 @@ def _are_runs(given: object) -> TypeGuard[list[Observed]]:
     return isinstance(given, list | tuple) and not any(map(is_number, given))
 
 
+def runs_of_experiment(source: Observed, experiment: str) -> dict[str, Observed]:
+    """Those of a table with a column for each year, by name. Any other source is one run."""
+    if not (runs := runs_in(source := parsed_once(source))):
+        return {"": source}
+    own = source.path.stem if isinstance(source, DataFile) else ""
+    named = {
+        name: _experiments_in(run.remarks) or _experiments_in(own) for name, run in runs.items()
+    }
+    kept = [name for name in runs if experiment in (named[name] or {experiment})]
+    if not kept:
+        _require_experiment(
+            next(iter(runs.values())).source, set.union(*named.values()), experiment
+        )
+    return {name: runs[name] for name in kept}
+
+
 def _runs(temperature: object, net_flux: object, experiment: str) -> list[CoupledRun]:
     if not _are_runs(temperature):
         temperature, net_flux = [temperature], [net_flux]
@@ -221,7 +246,16 @@ def _runs(temperature: object, net_flux: object, experiment: str) -> list[Couple
         _are_runs(temperature) and _are_runs(net_flux) and 0 < len(net_flux) == len(temperature)
     ):
         raise ValueError("Give one temperature or more, and no net flux or one for each of them.")
-    return [coupled_run(a, b, experiment) for a, b in zip(temperature, net_flux, strict=True)]
+    found = []
+    for source, flux in zip(temperature, net_flux, strict=True):
+        runs = runs_of_experiment(source, experiment)
+        fluxes = dict.fromkeys(runs) if flux is None else runs_of_experiment(flux, experiment)
+        if len(runs) == 1 == len(fluxes):
+            fluxes = dict(zip(runs, fluxes.values(), strict=True))
+        for name in runs.keys() - fluxes.keys():
+            raise ValueError(f"The net flux has no run {name!r}, which the temperature has.")
+        found += [coupled_run(run, fluxes[name], experiment) for name, run in runs.items()]
+    return found
 
 
 def _shared_lengths(lengths: list[int]) -> list[int]:
@@ -319,9 +353,10 @@ def emulate(
 ) -> Calibration | list[Calibration]:
     """Fit the kernel, feedback, forcing and efficacy of a `GlobalEBM` to a coupled model's run.
 
-    The data are changes from the control run. Their first row is the run's first year, whatever
-    its label. A list of runs gives a list of fits, which share one compiled program unless
-    their lengths differ by over five centuries.
+    The data are changes from the control run. Their first row starts the run's first year,
+    whatever its label. A list of runs gives a list of fits, and so does a table with a column for
+    each year and several runs of the experiment. The fits share one compiled program unless their
+    lengths differ by over five centuries.
 
     Args:
         temperature: A file, an array of annual means, a pandas or xarray object, or a list of them.
@@ -367,5 +402,7 @@ def emulate(
         unseen = _unseen(experiment)
         if (error := unseen.under("1pctCO2"))[1]:
             remarks.append(unseen.note("The TCR's interval holds", error))
-        fits.append(Calibration(result, design, kernel, tuple(remarks), unseen=unseen))
-    return fits if _are_runs(temperature) else fits[0]
+        fits.append(
+            Calibration(result, design, kernel, tuple(remarks), unseen=unseen, inputs=run.readings)
+        )
+    return fits if _are_runs(temperature) or len(fits) > 1 else fits[0]

@@ -23,13 +23,14 @@ from jebm.calibration.observations import (
     Observed,
     Series,
     gain_series,
+    has_years,
     map_series,
     series_of,
 )
 from jebm.calibration.simulation import CO2_EXPERIMENTS, Changes
 from jebm.core.parameters import POSITIVE, Domain, as_static, is_number, require
 from jebm.data.embedded import SCENARIOS, embedded_forcing
-from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.forcing import forcing_and_reading
 from jebm.data.tables.sources import Source
 from jebm.physics.forcing import as_forcing
 from jebm.physics.ocean import depths_text
@@ -44,19 +45,19 @@ ERRORS = ("ar1", "white", "known", "model")
 NOISY = ("temperature", "net_flux")
 
 
-def forcing_of(given: ForcingSource) -> PyTree:
-    """The name of a CO₂ experiment as it is, and anything else as a model holds it."""
+def forcing_of(given: ForcingSource) -> tuple[PyTree, str]:
+    """The name of a CO₂ experiment as it is, or a forcing as a model holds it; and any reading."""
     if isinstance(given, str) and not os.path.isfile(given):
         if given in CO2_EXPERIMENTS:
-            return given
+            return given, ""
         if given in SCENARIOS:
-            return embedded_forcing(given)
+            return embedded_forcing(given), ""
         if not set(given) & set("./\\"):
             names = ", ".join([*CO2_EXPERIMENTS, *SCENARIOS])
             raise ValueError(f"There is no file {given}, and it is none of {names}.")
     if isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame):
-        return read_forcing(given)
-    return as_forcing(given)
+        return forcing_and_reading(given)
+    return as_forcing(given), ""
 
 
 def _by_quantity(
@@ -78,7 +79,7 @@ def _with_sigma(series: Series, sigma: ArrayLike) -> Series:
     table = np.broadcast_to(table, shape)
     require("sigma", table[series.data.notnull().values & ~np.isnan(table)], POSITIVE)
     data = series.data.assign_coords(sigma=(series.data.dims, table))
-    return dataclasses.replace(series, data=data)
+    return dataclasses.replace(series, data=data).amended("errors", "sigma (option)")
 
 
 def _records(heat: PyTree) -> list[PyTree]:
@@ -203,7 +204,8 @@ class Experiment:
             for word in (word for word in chosen.values() if word not in allowed):
                 raise ValueError(f"{option} must be one of {allowed}, but is {word!r}.")
 
-        self.forcing = None if forcing is None else forcing_of(forcing)
+        given_forcing: tuple[PyTree, str] = (None, "") if forcing is None else forcing_of(forcing)
+        self.forcing, self.forcing_reading = given_forcing
         self.climatology, self.changes, self.name = bool(climatology), changes, name
         self.start = None if start is None else as_static("start", start)
         self.dt = None if dt is None else as_static("dt", dt, POSITIVE)
@@ -233,11 +235,11 @@ class Experiment:
             for key, series, data in zip(names, found, sources, strict=True):
                 known = sigmas.get(quantity)
                 self.series[key] = series if known is None else _with_sigma(series, known)
-                has_years = isinstance(
-                    data, str | os.PathLike | pd.Series | pd.DataFrame | HeatGain
-                ) or any(name in getattr(data, "coords", ()) for name in ("time", "year"))
-                if time is None and not has_years and not climatology:
+                if time is None and not has_years(data) and not climatology:
                     self.undated.add(key)
+        if self.heat_share is not None:
+            extent = f"{self.heat_share:g} of the Earth's gain (option)"
+            self.series["heat_content"] = self.series["heat_content"].amended("extent", extent)
         self.until = None if until is None else as_static("until", until)
 
     def up_to(self, until: float) -> Self:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import NotRequired, TypedDict
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import hessenberg
 
@@ -20,7 +19,7 @@ from jebm.calibration.simulation import co2_law
 from jebm.calibration.store import load_stored_fit
 from jebm.core.messages import warn
 from jebm.core.parameters import is_number
-from jebm.data.files import PathLike, replacing
+from jebm.data.files import PathLike, write_table
 from jebm.memory.kernels import Exponential
 from jebm.models.base import EnergyBalance
 from jebm.models.zonal import GlobalEBM
@@ -33,6 +32,8 @@ Layers = Float[np.ndarray, " layers"]
 _SAME = 1e-4
 # Per year. For a quicker noise, the covariance of FaIR's yearly steps is lost in rounding.
 _FASTEST = 20.0
+# In W m⁻²: FaIR's forcing of quadrupled CO₂ with its defaults, by the formula of Meinshausen et al.
+_QUADRUPLING = 8.2624
 
 
 class FairParameters(TypedDict):
@@ -160,11 +161,12 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
 
 
 def _columns(parameters: FairParameters) -> dict[str, float]:
+    """FaIR's runs take their forcing from its own formula, and only its ECS from `forcing_4co2`."""
     return {
         f"{key}[{layer}]" if isinstance(values, np.ndarray) else key: value
         for key, values in parameters.items()
         for layer, value in enumerate(np.atleast_1d(np.asarray(values)))
-    }
+    } | {"forcing_scale[CO2]": parameters["forcing_4co2"] / _QUADRUPLING}
 
 
 def write_fair_table(fits: Mapping[str, Calibration], file: Path) -> list[str]:
@@ -179,15 +181,14 @@ def write_fair_table(fits: Mapping[str, Calibration], file: Path) -> list[str]:
         # An earlier table would pass for that of these fits.
         file.unlink(missing_ok=True)
         return remarks
-    with replacing(file) as (draft,):
-        pd.DataFrame.from_dict(rows, orient="index").rename_axis("config").to_csv(draft)
-    remarks.append(f"Wrote the parameters of FaIR's layers in {file}")
+    write_table(rows, "config", file)
+    remarks.append(f"Wrote the parameters of FaIR's layers and its scale of CO2 in {file}")
     if any(
         "ocean_heat_capacity[2]" in r and abs(r["deep_ocean_efficacy"] - 1) > 1e-9
         for r in rows.values()
     ):
         remarks.append(
-            "They give the same warming. FaIR's efficacy acts on its deepest layer alone, so its "
-            "net flux differs, most in the first decade."
+            "With FaIR's default formula for CO2 they give the same warming. Its efficacy acts on "
+            "its deepest layer alone, so its net flux differs, most in the first decade."
         )
     return remarks

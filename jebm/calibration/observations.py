@@ -1,16 +1,18 @@
 """Observations of one quantity, from any of the forms in which users have them.
 
-All become a `Series`: means over evenly spaced periods and over bands of latitude. Files and tables
-go through the quantity's reader, and plain arrays and grids are labelled here. A gain of heat is a
-series of one period that counts from an earlier year. A map is sampled at Fibonacci's lattice,
-which has one point in each of many bands of equal area, so it is a series like any other, in which
-each band also has a longitude.
+All become a `Series`: means over evenly spaced periods and over bands of latitude. Files, tables
+and labelled series go through the quantity's reader. Plain arrays and grids of temperature are
+labelled here, and get their unit, sign and extent from the same `understood` as the readers'. A
+gain of heat is a series of one period that counts from an earlier year. A map is sampled at
+Fibonacci's lattice, which has one point in each of many bands of equal area, so it is a series like
+any other, in which each band also has a longitude.
 """
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -18,20 +20,25 @@ import xarray as xr
 from jaxtyping import ArrayLike, Bool, Float
 
 from jebm.calibration.simulation import Banded, Bounds, Periods, area_weights, band_bounds
+from jebm.core.messages import printable
 from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
 from jebm.data.tables.flux import read_flux
-from jebm.data.tables.heat import extent_of, read_heat_content
+from jebm.data.tables.heat import read_heat_content
 from jebm.data.tables.ice import read_ice_edge
-from jebm.data.tables.sources import Source
-from jebm.data.tables.table import GLOBE, band_name
+from jebm.data.tables.meaning import UNITS, extent_of, reading_line, understood
+from jebm.data.tables.record import as_record, extent_in_latitude, is_read
+from jebm.data.tables.sources import Source, attributes_of, open_table
+from jebm.data.tables.table import GLOBE, Description, Table, is_time_name
 from jebm.data.tables.temperature import read_temperature
-from jebm.physics.ocean import Depths, as_layer
+from jebm.data.tables.timeline import month_lengths, timeline_of
+from jebm.physics.ocean import Depths, as_layer, depths_text
 from jebm.physics.series import is_dated, mid_periods, years_of_dates
 from jebm.spaces.icosphere import Gridded, unit_vectors
 
 Observed: TypeAlias = Source | ArrayLike | Sequence[float]
 
-UNITS = {"temperature": "K", "net_flux": "W m-2", "heat_content": "ZJ", "ice_edge": "degree"}
+# What only a reader can take.
+SOURCES = str | os.PathLike | xr.Dataset | pd.DataFrame | pd.Series | Table
 _READERS: dict[str, Callable[[Source], xr.DataArray]] = {
     "temperature": read_temperature,
     "net_flux": read_flux,
@@ -101,8 +108,9 @@ class HeatGain(_Gain):
         return f"HeatGain({', '.join(f'{key}={v!r}' for key, v in self._asdict().items())})"
 
 
-# From Forster et al., "Indicators of Global Climate Change". They give ±108.5 ZJ as a 90% range.
-ASSESSED_GAIN = HeatGain(1971, 2020, 465.3, 108.5 / 1.645)
+# From Forster et al., "Indicators of Global Climate Change", in the edition whose ocean reaches
+# 2024. Each error joins those of the two years, and the Earth's is that of its ocean.
+ASSESSED_GAIN = HeatGain(1971, 2020, 476.2, 72.5)
 ASSESSED_LAYERS = (
     HeatGain(1971, 2020, 270, 48, (0, 700)),
     HeatGain(1971, 2020, 132, 21, (700, 2000)),
@@ -147,6 +155,8 @@ class Series:
 
     @property
     def periods(self) -> Periods:
+        if "start" in self.data.coords:
+            return np.column_stack([self.data.start, self.data.end])
         edges = np.append(self.time - self.step / 2, self.time[-1] + self.step / 2)
         return np.column_stack([edges[:-1], edges[1:]])
 
@@ -161,29 +171,47 @@ class Series:
             return None
         return self.data.sigma.broadcast_like(self.data).transpose(*self.data.dims).values
 
+    @property
+    def unused_flux(self) -> str:
+        """The end of its reading, if its source has columns of flux and none is fitted."""
+        fluxes = self.data.attrs.get("fluxes")
+        advice = "not given as the net flux, or not all of rsdt, rsut and rlut"
+        return f"; unused: {printable(fluxes)} ({advice})" if fluxes else ""
+
+    def amended(self, part: str, words: str) -> Self:
+        """With one part of its reading replaced."""
+        reading = re.sub(f"(?<=; {part}: )[^;]*", words, self.data.attrs.get("reading", ""))
+        return dataclasses.replace(self, data=self.data.assign_attrs(reading=reading))
+
     def rows_until(self, until: float | None) -> Bool[np.ndarray, " time"]:
         """The periods that are over by the end of that year."""
         return self.periods[:, 1] <= (np.inf if until is None else np.floor(until) + 1.01)
 
     def _grouped(self, group: np.ndarray, time: np.ndarray, step: float, whole: bool) -> Self:
         """The mean of each group of rows. With `whole`, a group needs a year of values."""
+        days = np.ones((len(self.time), 1))
+        if whole and round(1 / self.step) == 12:
+            days = month_lengths(self.time, self.data.attrs.get("calendar", "standard"))[:, None]
 
         def means(table: Banded) -> Banded:
-            frame = pd.DataFrame(table).groupby(group)
-            enough = frame.count() >= (round(1 / self.step) if whole else 1)
-            return frame.mean().where(enough).reindex(range(len(time))).to_numpy()
+            present = np.isfinite(table)
+            parts = days * table, days * present, present
+            total, weight, count = (pd.DataFrame(part).groupby(group).sum() for part in parts)
+            enough = count >= (round(1 / self.step) if whole else 1)
+            return (total / weight).where(enough).reindex(range(len(time))).to_numpy()
 
         # Errors of neighbouring months are far from independent, so they do not average out.
         sigma = None if self.sigma is None else means(self.sigma)
-        data = _as_record(self.quantity, time, means(self.data.values), self.bounds, sigma)
+        data = as_record(self.quantity, time, means(self.data.values), self.bounds, sigma)
         return dataclasses.replace(self, data=data.assign_attrs(self.data.attrs), step=step)
 
-    def annual(self) -> Self:
-        """The means of the calendar years, with NaN for those that lack a month."""
+    def annual(self, since: float = 0.0) -> Self:
+        """The means of whole years, with NaN for those that lack a month, counted from `since`."""
         if self.step > 0.99:
             return self
-        years = np.floor(self.time).astype(int)
-        return self._grouped(years - years[0], np.arange(years[0], years[-1] + 1) + 0.5, 1.0, True)
+        years = np.floor(self.time - since).astype(int)
+        middles = since + np.arange(years[0], years[-1] + 1) + 0.5
+        return self._grouped(years - years[0], middles, 1.0, True)
 
     def climatology(self) -> Self:
         """The mean of each calendar month, or of all years if the series has no months."""
@@ -192,29 +220,23 @@ class Series:
         return self._grouped(season, (np.arange(count) + 0.5) / count, 1 / count, False)
 
 
-def _as_record(
-    quantity: str, time: np.ndarray, values: Banded, bounds: Bounds, sigma: Banded | None = None
-) -> xr.DataArray:
-    coordinates = {
-        "time": time,
-        "band": [band_name(*band) for band in bounds],
-        "south": ("band", bounds[:, 0]),
-        "north": ("band", bounds[:, 1]),
-    }
-    if sigma is not None:
-        coordinates["sigma"] = (("time", "band"), sigma)
-    return xr.DataArray(values, coordinates, ("time", "band"), quantity, {"units": UNITS[quantity]})
-
-
 def gain_series(gain: HeatGain) -> Series:
     first, last, value = (as_static(f"HeatGain's {n}", getattr(gain, n)) for n in gain._fields[:3])
     sigma = as_static("HeatGain's sigma", gain.sigma, POSITIVE)
     if last <= first:
         raise ValueError(f"A HeatGain must end after it starts, not go from {first:g} to {last:g}.")
     time, globe = np.array([last + 0.5]), np.array([GLOBE])
-    data = _as_record("heat_content", time, np.array([[value]]), globe, np.array([[sigma]]))
+    data = as_record("heat_content", time, np.array([[value]]), globe, np.array([[sigma]]))
     depths = None if gain.depths is None else as_layer("HeatGain's depths", gain.depths)
-    return Series("heat_content", data.assign_attrs(extent_of(depths)), 1.0, first)
+    is_cited = gain in (ASSESSED_GAIN, *ASSESSED_LAYERS)
+    parts = {
+        "quantity": f"a gain of {value:g} ZJ (option)",
+        "time": f"{first:g} to {last:g} (option)",
+        "extent": f"{depths_text(depths)} (option)" if depths else "the whole Earth (default)",
+        "errors": f"{sigma:g} ZJ (option)",
+    }
+    reading = reading_line("Indicators of Global Climate Change" if is_cited else "HeatGain", parts)
+    return Series("heat_content", data.assign_attrs(extent_of(depths), reading=reading), 1.0, first)
 
 
 def _zonal_means(field: xr.DataArray, name: str) -> tuple[xr.DataArray, Bounds]:
@@ -252,7 +274,16 @@ def _from_labelled(
     values = data.transpose(*rows, ...).values.reshape(data.sizes[rows[0]], -1)
     if rows[0] == "month" or rows[0] not in data.coords:
         return None, values, bounds
-    return data[rows[0]].values, values, bounds
+    axis = data[rows[0]]
+    if axis.dtype.kind in "fiu" and (
+        axis.attrs.keys() & {"units", "long_name"} or "year" in axis.coords
+    ):
+        # These numbers need not be years, and the readers know what they are.
+        timeline = timeline_of(
+            open_table(axis.copy(data=np.ones(len(axis))).rename("one"))[0], None
+        )
+        return timeline.time, np.column_stack([*map(timeline.by_period, values.T)]), bounds
+    return axis.values, values, bounds
 
 
 def _evenly_spaced(quantity: str, stamps: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -292,25 +323,70 @@ def _from_array(
             f"in bands=; only temperature may have bands."
         )
     if cycle and len(values) in (1, 12) and (stamps is None or not is_dated(stamps)):
-        return _as_record(quantity, (np.arange(len(values)) + 0.5) / len(values), values, bounds)
+        return as_record(quantity, (np.arange(len(values)) + 0.5) / len(values), values, bounds)
     if cycle and stamps is None:
         raise ValueError(f"A climatology has 12 months, but {quantity} has {len(values)} rows.")
     stamps = np.arange(len(values)) if stamps is None else np.asarray(stamps)
     time, index = _evenly_spaced(quantity, stamps, len(values))
     even = np.full((len(time), values.shape[1]), np.nan)
     even[index] = values
-    return _as_record(quantity, time, even, bounds)
+    return as_record(quantity, time, even, bounds)
 
 
-def _is_read(data: object) -> bool:
-    """Whether it is shaped and labelled as the readers give it."""
-    return (
-        isinstance(data, xr.DataArray)
-        and data.dims == ("time", "band")
-        and {"time", "south", "north"} <= set(data.coords)
-        and data.time.dtype.kind == "f"
-        and (len(data) < 3 or np.ptp(np.diff(data.time)) < 0.25 * np.diff(data.time).min())
+def _understood(
+    quantity: str, given: Observed, data: xr.DataArray, own_time: bool, own_bands: bool
+) -> xr.DataArray:
+    """An array's record, in the unit, sign and extent that its name and attributes give it.
+
+    `own_time` and `own_bands` say that those were options.
+    """
+    about = Description(quantity, "The array")
+    if isinstance(given, xr.DataArray):
+        attributes = attributes_of(given)
+        unit = str(attributes.get("units", ""))
+        about = Description(quantity, "The array", str(given.name or ""), unit, attributes)
+    # An array of no unit is in jebm's own, also where a file would have to state one.
+    units = UNITS[quantity] if quantity == "heat_content" and not about.stated_unit else None
+    factor, extent, parts = understood(about, 0.0, units)
+    origin = "option" if own_time else "file" if has_years(given) else "default"
+    parts = (
+        {
+            "quantity": f"{quantity.replace('_', ' ')} (option)",
+            "time": f"means of even periods ({origin})",
+            "extent": extent_in_latitude(
+                band_bounds(data).tolist(), "option" if own_bands else "file"
+            ),
+            "errors": "sigma (file)" if "sigma" in data.coords else "none (default)",
+        }
+        | parts
+        | ({"unit": f"{units} (default)"} if units else {})
     )
+    if "sigma" in data.coords:
+        data = data.assign_coords(sigma=abs(factor) * data.sigma)
+    kept = {key: value for key, value in about.attributes.items() if key in ("calendar", "fluxes")}
+    reading = about.attributes.get("reading") if factor == 1 else None
+    data = data.copy(data=factor * data.values)
+    data.attrs = {
+        **kept,
+        **extent,
+        "units": UNITS[quantity],
+        "reading": reading or reading_line(about.source, parts),
+    }
+    return data
+
+
+def has_years(given: object) -> bool:
+    """Whether it says itself when its values were observed."""
+    is_dated_array = any(is_time_name(str(name)) for name in getattr(given, "coords", ()))
+    return is_dated_array or isinstance(given, SOURCES | HeatGain)
+
+
+def _suits_a_reader(quantity: str, given: object) -> TypeGuard[xr.DataArray]:
+    """Whether it is a labelled array of one series. One of bands or hemispheres keeps those."""
+    if not isinstance(given, xr.DataArray) or not given.coords:
+        return False
+    is_single = quantity in ("net_flux", "heat_content") or given.squeeze().ndim == 1
+    return given.ndim == 1 or (has_years(given) and is_single and quantity != "temperature")
 
 
 def series_of(
@@ -327,16 +403,18 @@ def series_of(
         climatology and getattr(given, "shape", None) == (12,)
     )
     if unread and isinstance(given, pd.Series):
-        given = xr.DataArray(given.to_numpy(), {"time": given.index})
-    is_source = isinstance(given, str | os.PathLike | xr.Dataset | pd.DataFrame | pd.Series)
-    if unread and is_source:
+        given = xr.DataArray(given.to_numpy(), {"time": given.index}, name=given.name)
+    if unread and isinstance(given, SOURCES):
         raise ValueError(
             "Pass absolute temperatures as an array, a pandas Series or a DataArray, such as "
             "xarray.open_dataset(path).air."
         )
-    if isinstance(given, xr.DataArray) and _is_read(given):
-        data = given
-    elif isinstance(given, xr.DataArray) and (unread or given.ndim > 1 or not given.coords):
+    options = time is not None, bands is not None
+    if isinstance(given, xr.DataArray) and is_read(given):
+        data = _understood(quantity, given, given, *options)
+    elif isinstance(given, SOURCES) or (not unread and _suits_a_reader(quantity, given)):
+        data = _READERS[quantity](given)
+    elif isinstance(given, xr.DataArray):
         stamps, values, bounds = _from_labelled(quantity, given)
         time, bands = time if stamps is None else stamps, bands if bounds is None else bounds
         data = _from_array(quantity, values, time, bands, climatology)
@@ -346,13 +424,12 @@ def series_of(
                 quantity, _from_labelled(quantity, known)[1], time, bands, climatology
             )
             data = data.assign_coords(sigma=sigma.variable)
-        data.attrs |= {
-            key: value for key, value in given.attrs.items() if key in ("share", "depths")
-        }
-    elif is_source or isinstance(given, xr.DataArray):
-        data = _READERS[quantity](given)
+        data = _understood(quantity, given, data, *options)
     else:
         data = _from_array(quantity, given, time, bands, climatology)
+        data = _understood(quantity, given, data, *options)
+    if calendar := time is not None and getattr(np.ravel(time)[0], "calendar", None):
+        data.attrs["calendar"] = calendar
     if data.isnull().all():
         raise ValueError(f"{quantity} has no values: all of them are missing.")
     if quantity == "temperature" and absolute and data.min() > _KELVIN:

@@ -135,7 +135,7 @@ def _scenario(given: ForcingSource, until: int | None) -> PyTree:
 
     A series is linear between the middles of its years, so 2101 would reach into 2100.
     """
-    scenario = forcing_of(given)
+    scenario = forcing_of(given)[0]
     is_embedded = isinstance(given, str) and given in SCENARIOS and not os.path.isfile(given)
     if is_embedded and (until is None or as_static("until", until) <= 2100):
         return scenario.up_to(int(np.searchsorted(scenario.time, 2101)))

@@ -17,7 +17,7 @@ from jebm.calibration.setups import PREINDUSTRIAL, UNCERTAINTIES, record_setup
 from jebm.calibration.uncertainty import Learned, OtherFeedback, terms
 from jebm.core.paths import numbers_under, parameter, replace
 from jebm.data.embedded import embedded_forcing, embedded_temperature
-from jebm.data.tables.forcing import read_forcing
+from jebm.data.tables.forcing import forcing_and_reading
 from jebm.data.tables.sources import Source
 from jebm.data.tables.temperature import read_temperature
 from jebm.inference.fit import Starts
@@ -45,12 +45,14 @@ class RecordFit(Calibration):
 
 def record_and_forcing(
     temperature: Source | None, forcing: Forcing | Source | None
-) -> tuple[xr.DataArray, Forcing]:
-    """The record and the forcing from whatever was given, or else the embedded ones."""
+) -> tuple[xr.DataArray, Forcing, str]:
+    """The record and the forcing, or else the embedded ones; and any reading of the forcing."""
     observed = embedded_temperature() if temperature is None else read_temperature(temperature)
     if forcing is None:
-        return observed, embedded_forcing()
-    return observed, forcing if isinstance(forcing, Forcing) else read_forcing(forcing)
+        return observed, embedded_forcing(), "RCMIP's ssp245, which comes with jebm (default)"
+    return observed, *(
+        (forcing, "") if isinstance(forcing, Forcing) else forcing_and_reading(forcing)
+    )
 
 
 def _within(model: EnergyBalance, priors: Priors) -> EnergyBalance:
@@ -121,7 +123,7 @@ def fit_record(
             parameters and two scales of the forcing, whose intervals are too narrow for the Earth.
         learned: As in `with_uncertainty`.
     """
-    observed, forcing = record_and_forcing(temperature, forcing)
+    observed, forcing, reading = record_and_forcing(temperature, forcing)
     if errors not in ("ar1", "white"):
         raise ValueError(f"errors must be 'ar1' or 'white', but is {errors!r}.")
     if uncertainty not in UNCERTAINTIES:
@@ -158,7 +160,9 @@ def fit_record(
     remarks = [_TOO_NARROW] * (not is_full) + [_BY_DEPTH] * (
         memory != "ice" and not by_depth and kernel in ("exponential", "layers")
     )
-    fit = RecordFit(result, design, kernel, tuple(remarks), not is_full)
+    fit = RecordFit(
+        result, design, kernel, tuple(remarks), not is_full, inputs={"forcing": reading}
+    )
     if banded and feedback == "uniform" and fit.converged and fit.misfits:
         advice = 'A feedback that varies may fit better: --feedback latitude (feedback="latitude").'
         return dataclasses.replace(fit, remarks=(advice, *fit.remarks))

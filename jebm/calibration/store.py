@@ -27,6 +27,7 @@ from jebm.calibration.calibrate import Calibration, weather_of
 from jebm.calibration.simulation import default_step
 from jebm.calibration.uncertainty import Unseen, has_pattern
 from jebm.core.display import views
+from jebm.core.messages import printable
 from jebm.core.parameters import NON_NEGATIVE, Domain, as_count, as_static
 from jebm.core.paths import parameter
 from jebm.data.files import (
@@ -42,7 +43,6 @@ from jebm.data.files import (
     require_size,
 )
 from jebm.data.netcdf.file import write_netcdf
-from jebm.data.reports import printable
 from jebm.data.serialize import CustomPartError, decode, encode, require_version, version_needed
 from jebm.inference.posterior import LEVEL, Posterior, correlation_factor
 from jebm.inference.result import posterior_of
@@ -245,6 +245,7 @@ def _document(fit: Calibration, stored: StoredFit) -> dict[str, object]:
             name: {"baseline": target.baseline, "noise": noises[name]}
             for name, target in fit.problem.fitted.items()
         },
+        "readings": fit.readings,
         "noise": noises[fit.main],
         "aic": result.aic if good else None,
         "notes": fit.notes,
@@ -305,16 +306,21 @@ def _dataset(fit: Calibration, version: int) -> xr.Dataset:
         title=f"{type(fit.model).__name__} fitted to {', '.join(fit.series)}",
         format_version=version,
         converged=int(fit.converged),
+        comment="\n".join(f"{name}: {line}" for name, line in fit.readings.items()),
     ).assign_attrs({} if fit.kernel is None else {"kernel": fit.kernel})
 
 
-def save_fit(fit: Calibration, folder: PathLike) -> None:
+def save_fit(fit: Calibration, folder: PathLike, figure: bool) -> None:
     stored = stored_fit_of(fit)
     text = json.dumps(_jsonable(_document(fit, stored)), indent=1, allow_nan=False)
-    with replacing(*(Path(folder, f"fit.{kind}") for kind in ("nc", "png", "json"))) as drafts:
+    kinds = ("nc", "png", "json") if figure else ("nc", "json")
+    with replacing(*(Path(folder, f"fit.{kind}") for kind in kinds)) as drafts:
         write_netcdf(_dataset(fit, _version(stored)), drafts[0])
-        views().save_picture(fit, drafts[1])
-        drafts[2].write_text(text + "\n", encoding="utf-8")
+        if figure:
+            views().save_picture(fit, drafts[1])
+        drafts[-1].write_text(text + "\n", encoding="utf-8")
+    if not figure:  # An earlier picture would pass for that of this fit.
+        Path(folder, "fit.png").expanduser().unlink(missing_ok=True)
 
 
 def _require_covariance(covariance: Float[np.ndarray, "free free"], free: int) -> None:

@@ -98,10 +98,11 @@ def _rows_of(targets: dict[str, "Target"]) -> Iterator[Int[np.ndarray, " time"]]
     for name, target in targets.items():
         starts = (np.array(target.periods)[:, 0] - first.periods[0][0]) / first.series.step
         rows = np.round(starts[0]).astype(int) + np.arange(len(starts))
-        if np.abs(starts - rows).max() > 0.1:
+        lengths = np.diff(target.periods) / first.series.step
+        if max(np.abs(starts - rows).max(), np.abs(lengths - 1).max()) > 0.1:
             raise ValueError(
-                f"With errors='model' the series must be means over the same periods, but those "
-                f"of {name} differ; average all to calendar years."
+                f"With errors='model' the series must be means over the same consecutive periods, "
+                f"but those of {name} differ; average all to calendar years."
             )
         yield rows
 

@@ -13,6 +13,7 @@ import jax
 import typer
 
 from jebm.cli import emulate, records, run
+from jebm.core.messages import printable
 
 app = typer.Typer(
     help="Differentiable energy balance climate models with memory.",
@@ -27,8 +28,7 @@ for command in (records.fit, records.compare, emulate.emulate, records.project, 
 
 def _fail(message: str) -> NoReturn:
     """One line, without the control characters that a file's names could send to the terminal."""
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    print(f"jebm: {line}", file=sys.stderr)
+    print(f"jebm: {printable(' '.join(message.split()))}", file=sys.stderr)
     sys.exit(2)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 
@@ -22,3 +23,9 @@ def results_folder(given: Path | None, default: Path) -> Path:
 def watched() -> bool:
     """Whether a person would see a progress bar."""
     return sys.stderr.isatty()
+
+
+def print_readings(readings: Mapping[str, str]) -> None:
+    """One line for each input, on what it was taken to mean."""
+    lines = [f"Read {name} from {line}" for name, line in readings.items() if line]
+    print(*lines, sep="\n", end="\n\n" * bool(lines))

@@ -18,7 +18,7 @@ import typer
 
 import jebm
 from jebm.calibration.setups import KERNELS
-from jebm.cli.common import results_folder, watched
+from jebm.cli.common import print_readings, results_folder, watched
 from jebm.inference.priors import LogNormal, Normal, Prior, Uniform
 from jebm.staging.disk import keep_programs_on_disk
 
@@ -37,6 +37,7 @@ Uncertainty = Annotated[
     str,
     typer.Option(help="'full' adds uncertain forcing and a pattern effect to 'parameters'."),
 ]
+ForcingUnits = Annotated[str | None, typer.Option(help="The forcing's unit: 'W m-2' or 'mW m-2'.")]
 DayFirst = Annotated[
     bool | None, typer.Option("--dayfirst/--monthfirst", help="How to read a date like 01/02/2000.")
 ]
@@ -88,9 +89,9 @@ class RecordOptions:
     heat_column: Annotated[
         str | None, typer.Option(help="The heat's column, by name or number.")
     ] = None
-    heat_units: Annotated[
-        str | None, typer.Option(help="The heat's unit, if its file has none: ZJ, '1e22 J' or J.")
-    ] = None
+    heat_units: Annotated[str | None, typer.Option(help="The heat's unit: ZJ, '1e22 J' or J.")] = (
+        None
+    )
     heat_depths: Annotated[
         str | None,
         typer.Option(help="The metres that the heat file covers: 0-700, or 2000- for all below."),
@@ -103,10 +104,18 @@ class RecordOptions:
     flux_column: Annotated[
         str | None, typer.Option(help="The flux's column, by name or number.")
     ] = None
+    flux_units: Annotated[
+        str | None, typer.Option(help="The flux's unit: 'W m-2' or 'mW m-2'.")
+    ] = None
+    flux_positive: Annotated[
+        str | None, typer.Option(help="The direction of a positive flux: up or down.")
+    ] = None
     forcing: Annotated[
         Path | None, typer.Option(help="A file of forcing in W/m2. By default RCMIP's.")
     ] = None
     forcing_column: ForcingColumn = None
+    forcing_units: ForcingUnits = None
+    units: Annotated[str | None, typer.Option(help="The temperature's unit: K or '0.01 K'.")] = None
     column: Annotated[
         str | None,
         typer.Option(help="The temperature's column, by name or number; or SHEET!COLUMN."),
@@ -133,20 +142,26 @@ class RecordOptions:
 
         # One file may hold several of the quantities.
         self._file = functools.cache(DataFile)
+        # The reading of a forcing file, which a `Forcing` does not carry.
+        self.inputs: dict[str, str] = {}
 
     def read_record(self) -> tuple["xarray.DataArray | None", jebm.Forcing | None]:
         """The temperature and the forcing, each `None` for the embedded one."""
-        if self.temperature is None and (self.column is not None or self.absolute):
+        from jebm.data.tables.forcing import forcing_and_reading
+
+        if self.temperature is None and ({self.column, self.units} != {None} or self.absolute):
             raise ValueError(
-                "--column and --absolute describe a temperature file, but none is given."
+                "--column, --units and --absolute describe a temperature file, but none is given."
             )
-        if self.forcing is None and self.forcing_column is not None:
-            raise ValueError("--forcing-column describes a --forcing file, but none is given.")
+        if self.forcing is None and {self.forcing_column, self.forcing_units} != {None}:
+            raise ValueError(
+                "--forcing-column and -units describe a --forcing file, but none is given."
+            )
         record, forcing, dayfirst = None, None, self.dayfirst
         if self.temperature is not None:
             file = self._file(self.temperature)
             record = jebm.read_temperature(
-                file, self.column, absolute=self.absolute, dayfirst=dayfirst
+                file, self.column, absolute=self.absolute, dayfirst=dayfirst, units=self.units
             )
             if self.absolute and self.until is not None and record.time[0] < self.until:
                 # The reader took each month's mean over all years, and later ones must not count.
@@ -155,7 +170,8 @@ class RecordOptions:
                 record = record.copy(data=record.values - means.sel(month=month).values)
         if self.forcing is not None:
             file = self._file(self.forcing)
-            forcing = jebm.read_forcing(file, self.forcing_column, dayfirst=dayfirst)
+            options = self.forcing_column, dayfirst, self.forcing_units
+            forcing, self.inputs["forcing"] = forcing_and_reading(file, *options)
         return record, forcing
 
     def keywords(self, heat: str) -> dict[str, Any]:
@@ -177,9 +193,15 @@ class RecordOptions:
             found["heat_content"] = heat
         if self.flux is not None:
             file = self._file(self.flux)
-            found["net_flux"] = jebm.read_flux(file, self.flux_column, dayfirst=self.dayfirst)
-        elif self.flux_column is not None:
-            raise ValueError("--flux-column describes a --flux file, but none is given.")
+            found["net_flux"] = jebm.read_flux(
+                file,
+                self.flux_column,
+                dayfirst=self.dayfirst,
+                units=self.flux_units,
+                positive=self.flux_positive,
+            )
+        elif {self.flux_column, self.flux_units, self.flux_positive} != {None}:
+            raise ValueError("--flux-column, -units and -positive need a --flux file.")
         self._file.cache_clear()  # A grid may take gigabytes, which the fit does not need.
         found |= {"memory": self.memory, "feedback": self.feedback, "moist": self.moist}
         found |= {"priors": _priors(self.prior or []), "until": self.until, "starts": self.starts}
@@ -238,7 +260,9 @@ def fit(
     keep_programs_on_disk()
     keywords |= {"max_steps": max_steps, "uncertainty": uncertainty}
     result = jebm.fit_record(record, forcing, kernel, **keywords)
-    result = dataclasses.replace(result, remarks=result.remarks + remarks)
+    inputs = {**result.inputs, **options.inputs}
+    result = dataclasses.replace(result, remarks=result.remarks + remarks, inputs=inputs)
+    print_readings(result.readings)
     print(result)
     result.save(out)
     print(f"\nWrote fit.json, fit.nc and fit.png in {out}")
@@ -266,6 +290,7 @@ def compare(
     units = "K" + " and ZJ" * ("rmse_heat_content" in table)
     units += " and W/m2" * (options.flux is not None)
     last = table.attrs["until"]
+    print_readings(table.attrs["readings"] | options.inputs)
     print(f"Fitted up to {last}, and tested on the later years. Errors are in {units}.")
     print(*table.attrs["left_out"], "", sep="\n")
     print(table.to_string(float_format="{:.3f}".format))
@@ -289,6 +314,7 @@ def project(
         int | None, typer.Option(help="The last year. By default 2100, or 150 of an experiment.")
     ] = None,
     forcing_column: ForcingColumn = None,
+    forcing_units: ForcingUnits = None,
     dayfirst: DayFirst = None,
     level: Annotated[float, typer.Option(help="The probability within the bands.")] = 0.9,
     draws: Annotated[
@@ -306,17 +332,22 @@ def project(
     ] = True,
 ) -> None:
     """Project the warming under a scenario from a stored fit, with its uncertainty."""
+    from jebm.calibration.projection import scenario_name
+    from jebm.data.tables.forcing import forcing_and_reading
+
     own = fit_dir.parent if fit_dir.is_file() else fit_dir
     # The user has named the fit's folder, so that may be a link.
     out = results_folder(out or own, own)
     scenario: str | jebm.Forcing = forcing
-    if forcing_column is not None or dayfirst is not None:
-        scenario = jebm.read_forcing(forcing, forcing_column, dayfirst=dayfirst)
+    if Path(forcing).is_file() or {forcing_column, dayfirst, forcing_units} != {None}:
+        scenario, reading = forcing_and_reading(forcing, forcing_column, dayfirst, forcing_units)
+        print_readings({"forcing": reading})
     keep_programs_on_disk()
     years = re.fullmatch(r"(\d+)-(\d+)", baseline or "")
     origin = (int(years[1]), int(years[2])) if years else baseline
     options: dict[str, Any] = {"level": level, "draws": draws, "weather": weather, "splice": splice}
     projection = jebm.project(fit_dir, scenario, until, baseline=origin, **options)
+    projection = dataclasses.replace(projection, scenario=scenario_name(forcing))
     print(projection)
     projection.save(out)
     print(f"\nWrote projection.nc and projection.png in {out}")

@@ -12,7 +12,7 @@ import typer
 from jaxtyping import PyTree
 
 import jebm
-from jebm.cli.common import results_folder, watched
+from jebm.cli.common import print_readings, results_folder, watched
 from jebm.core.parameters import POSITIVE, as_static, steps_to_cover
 from jebm.data.files import MOST_ENTRIES, history_entries, reading, replacing, require_at_most
 from jebm.data.serialize import CLASSES
@@ -125,7 +125,10 @@ def run(
     if forcing is not None:
         if "forcing" in changes:
             raise ValueError("Give --forcing or --set forcing=..., not both.")
-        changes["forcing"] = jebm.read_forcing(forcing)
+        from jebm.data.tables.forcing import forcing_and_reading
+
+        changes["forcing"], reading = forcing_and_reading(forcing)
+        print_readings({"forcing": reading})
     for part, replaced in (("radiation", "AB"), ("transport", "D")):
         if changes.get(part) is not None:
             changes = dict.fromkeys(replaced) | changes

@@ -78,3 +78,8 @@ def explaining_keywords(
         return checked
 
     return decorate
+
+
+def printable(text: str) -> str:
+    """Text from a file, without the characters that could control a terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)

@@ -9,8 +9,10 @@ import contextlib
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+
+import pandas as pd
 
 from jebm.core.parameters import modules
 from jebm.core.paths import parameters
@@ -101,9 +103,23 @@ def replacing(*paths: PathLike) -> Iterator[list[Path]]:
                 os.fsync(stream.fileno())
         for draft, target in zip(drafts, targets, strict=True):
             draft.replace(target)
+    # The netCDF library reports a full disk as a RuntimeError, and knows only the draft's name.
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
+            raise
+        reason = getattr(error, "strerror", None) or error
+        kind = type(error) if isinstance(error, OSError) else OSError
+        raise kind(f"{' and '.join(map(str, targets))} could not be written: {reason}.") from error
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
+
+
+def write_table(rows: Mapping[str, Mapping[str, object]], label: str, file: Path) -> None:
+    """A CSV file with a row for each name. One that a spreadsheet would run is marked as text."""
+    names = [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in rows]
+    with replacing(file) as (draft,):
+        pd.DataFrame(list(rows.values()), pd.Index(names, name=label)).to_csv(draft)
 
 
 def require_at_most(what: str, size: float, limit: int) -> None:

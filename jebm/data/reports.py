@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jebm.core.messages import printable
 from jebm.core.paths import element_path
 from jebm.data.files import PathLike, existing, reading, replacing
 from jebm.data.netcdf.file import load_netcdf, write_netcdf
@@ -58,11 +59,6 @@ def writing_report(report: FitReport, folder: PathLike) -> Iterator[Path]:
     with replacing(Path(folder, "result.nc"), Path(folder, "result.png")) as drafts:
         write_netcdf(_dataset(report), drafts[0])
         yield drafts[1]
-
-
-def printable(text: str) -> str:
-    """Text from a file, without the characters that could control a terminal."""
-    return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def _report(dataset: xr.Dataset) -> FitReport:

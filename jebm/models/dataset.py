@@ -95,8 +95,14 @@ def _run_dataset(
         return dataset
 
 
+_BUDGET = (
+    "The forcing is neither shortwave nor longwave here. net_flux is the global mean of asr - olr "
+    "+ heating_forcing + any other heating_*, plus the heat that the ocean and any reservoir keep."
+)
+
+
 def _flux(standard_name: str) -> dict[str, str]:
-    return {"standard_name": standard_name, "units": "W m-2"}
+    return {"standard_name": standard_name, "units": "W m-2", "comment": _BUDGET}
 
 
 def _diagnostics(run: "ClimateRun", axes: dict[str, Float[np.ndarray, " n"]]) -> xr.Dataset:

@@ -62,7 +62,7 @@ def mid_periods(stamps: Years) -> Years:
     return stamps
 
 
-def _fractional_year(date: datetime.datetime) -> float:
+def fractional_year(date: datetime.datetime) -> float:
     """A date in years. It may be of `cftime`, whose years have their own calendar's length."""
     first = date.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
     return date.year + (date - first) / (first.replace(year=date.year + 1) - first)
@@ -88,7 +88,7 @@ def years_of_dates(time: Numbers) -> Years:
     stamps = np.asarray(time)
     stamps = stamps.astype("datetime64[us]") if stamps.dtype.kind == "M" else stamps
     dates = [_as_datetime(date) for date in stamps.ravel().tolist()]
-    years = np.array([_fractional_year(date) for date in dates])
+    years = np.array([fractional_year(date) for date in dates])
     step = np.abs(np.diff(years)).min(initial=np.inf)
     if _MONTHLY[0] < step < _MONTHLY[1] and len({(d.year, d.month) for d in dates}) == len(dates):
         return np.array([date.year + (date.month - 0.5) / 12 for date in dates])

@@ -106,7 +106,7 @@ def test_what_fair_lacks_is_named(model, message):
         (lambda run: ([run, run], [run]), "one for each"),
         (lambda run: ([],), "one temperature or more"),
         (lambda run: (run, None, "ssp245"), "jebm.calibrate takes"),
-        (lambda run: (run, None, "1pctCO2", "layers"), "kernel must be"),
+        (lambda run: (run, None, "1pctCO2", "boxes"), "kernel must be"),
         (lambda run: ("M_1pctCO2_r1.csv",), "named as a run of 1pctCO2"),
         (lambda run: ("tas_M_abrupt8x_0001.nc",), "named as a run of abrupt-8xCO2"),
     ],

@@ -38,7 +38,7 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     assert 1.2 < document["tcr"] < document["effective_sensitivity"] < document["ecs"] < 4
     assert document["parameters"]["B"]["stderr"] > 0
     assert "W/m2/K" in out
-    assert "heat_content, 1971-2020, a gain of 465 ZJ" in out
+    assert "heat_content, 1971-2020, a gain of 476 ZJ" in out
     low, high = document["ecs_interval"]
     assert high - document["ecs"] > 1.3 * (document["ecs"] - low) > 1
     assert out.count("aerosol_drift") == 1

@@ -10,6 +10,8 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from jebm.physics.series import fractional_year
+
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
@@ -33,16 +35,22 @@ def _from_digits(stamps: np.ndarray, units: str) -> np.ndarray:
     return year + (before + day - 1) / (365 + is_leap)
 
 
-def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
-    """The middle of each period where usable bounds give it, since a stamp may be at the end."""
+def _ends(dataset: xr.Dataset, name: str) -> np.ndarray | None:
+    """The starts and the ends of the periods, where usable bounds give them."""
     axis, bounds = dataset[name], bounds_of(dataset, name)
     if bounds is None or (ends := dataset[bounds]).shape != (len(axis), 2) or ends.isnull().any():
-        return axis.values
-    first, last = np.sort(ends.values, axis=1).T
-    # The months of a climatology all span the same decades, so their middles say nothing.
-    overlapping = len(axis) > 1 and last.min() > first.max()
+        return None
+    found = np.sort(ends.values, axis=1).T
+    # The months of a climatology all span the same decades, so their bounds say nothing.
+    overlapping = len(axis) > 1 and found[1].min() > found[0].max()
     alike = (ends.dtype.kind in "fiu") == (axis.dtype.kind in "fiu")
-    return first + (last - first) / 2 if alike and not overlapping else axis.values
+    return found if alike and not overlapping else None
+
+
+def _middles(dataset: xr.Dataset, name: str) -> np.ndarray:
+    """A stamp may be at the end of its period."""
+    ends = _ends(dataset, name)
+    return dataset[name].values if ends is None else ends[0] + (ends[1] - ends[0]) / 2
 
 
 def times_of(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, bool]:
@@ -69,6 +77,21 @@ def times_of(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, bool]:
     except OverflowError:
         raise ValueError(f"The values of {name} are too large for dates in {units!r}.") from None
     return np.atleast_1d(dates), False
+
+
+def bounds_in_years(dataset: xr.Dataset, name: str) -> list[np.ndarray]:
+    """The starts and the ends of the periods, if the dataset has them, or a reader gave them."""
+    if {"start", "end"} <= set(dataset.coords) and dataset["start"].dims == (name,):
+        return [dataset["start"].values, dataset["end"].values]
+    if (ends := _ends(dataset, name)) is None:
+        return []
+    attributes = {key: value for key, value in dataset[name].attrs.items() if key != "bounds"}
+    found = (times_of(xr.Dataset(coords={name: (name, end, attributes)}), name)[0] for end in ends)
+    found = (
+        end.astype("datetime64[us]").astype(object) if end.dtype.kind == "M" else end
+        for end in found
+    )
+    return [np.array([*map(fractional_year, e)]) if e.dtype.kind == "O" else e for e in found]
 
 
 def unpacked(dataset: xr.Dataset) -> xr.Dataset:

@@ -9,7 +9,8 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import ByPeriod, choose_column, errors_of, labelled, measured_columns
+from jebm.data.tables.errors import errors_of, measured_columns
+from jebm.data.tables.record import choice, choose_column, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Table, parse_band, plain
 from jebm.data.tables.timeline import Timeline, timeline_of
@@ -17,50 +18,38 @@ from jebm.data.tables.timeline import Timeline, timeline_of
 _NET = r"^(rtmt|rndt|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
 _ALSO_NET = r"flux|\btoa\b"
 # CMIP's names for the incoming sunlight, the reflected sunlight and the outgoing radiation.
-_PARTS = {"rsdt": 1, "rsut": -1, "rlut": -1}
+_PARTS = {"rsdt": "down", "rsut": "up", "rlut": "up"}
+_PART = r"^(rsdt|rsut|rlut)\b(?! ?cs)"
 _OTHER_QUANTITY = r"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp"
-_WATTS = r"\bw(atts?)? ?(per )?(m ?2|square met(er|re))\b"
 # In W m⁻². The global mean swings by 10 with the seasons, and octupled CO₂ gives 12.
 _LARGEST = 50
 
 
-def _terms(table: Table, timeline: Timeline) -> dict[int, int]:
-    """The columns that are named as the net flux or as its parts, each with its sign."""
-    columns = measured_columns(table, timeline)
-    names = {i: plain(table.names[i]) for i in columns if table.has_numbers(i)}
-    parts = {
-        i: _PARTS[n.split()[0]]
-        for i, n in names.items()
-        if re.match(r"(rsdt|rsut|rlut)\b(?! ?cs)", n)
-    }
+def flux_like(table: Table, timeline: Timeline) -> list[int]:
+    """The columns that are named as a net flux or a part of it. Their cells may be unreadable."""
+    pattern = f"{_NET}|{_ALSO_NET}|{_PART}"
+    columns = (i for i in measured_columns(table, timeline) if not table.is_empty(i))
+    return [i for i in columns if re.search(pattern, plain(table.names[i]))]
+
+
+def _terms(table: Table, timeline: Timeline) -> list[int]:
+    """The column that is named as the net flux, or else its three parts."""
+    names = {i: plain(table.names[i]) for i in flux_like(table, timeline)}
+    parts = {i: name.split()[0] for i, name in names.items() if re.search(_PART, name)}
     has_net = any(re.search(_NET, name) for name in names.values())
-    if not has_net and sorted(names[i].split()[0] for i in parts) == sorted(_PARTS):
-        return parts
-    if has_net or any(re.search(_ALSO_NET, name) for name in names.values()):
-        return {choose_column(table, columns, _NET, _ALSO_NET): 1}
-    return {}
+    if not has_net and sorted(parts.values()) == sorted(_PARTS):
+        return list(parts)
+    others = [i for i in names if i not in parts]
+    return [choose_column(table, others, _NET, _ALSO_NET)] if others else []
 
 
-def _require_watts(table: Table, column: int) -> None:
-    unit = table.unit(column)
-    # Brackets may also hold a baseline or a level of confidence.
-    if unit and not re.search(rf"{_WATTS}|\d{{4}}|anom", plain(unit)):
-        raise ValueError(
-            f"{table.source}: column {table.label(column)} is in {unit!r}, but a flux must be in "
-            f"W m⁻²; convert it, or choose another column with {table.option}."
-        )
-
-
-def _global_mean(table: Table, timeline: Timeline) -> ByPeriod | None:
-    """The mean over the columns' bands, if those tile the globe."""
+def _tiles(table: Table, timeline: Timeline) -> dict[int, float]:
+    """The share of the globe that each column's band has, if they tile it."""
     bands = sorted((band, i) for i in timeline.columns if (band := parse_band(table.names[i])))
     edges = [-90.0, *(north for (_, north), _ in bands)]
     if len(bands) < 2 or [south for (south, _), _ in bands] != edges[:-1] or edges[-1] != 90:
-        return None
-    for _, column in bands:
-        _require_watts(table, column)
-    areas = np.diff(np.sin(np.deg2rad(edges))) / 2
-    return timeline.by_period(np.column_stack([table.values(i) for _, i in bands]) @ areas)
+        return {}
+    return dict(zip((i for _, i in bands), np.diff(np.sin(np.deg2rad(edges))) / 2, strict=True))
 
 
 def _only_series(table: Table, timeline: Timeline) -> int:
@@ -81,7 +70,12 @@ def has_flux(source: Source) -> bool:
 
 
 def read_flux(
-    source: Source, column: str | int | None = None, *, dayfirst: bool | None = None
+    source: Source,
+    column: str | int | None = None,
+    *,
+    dayfirst: bool | None = None,
+    units: str | None = None,
+    positive: str | None = None,
 ) -> xr.DataArray:
     """Net downward flux in W m⁻², from the same sources and labelled as by `read_temperature`.
 
@@ -92,30 +86,42 @@ def read_flux(
         source: A file, or a pandas or xarray object.
         column: The column or variable to read, by name or by number from 1, if there is a choice.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
+        units: "W m-2" or "mW m-2", in place of what the source says.
+        positive: "up" or "down", in place of the direction that the source states.
     """
-    table, chosen = open_table(source, column)
+    table, chosen = open_table(source, column, "net_flux")
     timeline = timeline_of(table, dayfirst)
-    terms = _terms(table, timeline) if chosen is None else {chosen: 1}
-    band, sigma = GLOBE, None
-    if terms or (values := _global_mean(table, timeline)) is None:
-        terms = terms or {_only_series(table, timeline): 1}
-        for term in terms:
-            _require_watts(table, term)
-        values = timeline.by_period(
-            np.sum([sign * table.values(i) for i, sign in terms.items()], axis=0)
+    terms = _terms(table, timeline) if chosen is None else [chosen]
+    weights = (
+        dict.fromkeys(terms, 1.0) or _tiles(table, timeline) or {_only_series(table, timeline): 1.0}
+    )
+    if len(terms) > 1 and positive is not None:
+        raise ValueError(f"{table.source} has the three parts of the flux, so leave out positive.")
+    values, band, sigma = np.zeros(len(table.rows)), GLOBE, None
+    for i, weight in weights.items():
+        usual = _PARTS[plain(table.names[i]).split()[0]] if len(terms) > 1 else "down"
+        factor, _, parts = meaning_of(
+            table, timeline, i, units=units, positive=positive, usual=usual
         )
-        if len(terms) == 1:
-            (only,) = terms
-            band, sigma = parse_band(table.names[only]) or GLOBE, errors_of(table, timeline, only)
+        values += weight * factor * table.values(i)
+    if len(weights) == 1:
+        band, (sigma, stated) = parse_band(table.names[i]) or GLOBE, errors_of(table, timeline, i)
+        parts, sigma = parts | stated, None if sigma is None else abs(factor) * sigma
+    elif terms:
+        parts["sign"] = "the incoming less the reflected and the outgoing (file)"
+    parts = {
+        "errors": "none (file)",
+        "quantity": choice(table, list(weights), column is not None),
+    } | parts
+    long_name = "net downward flux at the top of the atmosphere"
     flux = labelled(
-        table.source,
-        timeline.time,
+        table,
+        timeline,
         [band],
-        values[:, None],
+        timeline.by_period(values)[:, None],
         sigma,
-        name="net_flux",
-        long_name="net downward flux at the top of the atmosphere",
-        units="W m-2",
+        parts,
+        long_name=long_name,
     )
     if band == GLOBE and (largest := float(abs(flux).max())) > _LARGEST:
         raise ValueError(

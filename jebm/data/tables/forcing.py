@@ -9,17 +9,21 @@ import re
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.data.tables.record import choose_column
+from jebm.data.tables.errors import measured_columns
+from jebm.data.tables.meaning import reading_line
+from jebm.data.tables.record import choice, choose_column, meaning_of
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import Table, plain
+from jebm.data.tables.table import Table, flag, listed, plain
 from jebm.data.tables.timeline import describe, timeline_of
 from jebm.physics.series import Forcing
 
 _UNITS = r"( (erf|forcing))?( w ?m ?2)?$"
 _TOTAL = rf"^(erf )?(total|all|net){_UNITS}"
 _UNSPECIFIC = rf"^(erf|forcing|(effective )?radiative forcing){_UNITS}"
-# In W m⁻²: more than any forcing by CO₂, and less than any concentration in ppm.
-_MOST_CO2 = 50
+# In W m⁻²: more than any forcing, and less than any concentration of CO₂ in ppm.
+_LARGEST = 50
+# A series of the solar constant is a `Forcing` too.
+_SUN = (1300, 1420)
 # Each part's own column, or else the columns that add up to it.
 _PARTS = {
     "co2": ([r"co2|carbon dioxide"],),
@@ -43,7 +47,11 @@ def _part_columns(table: Table, part: str) -> list[int]:
 
 
 def read_forcing(
-    path: Source, column: str | int | None = None, *, dayfirst: bool | None = None
+    path: Source,
+    column: str | int | None = None,
+    *,
+    dayfirst: bool | None = None,
+    units: str | None = None,
 ) -> Forcing:
     """A `Forcing` in W m⁻² from a text table, a workbook, netCDF, pandas or xarray.
 
@@ -56,11 +64,22 @@ def read_forcing(
         column: The column or variable to read, by name or by number from 1, if there is a choice.
             "Sheet!column" or "Sheet!" also chooses among a file's tables.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
+        units: "W m-2" or "mW m-2", in place of what the source says.
     """
-    table, chosen = open_table(path, column, "--forcing-column (column= in Python)")
+    return forcing_and_reading(path, column, dayfirst, units)[0]
+
+
+def forcing_and_reading(
+    path: Source,
+    column: str | int | None = None,
+    dayfirst: bool | None = None,
+    units: str | None = None,
+) -> tuple[Forcing, str]:
+    """What `read_forcing` gives, and the line that says what was understood."""
+    table, chosen = open_table(path, column, "forcing")
     timeline = timeline_of(table, dayfirst)
     if chosen is None:
-        chosen = choose_column(table, timeline.columns, _TOTAL, _UNSPECIFIC)
+        chosen = choose_column(table, measured_columns(table, timeline), _TOTAL, _UNSPECIFIC)
     columns = {"values": [chosen]}
     if re.search(f"{_TOTAL}|{_UNSPECIFIC}", plain(table.names[chosen])):
         columns |= {part: found for part in _PARTS if (found := _part_columns(table, part))}
@@ -72,7 +91,8 @@ def read_forcing(
     time, rows = timeline.time[kept], timeline.order[kept]
 
     def complete(column: int) -> np.ndarray:
-        values = timeline.by_period(table.values(column))[kept]
+        factor = meaning_of(table, timeline, column, units=units).factor
+        values = factor * timeline.by_period(table.values(column))[kept]
         for gap in np.flatnonzero(np.isnan(values)):
             problem = f"{table.label(column)} is missing in {describe(time[gap])}"
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")
@@ -81,11 +101,27 @@ def read_forcing(
     def is_forcing(column: int) -> bool:
         """A column named CO₂ may also hold concentrations, gaps or text, and is then no part."""
         try:
-            return bool(np.abs(complete(column)).max() < _MOST_CO2)
+            return bool(np.abs(complete(column)).max() < _LARGEST)
         except ValueError:
             return False
 
     if "co2" in columns and not is_forcing(columns["co2"][0]):
         del columns["co2"]
     series: PyTree = {name: sum(map(complete, found)) for name, found in columns.items()}
-    return Forcing(time, **series)
+    parts, total = meaning_of(table, timeline, chosen, units=units).parts, series["values"]
+    is_sun = _SUN[0] < total.min() and total.max() < _SUN[1]
+    if "default" in parts["unit"] and np.abs(total).max() > _LARGEST and not is_sun:
+        raise ValueError(
+            f"{table.source} reaches {np.abs(total).max():g}, which is no forcing in W m-2. For "
+            f"ppm of CO2, use jebm.CO2Forcing; or confirm the unit with {flag('forcing', 'units')}."
+        )
+    agents = ", ".join(name for name in columns if name != "values")
+    parts["quantity"] = choice(
+        table, [chosen], column is not None
+    ) + f", with {agents} (file)" * bool(agents)
+    parts["time"] = timeline.reading(table.calendar)
+    errors = [i for i in timeline.columns if i not in measured_columns(table, timeline)]
+    parts["unused"] = listed(
+        list(map(table.label, errors)), 6
+    ) + " (a forcing has no errors)" * bool(errors)
+    return Forcing(time, **series), reading_line(table.source, parts)

@@ -5,13 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import (
-    choose_column,
-    errors_of,
-    filled_span,
-    labelled,
-    measured_columns,
-)
+from jebm.data.tables.errors import errors_of, measured_columns
+from jebm.data.tables.record import choice, choose_column, filled_span, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import plain
 from jebm.data.tables.timeline import timeline_of
@@ -35,13 +30,13 @@ def read_ice_edge(
         column: The column or variable to read, by name or by number from 1, if there is a choice.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
     """
-    table, chosen = open_table(source, column)
+    table, chosen = open_table(source, column, "ice_edge")
     timeline = timeline_of(table, dayfirst)
     if chosen is None:
         chosen = choose_column(table, measured_columns(table, timeline), "edge", r"\blat(itude)?\b")
     values = timeline.by_period(table.values(chosen))
     filled_span(table.source, values[:, None])
-    name, unit = plain(table.names[chosen]), plain(table.unit(chosen))
+    name, unit = plain(table.names[chosen]), plain(table.described(chosen, []).stated_unit)
     lowest, highest = np.nanmin(values), np.nanmax(values)
     is_area = re.search(_AREA, unit) or (re.search(_AREA, name) and not re.search("edge|lat", name))
     if is_area or lowest * highest < 0 or not _LOWEST < max(-lowest, highest) <= 90:
@@ -53,13 +48,14 @@ def read_ice_edge(
     is_south = (
         lowest < 0 or re.search(_SOUTH, name) or re.fullmatch("(deg(rees?)? )?s(outh)?", unit)
     )
+    sigma, parts = errors_of(table, timeline, chosen)
+    parts |= meaning_of(table, timeline, chosen).parts | {
+        "quantity": choice(table, [chosen], column is not None)
+    }
+    parts["extent"] = "the south (file)" if is_south else "the north (default)"
+    bands = [(-90.0, 0.0) if is_south else (0.0, 90.0)]
+    values = (-np.abs(values) if is_south else values)[:, None]
+    long_name = "latitude of the ice edge"
     return labelled(
-        table.source,
-        timeline.time,
-        [(-90.0, 0.0) if is_south else (0.0, 90.0)],
-        (-np.abs(values) if is_south else values)[:, None],
-        errors_of(table, timeline, chosen),
-        name="ice_edge",
-        long_name="latitude of the ice edge",
-        units="degrees_north",
+        table, timeline, bands, values, sigma, parts, long_name=long_name, units="degrees_north"
     )

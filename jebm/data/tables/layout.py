@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jebm.data.files import MB, TEXT_LIMIT, SizeError, reading, require_size
+from jebm.data.tables import wide
 from jebm.data.tables.table import (
     Cell,
     Table,
@@ -30,6 +31,7 @@ from jebm.data.tables.table import (
     is_time_name,
     month_number,
     number,
+    plain,
     require_table_size,
 )
 
@@ -105,8 +107,10 @@ def _is_known(cell: Cell) -> bool:
 def _is_data(cells: Sequence[Cell]) -> bool:
     """Whether the cells are a time and at least one value, with few words beside them."""
     words = [cell for cell in cells if not _is_value(cell)]
+    # A row such as "COLUMN: 1 2 3" describes the columns.
     if (
-        len(cells) - len(words) < 2
+        any(str(cell).endswith(":") for cell in cells[:1])
+        or len(cells) - len(words) < 2
         or not any(map(_is_known, cells))
         or any(map(is_time_name, words))
     ):
@@ -153,12 +157,13 @@ def _decode(file: Path) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that makes the most rows of data, and then leaves the fewest cells unread."""
+    """The one that makes a header of years, or most rows of data, and fewest unread cells."""
     sample = lines[:_SAMPLE] + lines[_SAMPLE :: max(1, len(lines) // _SAMPLE)]
 
-    def score(delimiter: str) -> tuple[int, int]:
+    def score(delimiter: str) -> tuple[bool, int, int]:
+        is_wide = any(wide.first_year(_split(line, delimiter)) for line in lines[: wide.REACH])
         rows = [cells for line in sample if _is_data(cells := _split(line, delimiter))]
-        return len(rows), -sum(not _is_value(cell) for cells in rows for cell in cells)
+        return is_wide, len(rows), -sum(not _is_value(cell) for cells in rows for cell in cells)
 
     return max(_DELIMITERS, key=score)
 
@@ -294,11 +299,22 @@ def _workbook_sheets(file: Path) -> dict[str, list[Row]]:
     return sheets
 
 
-def sheets_of(file: Path) -> dict[str, list[Row]]:
-    """A workbook's sheets by name, or the tables that follow each other in a text by number."""
-    if _is_workbook(file):
-        return _workbook_sheets(file)
-    return {str(n): rows for n, rows in enumerate(_stacked_tables(_text_rows(file)), 1)}
+def sheets_of(file: Path) -> dict[str, list[Row] | Table]:
+    """A workbook's sheets by name, or the tables that follow each other in a text by number.
+
+    One with a column for each year gives way to its runs.
+    """
+    sheets = _workbook_sheets(file) if _is_workbook(file) else {"": _text_rows(file)}
+    found: dict[str, list[Row] | Table] = {}
+    for sheet, rows in sheets.items():
+        if runs := wide.runs_of(str(file), [(r.line, r.cells) for r in rows if not r.is_comment]):
+            prefix = sheet * (len(sheets) > 1)
+            found |= {f"{prefix} {name}".strip() or "1": run for name, run in runs.items()}
+        elif sheet:
+            found[sheet] = rows
+        else:
+            found |= {str(n): part for n, part in enumerate(_stacked_tables(rows), 1)}
+    return found
 
 
 def _is_remark(row: Row, width: int) -> bool:
@@ -307,6 +323,9 @@ def _is_remark(row: Row, width: int) -> bool:
     # A year with a footnote's mark, as in "2023*", still starts a row of data.
     if re.match(r"\d{4}\S?$", str(first)) and any(map(_is_known, row.cells[1:2])):
         return False
+    # So is the mean of a span of years.
+    if re.fullmatch(r"\d{4} ?- ?\d{4}", str(first)):
+        return True
     if len(row.cells) != width and not all(map(_is_value, row.cells)):
         return True
     return not _is_known(first) and (not _is_data(row.cells) or bool(_TOTAL.match(str(first))))
@@ -338,9 +357,10 @@ def _spellings(row: Row) -> list[list[str]]:
     """The row as a header, which need not have the delimiter of the data below it."""
     text = _CAPTION.sub("", row.text).strip()
     others = [*(_split(text, d) for d in ",;|"), _WIDE_GAP.split(text), _split(text, " ")]
+    others = [re.findall(r"\[(.*?)\]", text)] if text.startswith("[") else others
     named = [cells for cells in others if cells and is_time_name(cells[0])]
     # Split like the data, "Year, Mean anomaly" could fit them with the wrong names.
-    is_foreign = row.words[0].endswith(",") or _CAPTION.match(row.text)
+    is_foreign = row.words[0].endswith(",") or text.startswith("[") or _CAPTION.match(row.text)
     return [*named, row.words] if is_foreign else [row.words, *named]
 
 
@@ -365,17 +385,20 @@ def _header(above: list[Row], width: int) -> list[str]:
     for i, cells in fitting:
         if any(map(is_time_name, cells)):
             return _grouped(cells, above[i - 1]) if i else cells
+    # A sentence may happen to have a word for each column.
+    fitting = [(i, c) for i, c in fitting if not re.fullmatch(r"(\w+ ){2,}\w{4,}\.", above[i].text)]
     full = (c for _, c in fitting if c.count("") <= min(2, width - 2) or all(c[1:]))
     # Between blanks, a header cannot show that the first column has no name.
     short = (
         ["", *cells]
         for near in above[-1:]
         for cells in _spellings(near)
-        if len(cells) == width - 1 > 2
+        if len(cells) == width - 1 > (0 if near.text.startswith("  ") else 2)
         and not any(map(_is_value, cells))
         and not any(map(is_time_name, cells))
     )
-    return next(full, None) or next(short, [""] * width)
+    indented = next(short, None) if above and above[-1].text.startswith("  ") else None
+    return indented or next(full, None) or next(short, [""] * width)
 
 
 def _legend(remarks: str, width: int) -> list[str]:
@@ -386,8 +409,8 @@ def _legend(remarks: str, width: int) -> list[str]:
     return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
 
 
-def has_table(rows: list[Row]) -> bool:
-    return sum(row.is_data for row in rows) > 1
+def has_table(rows: list[Row] | Table) -> bool:
+    return isinstance(rows, Table) or sum(row.is_data for row in rows) > 1
 
 
 def _stacked_tables(rows: list[Row]) -> list[list[Row]]:
@@ -416,6 +439,8 @@ def table_from(source: str, rows: list[Row]) -> Table:
     if not (body := _body(rows, width)):
         uncomputed = any(word.startswith("=") for row in rows for word in row.words[1:])
         advice = "; let a spreadsheet work out its formulas and save it" if uncomputed else ""
+        if any(re.fullmatch(r"\d{4} ?- ?\d{4}", row.words[0]) for row in rows):
+            advice = "; give spans of years as two columns, start and end"
         raise ValueError(f"{source} has no rows with a time and a plain number{advice}.")
     require_table_size(source, len(body), len(body) * width, width)
     above = [row for row in rows if row.line < body[0].line]
@@ -432,7 +457,12 @@ def table_from(source: str, rows: list[Row]) -> Table:
     remarks = " ".join(word for row in above if row.words[:width] != names for word in row.words)
     if not any(names):
         names = _legend(" ".join(row.text for row in above), width)
-    table = Table(source, names, [r.cells[:width] for r in body], [r.line for r in body], remarks)
+    stated = [
+        r.words for r in near if plain(r.words[0]) in ("unit", "units") and _fits(r.cells, width)
+    ]
+    units = dict(zip(names[1:], stated[-1][1:], strict=False)) if stated and all(names[1:]) else {}
+    cells = [row.cells[:width] for row in body]
+    table = Table(source, names, cells, [row.line for row in body], remarks, units)
     for index, row in enumerate(body):
         if not _fits(row.cells, width):
             raise table.fail(

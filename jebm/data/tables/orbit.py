@@ -18,7 +18,7 @@ def read_orbit(path: Source) -> Orbit:
     eccentricity, OBL the obliquity, and OMEGA is half a turn from the `Orbit`'s perihelion.
     """
     # −99 and −999 are times here.
-    table, _ = open_table(path, None, "a file with one table", is_fill=lambda _: False)
+    table, _ = open_table(path, is_fill=lambda _: False)
     names, columns = [plain(name) for name in table.names], []
     for label, pattern in _COLUMNS.items():
         found = [i for i, name in enumerate(names) if i and re.fullmatch(pattern, name)]

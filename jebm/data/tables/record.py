@@ -1,26 +1,25 @@
-"""What the readers of the quantities share: choosing columns, and labelling the result.
+"""What the readers of the quantities share: choosing a column, and labelling the result.
 
-Columns are told apart by their names, into measurements and the errors or limits beside them. The
-result is a record: a `DataArray` over `(time, band)` with evenly spaced times, NaN in its gaps,
-each band's edges in `south` and `north`, and any standard errors in `sigma`.
+The result is a record: a `DataArray` over `(time, band)` with evenly spaced times, NaN in its gaps,
+each band's edges in `south` and `north`, any standard errors in `sigma`, and its `reading`. If the
+source gives periods that are not those between the times, their bounds are `start` and `end`.
 """
 
 import re
-from statistics import NormalDist
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jebm.data.tables.table import MOST_CELLS, Band, Table, band_name, plain
-from jebm.data.tables.timeline import Timeline, Years, describe
+from jebm.data.tables.meaning import UNITS, Meaning, Parts, reading_line, understood
+from jebm.data.tables.table import GLOBE, MOST_CELLS, Band, Table, band_name, listed, plain
+from jebm.data.tables.timeline import SLACK, Timeline, Years, describe
 
 Banded = Float[np.ndarray, "time band"]
 ByPeriod = Float[np.ndarray, " time"]
 
-TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
-UNCERTAINTY = r"lower|upper|\b(unc|uncertainty|err|error|stderr|std|sd|sigma|ci\d*|confidence)\b"
-_ERROR = r"(se|err|error|stderr|std|sd|1? ?sigma|standard error)"
 _MOST_PERIODS = 1_000_000
 
 
@@ -36,66 +35,23 @@ def choose_column(table: Table, columns: list[int], *patterns: str) -> int:
     if len(numeric) > 1:
         raise ValueError(
             f"{table.source} has several columns that could be meant "
-            f"({', '.join(map(table.label, numeric))}); choose one with {table.option}."
+            f"({listed(list(map(table.label, numeric)))}); choose one with {table.option}."
         )
     return numeric[0]
 
 
-def standard_errors(table: Table, columns: list[int]) -> Float[np.ndarray, " rows"] | None:
-    """From a column of standard errors, or from limits whose level their names give."""
-    names = {i: plain(table.names[i]) for i in columns if not table.is_empty(i)}
-    for i, name in names.items():
-        if re.match(r"(sigma|stderr|std|sd|standard error)\b", name):
-            return table.values(i)
-    lower, upper = ([i for i, name in names.items() if end in name] for end in ("lower", "upper"))
-    if len(lower) != 1 or len(upper) != 1:
-        return None
-    levels = [re.search(r"(\d+(?:[.,]\d+)?) ?%", table.names[i]) for i in (*lower, *upper)]
-    low, high = (float(m[1].replace(",", ".")) / 100 if m else 0.95 for m in levels)
-    tail = (1 + high) / 2 if low == high else high
-    if not 0.5 < tail < 1:
-        return None
-    return np.abs(table.values(upper[0]) - table.values(lower[0])) / (
-        2 * NormalDist().inv_cdf(tail)
-    )
+def meaning_of(table: Table, timeline: Timeline, column: int, **options: Any) -> Meaning:
+    """That of a column, under the options of `understood`."""
+    series = [i for i in timeline.columns if not table.is_empty(i)]
+    largest = np.nanmax(np.abs(table.values(column)), initial=0)
+    return understood(table.described(column, series), largest, **options)
 
 
-def _bare(name: str) -> str:
-    """A column's name without the unit in brackets."""
-    return plain(re.sub(r"[(\[].*", "", name))
-
-
-def _error_column(table: Table, timeline: Timeline, column: int) -> int | None:
-    """The one that is named after this one, as "WOse" after "WO"."""
-    stem = re.escape(_bare(table.names[column]))
-    pattern = f"{stem} ?{_ERROR}|{_ERROR} {stem}"
-    return next((i for i in timeline.columns if re.fullmatch(pattern, _bare(table.names[i]))), None)
-
-
-def measured_columns(table: Table, timeline: Timeline) -> list[int]:
-    """Those that hold neither the errors of another nor the bounds of the periods."""
-    errors = {_error_column(table, timeline, i) for i in timeline.columns}
-    # "Upper ocean" is a layer, and no limit.
-    names = {
-        i: re.sub(r"upper (ocean|\d+ ?m)", "", plain(table.names[i])) for i in timeline.columns
-    }
-    pattern = f"{UNCERTAINTY}|^{_ERROR}$|^time ?b"
-    return [i for i, name in names.items() if i not in errors and not re.search(pattern, name)]
-
-
-def errors_of(table: Table, timeline: Timeline, column: int) -> ByPeriod | None:
-    """From the column named after this one, or from any errors or limits beside a lone series."""
-    found = _error_column(table, timeline, column)
-    measured = measured_columns(table, timeline)
-    if found is None and list(filter(table.has_numbers, measured)) == [column]:
-        names = {i: _bare(table.names[i]) for i in timeline.columns if i not in measured}
-        others = [i for i, name in names.items() if not re.match("time ?b", name)]
-        if (errors := standard_errors(table, others)) is not None:
-            return timeline.by_period(errors)
-        found = next((i for i in others if re.fullmatch(_ERROR, names[i])), None)
-    if found is None or table.is_empty(found):
-        return None
-    return timeline.by_period(np.abs(table.values(found)))
+def choice(table: Table, columns: list[int], was_chosen: bool) -> str:
+    """The part "quantity" of a reading."""
+    names = listed(list(map(table.label, columns)), 3)
+    origin = "option" if was_chosen else "file"
+    return f"{table.quantity.replace('_', ' ')} in {names} ({origin})"
 
 
 def _evenly_spaced(
@@ -126,31 +82,70 @@ def filled_span(source: str, values: Banded) -> slice:
     return slice(present[0], present[-1] + 1)
 
 
-def labelled(
-    source: str,
-    time: Years,
-    bands: list[Band],
-    values: Banded,
-    sigma: ByPeriod | None,
-    *,
-    name: str,
-    long_name: str,
-    units: str,
-) -> xr.DataArray:
-    """A record over `(time, band)`, evenly spaced with NaN in its gaps."""
-    kept = filled_span(source, values)
-    if sigma is not None:
-        values = np.column_stack([values, sigma])
-    time, values = _evenly_spaced(source, time[kept], values[kept])
+def is_read(data: object) -> bool:
+    """Whether it is shaped and labelled as the readers give it."""
+    return (
+        isinstance(data, xr.DataArray)
+        and data.dims == ("time", "band")
+        and {"time", "south", "north"} <= set(data.coords)
+        and data.time.dtype.kind == "f"
+        and (len(data) < 3 or np.ptp(np.diff(data.time)) < 0.25 * np.diff(data.time).min())
+    )
 
-    south, north = np.array(bands).T
+
+def extent_in_latitude(bands: Sequence[Sequence[float]], origin: str = "file") -> str:
+    if [tuple(band) for band in bands] == [GLOBE]:
+        return f"the globe ({'default' if origin == 'file' else origin})"
+    return f"{f'{len(bands)} bands' if len(bands) > 1 else band_name(*bands[0])} ({origin})"
+
+
+def as_record(
+    quantity: str,
+    time: Years,
+    values: Banded,
+    bands: Sequence[Band] | np.ndarray,
+    sigma: Banded | None = None,
+) -> xr.DataArray:
+    south, north = np.array(bands, float).T
     coordinates: dict[str, object] = {
         "time": ("time", time, {"long_name": "middle of the period in fractional years"}),
-        "band": [band_name(*band) for band in bands],
+        "band": [band_name(*band) for band in zip(south, north, strict=True)],
         "south": ("band", south, {"units": "degrees_north"}),
         "north": ("band", north, {"units": "degrees_north"}),
     }
     if sigma is not None:
-        coordinates["sigma"] = (("time", "band"), values[:, 1:], {"units": units})
-    attributes = {"long_name": long_name, "units": units}
-    return xr.DataArray(values[:, : len(bands)], coordinates, ("time", "band"), name, attributes)
+        coordinates["sigma"] = (("time", "band"), sigma, {"units": UNITS[quantity]})
+    return xr.DataArray(values, coordinates, ("time", "band"), quantity, {"units": UNITS[quantity]})
+
+
+def labelled(
+    table: Table,
+    timeline: Timeline,
+    bands: list[Band],
+    values: Banded,
+    sigma: Banded | None,
+    parts: Parts,
+    **attributes: object,
+) -> xr.DataArray:
+    """The record of the table's quantity. `parts` are those of its reading, but for the time."""
+    kept, count = filled_span(table.source, values), len(bands)
+    ends = np.full((len(values), 2), np.nan) if timeline.bounds is None else timeline.bounds
+    columns = np.column_stack([ends, values, *([] if sigma is None else [sigma])])
+    time, columns = _evenly_spaced(table.source, timeline.time[kept], columns[kept])
+    ends, values, errors = np.split(columns, [2, 2 + count], axis=1)
+    record = as_record(table.quantity, time, values, bands, None if sigma is None else errors)
+    usual = time[:, None] + (time[1] - time[0]) * np.array([-0.5, 0.5])
+    if (np.abs(ends - usual) > SLACK).any():
+        start, end = np.where(np.isnan(ends), usual, ends).T
+        record = record.assign_coords(start=("time", start), end=("time", end))
+    own = {
+        "time": timeline.reading(table.calendar),
+        "extent": extent_in_latitude(bands),
+    }
+    # A record that is read again keeps the account of its first reading.
+    earlier = [about["reading"] for about in table.attributes.values() if "reading" in about]
+    is_same = earlier and "(option)" not in str(parts.values())
+    reading = earlier[0] if is_same else reading_line(table.source, own | parts)
+    if table.calendar != "standard":
+        attributes["calendar"] = table.calendar
+    return record.assign_attrs(attributes, reading=reading)

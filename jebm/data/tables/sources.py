@@ -9,9 +9,9 @@ import dataclasses
 import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import cftime
 import numpy as np
@@ -19,7 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from jebm.data.files import PathLike, existing, interpreting
-from jebm.data.netcdf.cf import bounds_of, times_of, unpacked, within_valid_range
+from jebm.data.netcdf.cf import bounds_in_years, bounds_of, times_of, unpacked, within_valid_range
 from jebm.data.netcdf.fields import (
     cell_edges,
     find_axis,
@@ -33,14 +33,18 @@ from jebm.data.tables.table import (
     STANDARD_EDGES,
     Table,
     band_name,
+    flag,
+    is_descriptor,
     is_fill,
     is_numeric,
     is_time_name,
+    listed,
     plain,
     require_table_size,
 )
+from jebm.data.tables.wide import first_year, runs_of
 
-Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+Source: TypeAlias = PathLike | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray | Table
 # A name, a number from 1, or no choice.
 Column = str | int | None
 Given = TypeVar("Given")
@@ -64,6 +68,26 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
         raise ValueError("The table has no rows.")
     names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
     return Table("The table", names, rows, list(range(1, len(rows) + 1)))
+
+
+def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
+    frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
+    header = [str(name) for name in frame.columns]
+    if not first_year(header):
+        return {}
+    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    cells = [[cell if is_numeric(cell) else str(cell) for cell in row] for row in rows]
+    return runs_of("The table", list(enumerate([header, *cells])))
+
+
+def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dict[str, object]:
+    """A variable's own, with the depth at which it lies, or the bounds of that."""
+    for name in (str(n) for n in field.coords if is_descriptor(str(n)) and field[n].size == 1):
+        bounds = dataset is not None and bounds_of(dataset, name)
+        depths = np.ravel(dataset[bounds] if dataset is not None and bounds else field[name])
+        words = "-".join(str(depth).removesuffix(".0") for depth in depths)
+        return {**field.attrs, "depth": f"{words} {field[name].attrs.get('units', 'm')[:1]}"}
+    return dict(field.attrs)
 
 
 def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.datetime64]:
@@ -127,7 +151,14 @@ def _from_xarray(
     """The variables over time, and the choice of a column unless it went to choose a field."""
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
     dataset = unpacked(dataset)
-    times = [str(d) for d in dataset.dims if is_time_name(str(d)) or str(d).lower() == "t"]
+    # The time may be a variable on an axis of another name.
+    times = [
+        str(n)
+        for n in (*dataset.dims, *dataset.variables)
+        if is_time_name(str(n)) or n in ("t", "T")
+    ]
+    if times and times[0] not in dataset.dims and dataset[times[0]].ndim == 1:
+        dataset = dataset.swap_dims({dataset[times[0]].dims[0]: times[0]})
     if not times or (times[0] not in dataset.variables and "year" not in dataset.variables):
         raise ValueError("There is no time axis with years or dates.")
     time = times[0]
@@ -155,15 +186,30 @@ def _from_xarray(
             columns["sigma"] = field.sigma.values.ravel()
     else:
         columns = {name: field.values for name, field in fields.items()}
-    table = _from_pandas(pd.DataFrame({"time": _stamps(dataset, time), **columns}))
-    units = {name: str(field.attrs.get("units", "")) for name, field in (chosen or fields).items()}
-    remarks = " ".join(units.values())
-    units = dict.fromkeys(columns, remarks) if spatial else units
-    return dataclasses.replace(table, remarks=remarks, units=units), column
+    ends = dict(zip(("time start", "time end"), bounds_in_years(dataset, time), strict=False))
+    table = _from_pandas(pd.DataFrame({"time": _stamps(dataset, time), **columns, **ends}))
+    attributes = {name: attributes_of(field, dataset) for name, field in fields.items()}
+    if spatial:
+        # The columns are named after the bands, so the variable's name joins its description.
+        own = attributes[str(field.name)]
+        own = own | {"long_name": f"{field.name}, {own.get('long_name', '')}"}
+        attributes = dict.fromkeys(columns, own)
+    axis = dataset[time]
+    units = {name: str(own.get("units", "")) for name, own in attributes.items()}
+    units["time"] = " ".join(str(axis.attrs.get(key, "")) for key in ("units", "long_name"))
+    remarks = " ".join(
+        f"{key}: {dataset.attrs[key]}" for key in ("title", "units") if key in dataset.attrs
+    )
+    calendar = getattr(axis.values[0], "calendar", axis.attrs.get("calendar"))
+    calendar = calendar or next(
+        (a["calendar"] for a in attributes.values() if "calendar" in a), "standard"
+    )
+    described: dict[str, Any] = {"remarks": remarks, "units": units, "attributes": attributes}
+    return dataclasses.replace(table, calendar=str(calendar), **described), column
 
 
 def _from_sheets(
-    file: Path, sheets: dict[str, list[Row]], column: Column, option: str
+    file: object, sheets: Mapping[str, list[Row] | Table], column: Column, option: str
 ) -> tuple[Table, Column]:
     """The only table in a workbook or a text file, or the one named as in "Sheet!column"."""
     sheet, mark, rest = str(column).rpartition("!")
@@ -174,12 +220,13 @@ def _from_sheets(
         names = [name for name, rows in sheets.items() if len(sheets) > 1 and has_table(rows)]
     if len(names) > 1:
         raise ValueError(
-            f"{file} has several tables ({', '.join(map(repr, names))}); choose one with "
+            f"{file} has several tables ({listed(list(map(repr, names)), 12)}); choose one with "
             f"{option}, as in {names[0] + '!'!r} or {names[0] + '!column'!r}."
         )
     name = next(iter(names or sheets), "")
     source = f"{file}, table {name!r}" if len(sheets) > 1 else str(file)
-    return table_from(source, sheets.get(name, [])), column
+    rows = sheets.get(name, [])
+    return (rows if isinstance(rows, Table) else table_from(source, rows)), column
 
 
 class DataFile(os.PathLike[str]):
@@ -200,14 +247,14 @@ class DataFile(os.PathLike[str]):
         return str(self.path)
 
     @functools.cached_property
-    def _content(self) -> xr.Dataset | dict[str, list[Row]]:
+    def content(self) -> xr.Dataset | dict[str, list[Row] | Table]:
         return load_netcdf(self.path) if is_netcdf(existing(self.path)) else sheets_of(self.path)
 
     def table(self, column: Column, option: str) -> tuple[Table, Column]:
         """The table that `column` points to, and what is left of that choice."""
         if (key := repr(column)) in self._tables:
             return self._tables[key]
-        if isinstance(content := self._content, xr.Dataset):
+        if isinstance(content := self.content, xr.Dataset):
             with interpreting(self.path):
                 table, rest = _from_xarray(content, column, option)
             table = dataclasses.replace(table, source=str(self.path))
@@ -222,14 +269,28 @@ def parsed_once(source: Given) -> Given | DataFile:
     return DataFile.of(source) if isinstance(source, str | os.PathLike) else source
 
 
+def runs_in(source: object) -> dict[str, Table]:
+    """The runs of a table with a column for each year, by name. Any other source has none."""
+    if isinstance(source, pd.DataFrame):
+        return _runs_of_frame(source)
+    if isinstance(source, DataFile) and isinstance(sheets := source.content, dict):
+        return {name: run for name, run in sheets.items() if isinstance(run, Table)}
+    return {}
+
+
 def open_table(
     source: Source,
     column: Column = None,
-    option: str = "column= in Python",
+    quantity: str = "",
     is_fill: Callable[[float], bool] = is_fill,
 ) -> tuple[Table, int | None]:
     """The table, and the position of the chosen column. The last arguments are as in `Table`."""
-    if isinstance(source, pd.DataFrame | pd.Series):
+    option = flag(quantity, "column")
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, pd.DataFrame) and (runs := _runs_of_frame(source)):
+        table, column = _from_sheets("The table", runs, column, option)
+    elif isinstance(source, pd.DataFrame | pd.Series):
         table = _from_pandas(source)
     elif isinstance(source, xr.Dataset | xr.DataArray):
         table, column = _from_xarray(source, column, option)
@@ -239,5 +300,5 @@ def open_table(
         raise ValueError(
             f"Expected a path or a pandas or xarray object, not {type(source).__name__}."
         )
-    table = dataclasses.replace(table, option=option, is_fill=is_fill)
+    table = dataclasses.replace(table, quantity=quantity, is_fill=is_fill)
     return table, None if column is None else table.find(column)

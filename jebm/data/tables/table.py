@@ -8,9 +8,9 @@ import math
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +30,7 @@ MONTHS = [
     "july", "august", "september", "october", "november", "december",
 ]  # fmt: skip
 
+_FLAGS = {"net_flux": "flux-", "heat_content": "heat-", "forcing": "forcing-"}
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = re.compile(r"[*?.-]*|[+-]?nan|n\.?/?a\.?|#n/a|<na>|nat|null|none|missing", re.IGNORECASE)
 _FILL = re.compile(r"-?99+(\.9+)?|-9\.99+")
@@ -45,7 +46,7 @@ _REGIONS = {
     r"s[ _]?hem|sh|southern[ _]hemisphere": (-90.0, 0.0),
 }
 _TIME_NAME = re.compile(
-    r"(decimal|fractional|calendar|mid)? ?(years?|yr|time|dates?|datetime|timestamp|year ?month"
+    r"(decimal|fractional|calendar|mid)? ?(years?|yrs?|time|dates?|datetime|timestamp|year ?month"
     r"|jahr|datum|annee|ano|anno)( (ad|ce|years?|yr|decimal|utc))?"
 )
 
@@ -144,8 +145,62 @@ def plain(name: str) -> str:
     )
 
 
+def listed(names: list[str], most: int = 30) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def is_descriptor(name: str) -> bool:
+    """Whether a column gives the unit or the depth of the others."""
+    return bool(re.fullmatch("units?|depths?( m)?", plain(name)))
+
+
 def is_time_name(name: Cell) -> bool:
-    return isinstance(name, str) and bool(_TIME_NAME.fullmatch(plain(name)))
+    """Its unit may follow in brackets."""
+    return isinstance(name, str) and bool(
+        _TIME_NAME.fullmatch(plain(re.sub(r" \(.*\)$", "", name)))
+    )
+
+
+def flag(quantity: str, option: str) -> str:
+    """A reader's option, as the commands and Python spell it."""
+    return f"--{_FLAGS.get(quantity, '')}{option} ({option}= in Python)"
+
+
+class Description(NamedTuple):
+    """All that a source says of one series.
+
+    Attributes:
+        unit: From an attribute, or a column or a row of units. One in the name stays there.
+        attributes: Those of its variable, with any depth that it has.
+        remarks: The titles and comments of the whole source.
+        others: The unit of each other series in it, by name.
+    """
+
+    quantity: str
+    source: str
+    name: str = ""
+    unit: str = ""
+    attributes: Mapping[str, object] = {}
+    remarks: str = ""
+    others: Mapping[str, str] = {}
+
+    @property
+    def subject(self) -> str:
+        return f"{self.source}: column {self.name[:120]!r}" if self.name else self.source
+
+    @property
+    def stated_unit(self) -> str:
+        """Its `unit`, or else what stands in brackets in its name."""
+        return self.unit or "".join(re.findall(r"[(\[](.*)[)\]]", self.name))
+
+    @property
+    def notes(self) -> str:
+        """The attributes that describe it in words."""
+        keys = ("positive", "depth", "standard_name", "long_name")
+        return "; ".join(f"{key} {self.attributes[key]}" for key in keys if key in self.attributes)
+
+    def option(self, name: str) -> str:
+        return flag(self.quantity, name)
 
 
 @dataclass(frozen=True)
@@ -157,8 +212,10 @@ class Table:
         names: Of the columns. They are empty where there is no header.
         lines: The number of each row in its file.
         remarks: Titles, comments and attributes, which may name the unit.
-        units: Those of netCDF variables, by name.
-        option: How the user chooses a column, for messages.
+        units: By name, those that attributes or a column or a row of units give.
+        attributes: By name, those of netCDF variables.
+        calendar: As CF names it.
+        quantity: What a reader seeks in it.
         is_fill: Which numbers mark a missing value.
     """
 
@@ -168,8 +225,15 @@ class Table:
     lines: list[int]
     remarks: str = ""
     units: dict[str, str] = field(default_factory=dict)
-    option: str = "column="
+    attributes: dict[str, dict[str, object]] = field(default_factory=dict)
+    calendar: str = "standard"
+    quantity: str = ""
     is_fill: Callable[[float], bool] = is_fill
+
+    @property
+    def option(self) -> str:
+        """How the user chooses a column, for messages."""
+        return flag(self.quantity, "column")
 
     def cells(self, column: int) -> list[Cell]:
         return [row[column] for row in self.rows]
@@ -181,11 +245,18 @@ class Table:
             return str(column + 1)
         return repr(name[:120]) if self.names.count(name) == 1 else f"{column + 1} {name[:120]!r}"
 
-    def unit(self, column: int) -> str:
-        """The variable's unit, or else what stands in brackets in the column's name."""
-        name = self.names[column]
-        bracket = re.search(r"[(\[](.*)[)\]]", name)
-        return self.units.get(name) or (bracket[1] if bracket else "")
+    def described(self, column: int, series: list[int]) -> Description:
+        """What is said of a column, which stands among these `series`."""
+        name, own = self.names[column], dict(self.attributes.get(self.names[column], {}))
+        others = {self.names[i]: self.units.get(self.names[i], "") for i in series if i != column}
+        unit = self.units.get(name, "")
+        for i in (i for i, other in enumerate(self.names) if is_descriptor(other)):
+            said = " and ".join(dict.fromkeys(map(str, filter(None, self.cells(i)))))[:120]
+            if plain(self.names[i]).startswith("unit"):
+                unit = unit or said
+            else:
+                own["depth"] = re.sub(r"\.0\b", "", said) + " m" * said[-1:].isdigit()
+        return Description(self.quantity, self.source, name, unit, own, self.remarks, others)
 
     def fail(self, row: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {problem}.")
@@ -220,5 +291,5 @@ class Table:
                 return found[0]
         if str(column).isdecimal() and 1 <= int(column) <= len(self.names):
             return int(column) - 1
-        labels = ", ".join(map(self.label, range(len(self.names))))
+        labels = listed(list(map(self.label, range(len(self.names)))))
         raise ValueError(f"{self.source} has no single column {column!r}; it has {labels}.")

@@ -10,24 +10,18 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.record import (
-    TEMPERATURE,
-    UNCERTAINTY,
-    Banded,
-    choose_column,
-    filled_span,
-    labelled,
-    standard_errors,
-)
+from jebm.data.tables.errors import errors_of, measured_columns
+from jebm.data.tables.flux import flux_like
+from jebm.data.tables.record import Banded, choice, choose_column, filled_span, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Band, Table, month_number, parse_band, plain
 from jebm.data.tables.timeline import Timeline, Years, describe, timeline_of
 
+TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
 _SMOOTHED = (
     r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"
     r"|(?<!no )\b(smooth|lowess|loess|running|moving)"
 )
-_FAHRENHEIT = r"fahrenheit|(°|deg(rees?)?[ _.]?)f\b|\(f\)"
 _LARGEST_ANOMALY = 30
 
 
@@ -122,7 +116,8 @@ def _as_anomalies(source: str, time: Years, values: Banded, absolute: bool) -> B
         row, band = np.unravel_index(np.abs(masked).argmax(), values.shape)
         raise ValueError(
             f"{source} has the value {values[row, band]:g} in {describe(time[row])}, which is no "
-            f"anomaly in kelvin; rescale hundredths of a degree, and mark missing values with NaN."
+            f"anomaly in kelvin; for hundredths of a degree pass '0.01 K' as --units (units= in "
+            f"Python), and mark missing values with NaN."
         )
     return values
 
@@ -133,13 +128,14 @@ def read_temperature(
     *,
     absolute: bool = False,
     dayfirst: bool | None = None,
+    units: str | None = None,
 ) -> xr.DataArray:
     """Temperature anomalies over `(time, band)` from a table, workbook, netCDF, pandas or xarray.
 
     `time` is the middle of each period in fractional years, evenly spaced with NaN in the gaps.
     The coordinates `south` and `north` bound each band; a global series is one band. Where the
     source gives standard errors or confidence limits, they become the coordinate `sigma`. Daily
-    values are averaged to months.
+    values are averaged to months. The attribute `reading` says what was understood.
 
     Args:
         path: A file, or a pandas or xarray object.
@@ -147,46 +143,37 @@ def read_temperature(
             "Sheet!column" or "Sheet!" also chooses among a file's tables.
         absolute: The values are absolute temperatures: subtract each calendar month's mean.
         dayfirst: Whether 01/02/2000 is in February, if the dates themselves do not settle it.
+        units: "K" or "0.01 K", in place of what the source says.
     """
-    table, chosen = open_table(path, column, "--column (column= in Python)")
+    table, chosen = open_table(path, column, "temperature")
     timeline = timeline_of(table, dayfirst)
-    time, sigma = timeline.time, None
     months = _month_columns(table, timeline) if chosen is None else None
-    if months:
-        bands = [GLOBE]
-        values = np.column_stack([timeline.by_period(table.values(i)) for i in months]).reshape(
-            -1, 1
+    bands = (
+        {GLOBE: months[0]}
+        if months
+        else _series_columns(
+            table, timeline, measured_columns(table, timeline) if chosen is None else [chosen]
         )
-        time = (np.floor(time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
-    else:
-        candidates = [
-            i for i in timeline.columns if not re.search(UNCERTAINTY, plain(table.names[i]))
-        ]
-        columns = _series_columns(table, timeline, candidates if chosen is None else [chosen])
-        bands = list(columns)
-        values = np.column_stack([timeline.by_period(table.values(i)) for i in columns.values()])
-        if (
-            len(bands) == 1
-            and sum(map(table.has_numbers, candidates)) == 1
-            and chosen in (None, *candidates)
-        ):
-            sigma = standard_errors(table, [i for i in timeline.columns if i not in candidates])
-
-    filled_span(table.source, values)
-    if re.search(
-        _FAHRENHEIT,
-        " ".join([table.remarks, *(table.names[i] for i in months or columns.values())]),
-        re.IGNORECASE,
-    ):
-        raise ValueError(f"{table.source} is in degrees Fahrenheit; convert it to °C or kelvin.")
-    values = _as_anomalies(table.source, time, values, absolute)
-    return labelled(
-        table.source,
-        time,
-        bands,
-        values,
-        None if sigma is None else timeline.by_period(sigma),
-        name="temperature",
-        long_name="temperature anomaly",
-        units="K",
     )
+    columns = months or list(bands.values())
+    values = np.column_stack([timeline.by_period(table.values(i)) for i in columns])
+    meanings = [meaning_of(table, timeline, i, units=units) for i in columns]
+    factors = np.array([meaning.factor for meaning in meanings])
+    errors, stated = zip(*(errors_of(table, timeline, i) for i in columns), strict=True)
+    parts = meanings[0].parts | stated[0] | {"quantity": choice(table, columns, column is not None)}
+    values, sigma = values * factors, None
+    if not months and all(error is not None for error in errors):
+        sigma = np.column_stack(errors) * factors
+    elif any(error is not None for error in errors):
+        parts |= {"errors": "none (file)", "unused": "errors (only some of the columns have them)"}
+    if months:
+        time = (np.floor(timeline.time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
+        values, timeline = values.reshape(-1, 1), Timeline(time, timeline.order, columns)
+    filled_span(table.source, values)
+    values = _as_anomalies(table.source, timeline.time, values, absolute)
+    parts["quantity"] += ", less the mean of each month (option)" * absolute
+    fluxes = ", ".join(map(table.label, flux_like(table, timeline)))
+    record = labelled(
+        table, timeline, list(bands), values, sigma, parts, long_name="temperature anomaly"
+    )
+    return record.assign_attrs({"fluxes": fluxes} if fluxes else {})

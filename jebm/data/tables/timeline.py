@@ -3,7 +3,8 @@
 The time may be years, fractional years, dates, a spreadsheet's serial days, or columns for the
 year, the month and the day. All become the middles of periods in fractional years, so 2000 is
 2000.5. Rows that are days apart are averaged to months. Dates are tried in each known format, and
-are refused if two formats fit all rows and give different periods.
+are refused if two formats fit all rows and give different periods. Columns for the start and
+the end of each period count before all of that.
 """
 
 import math
@@ -19,6 +20,7 @@ from jebm.data.tables.table import (
     Table,
     date_words,
     is_blank,
+    is_descriptor,
     is_time_name,
     month_number,
     number,
@@ -37,6 +39,10 @@ _DATE_FORMATS = (
 _MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # In days. Values every ten days are still averaged, since a month has three of them.
 _LONGEST_STEP = 11
+_BOUND = r"(time ?b(ou)?nds? |time |period |year |date )({})|({})( year| date| time)?"
+_AGES = r"\b(b ?p|b2k|ages?|ka|kyrs?|ma|myrs?|bce?|ago)\b|\b(years?|yrs?) before\b"
+# In years. The bounds of a calendar's months are within this of twelfths of a year.
+SLACK = 0.02
 
 
 @dataclass
@@ -98,12 +104,29 @@ class Timeline:
         order: The first row of each period.
         columns: Those that are no part of the time, among which a reader chooses.
         days: The rows' dates, where a month has several.
+        bounds: The start and the end of each period, if the table gives them.
     """
 
     time: Years
     order: Int[np.ndarray, " time"]
     columns: list[int]
     days: Days | None = None
+    bounds: Float[np.ndarray, "time 2"] | None = None
+
+    def reading(self, calendar: str) -> str:
+        """How the time was understood."""
+        gaps = np.diff(self.time)
+        step = "months" if len(gaps) and gaps.min() < 0.1 else "years"
+        if self.days is not None:
+            return "days, averaged to months (file)"
+        if self.bounds is not None:
+            return f"means over {np.median(np.diff(self.bounds)):.2g} yr, between bounds (file)"
+        if (np.abs(self.time * 12 % 1 - 0.5) > SLACK).any() and (self.time % 1 != 0.5).any():
+            return "fractional years, as the middles of even periods (default)"
+        origin = "default" if calendar == "standard" else "file"
+        return f"means of calendar {step} (file)" + f", {calendar} calendar ({origin})" * (
+            step == "months"
+        )
 
     def by_period(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " time"]:
         """A column's values in the order of time, or their monthly means if they are daily."""
@@ -116,8 +139,65 @@ def _named(table: Table, pattern: str) -> int | None:
     )
 
 
-def _time_column(table: Table) -> int:
-    named = [i for i, name in enumerate(table.names) if is_time_name(name)]
+def month_lengths(time: Years, calendar: str) -> Years:
+    """In days, of the months that hold these times."""
+    year, month = np.divmod(np.floor(12 * time).astype(int), 12)
+    if calendar == "360_day":
+        return np.full(len(time), 30.0)
+    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0) | (calendar == "julian"))
+    is_leap = is_leap & (calendar not in ("noleap", "365_day")) | (
+        calendar in ("all_leap", "366_day")
+    )
+    return _MONTH_LENGTHS[month] + 1.0 * (is_leap & (month == 1))
+
+
+def _require_years(table: Table, column: int) -> None:
+    """Refuse a time that is said to run backwards, or to count something other than years."""
+    name = table.names[column]
+    own, titles = plain(f"{name} {table.units.get(name, '')}"), plain(table.remarks)
+    in_titles = re.search(r"(years?|yrs?|ka) (b ?p|b2k|before (the )?present)\b", titles)
+    if re.search(_AGES, own) or (in_titles and not re.search(r"\b(ad|ce)\b", own)):
+        raise ValueError(
+            f"{table.source} dates its rows by ages before the present; give it a column of "
+            f"calendar years, such as 1950 less the age."
+        )
+    if re.fullmatch(r"(time )+(in )?(days?|months?|hours?|seconds?)( time)?", own):
+        raise ValueError(f"{table.source} counts its time in other units; give years or dates.")
+
+
+def _bounds(table: Table, columns: list[int], dayfirst: bool | None) -> Float[np.ndarray, "rows 2"]:
+    """The start and the end of each row's period. An end may also name its last year or day."""
+    if all(date_words(cell) for column in columns for cell in table.cells(column)):
+        first, last = (_from_dates(table, table.cells(column), dayfirst) for column in columns)
+        are_months = all(
+            len(str(date_words(cell)).split()) == 2 for cell in table.cells(columns[1])
+        )
+        last.day += 31 * ((last.day > 27) | are_months)
+        return np.transpose(
+            [(d.month + np.minimum((d.day - 1) / 30.4, 1)) / 12 for d in (first, last)]
+        )
+    ends = np.column_stack([table.values(column) for column in columns])
+    starts, stops = ends[np.argsort(ends[:, 0])].T
+    is_last_year = (starts[1:] == stops[:-1] + 1).all() or (
+        "year" in plain(table.names[columns[1]]) and not (starts[1:] == stops[:-1]).all()
+    )
+    return ends + np.array([0, is_last_year and (ends % 1 == 0).all()])
+
+
+def _bounded(timeline: Timeline, bounds: Float[np.ndarray, "rows 2"]) -> Timeline:
+    """With these bounds, if they are any. Its times go to their middles if those are as even."""
+    ends = bounds[timeline.order]
+    # Tools that average twelve months give the stamps of the first and the last as bounds.
+    are_stamps = (np.abs(np.diff(ends) - 11 / 12) < SLACK).all()
+    if timeline.days is not None or are_stamps or not (np.diff(ends) > 0).all():
+        return timeline
+    shifts = ends.mean(axis=1) - timeline.time
+    shift = np.round(24 * np.median(shifts)) / 24
+    return Timeline(timeline.time + shift, timeline.order, timeline.columns, None, ends)
+
+
+def _time_column(table: Table, bounds: list[int]) -> int:
+    named = [i for i, name in enumerate(table.names) if is_time_name(name)] or bounds[:1]
     nameless = (i for i, name in enumerate(table.names) if not name)
     unnamed = next((i for i in nameless if not all(map(is_blank, table.cells(i)))), 0)
     # Of several, the one that tells most rows apart is the finest.
@@ -294,14 +374,23 @@ def _daily(table: Table, days: Days, stamps: list[Cell], columns: list[int]) -> 
 
 def timeline_of(table: Table, dayfirst: bool | None) -> Timeline:
     """The periods of the rows. `dayfirst` settles whether 01/02/2000 is in February."""
-    column = _time_column(table)
+    starts, ends = ("lower|start|begin", "start|from"), ("upper|end", "end|to")
+    found = [_named(table, _BOUND.format(*words)) for words in (starts, ends)]
+    bounds = [i for i in found if i is not None and None not in found]
+    timeline = _stamped(table, bounds, dayfirst)
+    return _bounded(timeline, _bounds(table, bounds, dayfirst)) if bounds else timeline
+
+
+def _stamped(table: Table, bounds: list[int], dayfirst: bool | None) -> Timeline:
+    column = _time_column(table, bounds)
+    _require_years(table, column)
     month_column = _month_column(table, column)
     day_column = _day_column(table, column, month_column)
     others = [
         i
         for i, name in enumerate(table.names)
-        if i not in (column, month_column, day_column)
-        and not is_time_name(name)
+        if i not in (column, month_column, day_column, *bounds)
+        and not (is_time_name(name) or is_descriptor(name))
         and not (i == 0 and plain(name) in ("", "index", "id"))
     ]
     cells = _with_serial_dates(table, column)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jebm.calibration.calibrate import Calibration
 from jebm.calibration.design import Target
-from jebm.calibration.observations import UNITS
 from jebm.calibration.projection import Projection
+from jebm.data.tables.meaning import UNITS
 from jebm.inference.report import NOT_CONVERGED, ParameterTable, parameter_table, range_table
 from jebm.physics.ocean import depths_text
 from jebm.studies.units import in_ascii

@@ -1,0 +1,250 @@
+"""What a series means: its unit, its sign and, for heat, its extent.
+
+Every observation comes here with a `Description`, which is all that its source says of it. An
+option counts first, then what is said of the series itself, then the file's titles, and last a
+default. Whatever is stated is obeyed or refused. Each decision goes into the series' reading with
+its origin, so that the user can see what was understood.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from jebm.core.messages import printable
+from jebm.data.tables.table import Description, plain
+from jebm.physics.ocean import Depths, as_layer, depths_text
+
+# The parts of a reading by name, each in words and with its origin in brackets.
+Parts = dict[str, str]
+
+# Each layer's share of the Earth's gain from 1971 to 2020, from the same table of Forster et al.,
+# "Indicators of Global Climate Change", as the assessed gains.
+SHARES: dict[Depths, float] = {
+    (0, math.inf): 0.91,
+    (0, 700): 0.57,
+    (0, 2000): 0.84,
+    (700, 2000): 0.28,
+    (2000, math.inf): 0.07,
+}
+UNITS = {"temperature": "K", "net_flux": "W m-2", "heat_content": "ZJ", "ice_edge": "degree"}
+_ADVICE = {
+    "K": '"K" or "0.01 K"',
+    "W m-2": '"W m-2" or "mW m-2"',
+    "ZJ": '"ZJ", "1e22 J" or "J"',
+}
+# A unit may have a factor before it, as a number or a prefix, and be a rate or a density.
+_FACTOR = (
+    r"(?<![a-z\d.])(?:(?:10 ?(?:\^|\*\*)? ?\{?|1(?:\.0*)?e\+?)(?P<power>\d\d|-0?\d)\}?[ _*]*"
+    r"|(?P<part>0\.0*1|1/10+|tenths?|hundredths?)(?:ths)?(?: of)?(?: an?)? ?)?"
+    r"(?P<prefix>zetta|yotta|exa|milli|centi|[zyemc])?(?(prefix) ?)"
+)
+_AFTER = (
+    r"(?![a-z\d])(?: ?[x*×] ?(?P<times>10+))?"
+    r"(?P<per> ?/ ?(?:m|y|[ask]\b|dec|cent)| per |[ _.*]+(?:m|yr?|[ask]|decade) ?\^?-[12]|_m2)?"
+)
+_SPELLINGS = {
+    "K": r"(?:°|o|deg(?:rees?)?[ _.]?)?(?:[ck]|celsius|kelvins?)|deg(?:rees?)?",
+    "W m-2": r"w(?:atts?)?[ _.*·]*(?:/ ?|per )?(?:m[ ^*{_]*-?2|square met(?:er|re))",
+    "ZJ": r"j(?:oules?)?",
+    "": r"pp[mbt]v?|fahrenheit|(?:°|deg(?:rees?)?[ _.]?|(?<=\())f",
+}
+_PATTERNS = {unit: re.compile(f"{_FACTOR}(?P<unit>{p}){_AFTER}") for unit, p in _SPELLINGS.items()}
+_POWERS = {"z": 21, "y": 24, "e": 18, "m": -3, "c": -2, "t": -1, "h": -2}
+# What stands in the place of a unit, and is none.
+_NO_UNIT = r"^(1|none|unknown|unitless|dimensionless)?$|\d{3}|anom"
+_OCEAN = r"ocean|ohc|\b(hc|wo)\b|^(nh|sh)$|\d ?m\b|\bdepth"
+_BASELINE = r"\b(1[89]|20)\d\d (to )?(19|20)\d\d\b"
+_LAYER = re.compile(
+    r"(?<![\d.])(?P<below>(?:below|under|deeper than|>)[ _]?)?(?P<top>\d{1,4})(?P<m> ?m(?![a-z]))?"
+    r"(?:[ _]?(?:-|_| |to)[ _]?(?P<bottom>\d{3,4}(?!\d)|bottom|(?:sea ?)?floor)"
+    r"(?P<n> ?m(?![a-z]))?)?"
+)
+
+
+class Meaning(NamedTuple):
+    """The factor that gives a series jebm's unit and sign, its attributes, and the reasons."""
+
+    factor: float
+    attributes: dict[str, object]
+    parts: Parts
+
+
+def _lowered(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().replace("−", "-")
+
+
+def _units_in(text: str, is_unit: bool) -> Iterator[tuple[str, float, str]]:
+    """Each one's kind among `UNITS`, or "" for another; its size in that; and its words."""
+    for kind, pattern in _PATTERNS.items():
+        for match in pattern.finditer(_lowered(text)):
+            part, unit = match["part"] or "", match["unit"]
+            # In a name or in prose, a letter may be anything, and a degree may be of latitude.
+            is_vague = kind == "K" and (len(unit) == 1 or re.fullmatch("deg(rees?)?", unit))
+            if is_vague and not (
+                is_unit or part.isalpha() or match["prefix"] == "m" or unit == "k"
+            ):
+                continue
+            power = int(match["power"] or 0) + _POWERS.get((match["prefix"] or "")[:1], 0)
+            power += _POWERS.get(part[:1], -part.count("0")) - (match["times"] or "").count("0")
+            yield "" if match["per"] else kind, 10.0 ** (power - 21 * (kind == "ZJ")), match[0]
+
+
+def _unit(wanted: str, about: Description, option: str | None, largest: float) -> tuple[float, str]:
+    """The size of the series' unit in the `wanted` one. `largest` is that of its values."""
+    advice = f"convert it, or say which it is in with {about.option('units')}: {_ADVICE[wanted]}"
+    if option is not None:
+        named = {size for kind, size, _ in _units_in(str(option), True) if kind == wanted}
+        if len(named) != 1:
+            raise ValueError(f"units must be {_ADVICE[wanted]}, not {option!r}.")
+        return named.pop(), f"{option} (option)"
+    own = about.stated_unit
+    stated = list(_units_in(own, True))
+    is_shared = len(about.others) > 1 and set(about.others.values()) == {own}
+    if about.name == "tas" and is_shared and stated and stated[0][0] != wanted:
+        return 1.0, f"K (file: by the name tas, since {own!r} is given to every variable)"
+    # A title may speak of other series, and of anything. A unit in it follows "in" or "units".
+    titles = re.findall(r"(?i)\b(?:in|units?(?: are| is)?)\b[:= ]*(?=(.{1,40}))", about.remarks)
+    in_titles = [
+        unit
+        for text in ([about.remarks] if wanted == "ZJ" else titles)
+        for unit in _units_in(text, False)
+        if (wanted == "ZJ" or re.match(f"(deg\\w* )?{re.escape(unit[2])}", _lowered(text)))
+        and (unit[0] == wanted or not about.others or "f" in unit[2])
+        # A lone J in prose is more likely an author's initial than a unit.
+        and (unit[2] != "j" or largest > 1e15)
+    ]
+    in_name = list(_units_in(re.sub(r"\d ?pp", "", about.name), False))
+    is_firm = about.unit or (wanted != "K" and about.quantity != "forcing")
+    for found in (stated, in_name, in_titles):
+        sizes = {size: words for kind, size, words in found if kind == wanted}
+        if any(re.search("fahrenheit|f$", words) for *_, words in found):
+            raise ValueError(f"{about.subject} is in degrees Fahrenheit; {advice}.")
+        if len(sizes) == 1:
+            return next(
+                (size, f"{own if found is stated else w} (file)") for size, w in sizes.items()
+            )
+        if found or (found is stated and is_firm and not re.search(_NO_UNIT, plain(own))):
+            said = own if found is stated else " and ".join(words for *_, words in found)
+            raise ValueError(f"{about.subject} is in {said!r}, and not in {wanted}; {advice}.")
+    if wanted != "ZJ":
+        return 1.0, f"{wanted} (default)"
+    # Providers use ZJ, 10²² J and J, of which the numbers alone tell only the last.
+    if largest > 1e15:
+        return 1e-21, "J (file: by the size of its numbers)"
+    # Two state no unit in their files. Each is known by a column that only it has.
+    for column, size in {"ocean full depth error": 1.0, "wose": 10.0}.items():
+        if column in map(plain, about.others):
+            return size, f"{size:g} ZJ (default for this provider's columns)"
+    raise ValueError(f"{about.subject} has no clear unit; {advice}.")
+
+
+def _direction(about: Description, option: str | None, default: str) -> tuple[int, str]:
+    """The factor that makes a flux positive downward."""
+    if option not in (None, "up", "down"):
+        raise ValueError(f"positive must be 'up' or 'down', but is {option!r}.")
+    own, titles = plain(f"{about.name} {about.notes}"), plain(about.remarks)
+    places = (
+        re.findall(r"positive (up|down)", own),
+        # "Incoming less outgoing" is downward, so the first of such words counts.
+        re.findall(r"\b(up|down|outgoing|incoming)(?:wards?|welling)?\b", own)[:1],
+        re.findall(r"positive (?:values? )?(?:is |are )?(up|down)", titles),
+    )
+    stated = {
+        "up" if word in ("up", "outgoing") else "down" for word in next(filter(None, places), [])
+    }
+    if option is None and len(stated) > 1:
+        raise ValueError(
+            f"{about.subject} is said to point both ways; use {about.option('positive')}."
+        )
+    origin = "option" if option else "file" if stated else "default"
+    way = option or next(iter(stated), default)
+    return (-1 if way == "up" else 1), f"positive {way}ward ({origin})"
+
+
+def _layers_in(text: str) -> set[Depths]:
+    """Each range of depths that the text names. Two numbers without metres may also be years."""
+    found = set()
+    text = re.sub(r"(?<=\d),(?=\d{3})", "", _lowered(text)).replace("–", "-")
+    for match in _LAYER.finditer(text):
+        top, bottom = int(match["top"]), match["bottom"]
+        is_range = bottom and (not bottom.isdigit() or top < int(bottom))
+        if is_range and (match["m"] or not top or (top % 50 == 0 and (match["n"] or top < 1000))):
+            found.add(
+                as_layer("depths", (min(top, 5999), int(bottom) if bottom.isdigit() else None))
+            )
+        elif (
+            depth := int(bottom) if match["n"] and bottom.isdigit() else top * bool(match["m"])
+        ) > 9:
+            found.add(
+                as_layer("depths", (min(depth, 5999), None) if match["below"] else (0, depth))
+            )
+    return found | ({(0, math.inf)} if re.search("full depth|whole ocean", plain(text)) else set())
+
+
+def extent_of(depths: Depths | None) -> dict[str, object]:
+    """The attributes that say how much of the Earth a record of heat measures."""
+    if depths is None:
+        return {"share": 1.0}
+    return {"depths": depths, "share": SHARES.get(depths, math.nan)}
+
+
+def _extent(about: Description, option: Depths | None) -> tuple[dict[str, object], str]:
+    """Where the heat is. A share that is not known is NaN."""
+    if option is not None:
+        return extent_of(option), f"{depths_text(option)} (option)"
+    if given := {k: about.attributes[k] for k in ("share", "depths") if k in about.attributes}:
+        return given, ", ".join(f"{key} {value}" for key, value in given.items()) + " (file)"
+    name, around = plain(about.name), [Path(about.source).stem, about.remarks]
+    is_inventory = any(re.search("land|atmos|cryo", plain(other)) for other in about.others)
+    if not re.search(_OCEAN, plain(f"{name} {about.notes}")) and not _layers_in(about.name):
+        if re.search(r"\b(land|atmos|cryo)", name):
+            return {"share": math.nan}, "not the whole Earth (file)"
+        if re.search(r"earth|\beei\b", name) or is_inventory:
+            return extent_of(None), "the whole Earth (file)"
+        if not any(re.search(_OCEAN, plain(text)) for text in around):
+            return extent_of(None), "the whole Earth (default)"
+    # A name that is more particular than its file cannot take the file's depths.
+    is_particular = re.search(r"\d{3}|deep|abyss|upper|lower|shallow", re.sub(_BASELINE, "", name))
+    for text in (about.name, about.notes, *around * (not is_particular)):
+        if len(layers := _layers_in(text)) == 1:
+            return extent_of(*layers), f"{depths_text(*layers)} (file)"
+        if layers:
+            break
+    return {"share": math.nan}, "the ocean to an unknown depth (file)"
+
+
+def understood(
+    about: Description,
+    largest: float,
+    units: str | None = None,
+    positive: str | None = None,
+    depths: tuple[float, float | None] | None = None,
+    usual: str = "down",
+) -> Meaning:
+    """The meaning of a series whose values reach `largest`, under the readers' options.
+
+    `usual` is the direction of a flux of which nothing is said.
+    """
+    wanted = UNITS.get(about.quantity, "W m-2")
+    if wanted == "degree":
+        return Meaning(1.0, {}, {"unit": f"degrees ({'file' if about.unit else 'default'})"})
+    factor, unit = _unit(wanted, about, units, largest)
+    if wanted == "W m-2":
+        sign, direction = _direction(about, positive, usual)
+        return Meaning(sign * factor, {}, {"unit": unit, "sign": direction})
+    if wanted == "ZJ":
+        attributes, extent = _extent(about, None if depths is None else as_layer("depths", depths))
+        return Meaning(factor, attributes, {"unit": unit, "extent": extent})
+    return Meaning(factor, {}, {"unit": unit})
+
+
+def reading_line(source: str, parts: Mapping[str, str]) -> str:
+    """One line, without the characters in a file's names that could control a terminal."""
+    order = ("quantity", "unit", "sign", "time", "extent", "errors", "unused")
+    line = "; ".join(
+        [Path(source).name, *(f"{key}: {parts[key]}" for key in order if parts.get(key))]
+    )
+    return printable(line)

@@ -1,0 +1,101 @@
+"""Tables with a column for each year, as IAMC, RCMIP and FaIR's calibration have them.
+
+Each row is a variable of some run, which its first columns describe. Such a table is turned into
+one ordinary `Table` for each run, with a column for each variable. A run is named by those of its
+descriptions that differ between the rows, and is chosen as a sheet of a workbook is.
+"""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+from jebm.data.tables.table import (
+    Cell,
+    Table,
+    date_words,
+    is_blank,
+    number,
+    plain,
+    require_table_size,
+)
+
+_FEWEST_YEARS = 3
+# The header stands within so many rows of the top.
+REACH = 20
+
+
+def _stamp(cell: Cell) -> Cell | None:
+    """A name as a year or a date. R writes an X before a name that is a number."""
+    text = re.sub(r"^[XY](?=\d)", "", str(cell))
+    return text if date_words(text) or re.fullmatch(r"\d{1,4}(\.\d+)?", text) else None
+
+
+def first_year(header: Sequence[Cell]) -> int | None:
+    """The position at which the years begin, if this row is the header of such a table."""
+    names = list(itertools.takewhile(lambda cell: _stamp(cell) is None, header))
+    stamps = list(itertools.takewhile(bool, map(_stamp, header[len(names) :])))
+    years = [year for stamp in stamps if (year := number(stamp or "")) is not None]
+    # Small numbers may also be those of months or members, and any may be a row of data.
+    is_named = "variable" in (plain(str(name)) for name in names)
+    are_years = years == sorted(set(years)) and (is_named or all(1000 <= y <= 3000 for y in years))
+    is_whole = all(map(is_blank, header[len(names) + len(stamps) :]))
+    return len(names) if names and len(stamps) >= _FEWEST_YEARS and are_years and is_whole else None
+
+
+def _is_header(row: tuple[int, Sequence[Cell]], below: tuple[int, Sequence[Cell]]) -> bool:
+    """Under a header of years, an ordinary table would still have its own time first."""
+    start = first_year(row[1]) or 0
+    return any(number(cell) is None and not date_words(cell) for cell in below[1][:start])
+
+
+def _run(
+    source: str, line: int, stamps: list[Cell], rows: list[tuple[dict[str, str], list[Cell]]]
+) -> Table:
+    whole = [about["variable"] for about, _ in rows]
+    # IAMC names a variable by its path in a tree, such as "Forcing|Natural|Volcanic".
+    last = [name.rpartition("|")[2] for name in whole]
+    names = [end if last.count(end) == 1 else name for end, name in zip(last, whole, strict=True)]
+    years = zip(stamps, *(cells for _, cells in rows), strict=True)
+    kept = [list(year) for year in years if not all(map(is_blank, year[1:]))]
+    require_table_size(source, len(kept), len(kept) * len(rows), len(rows))
+    units = {name: about.get("unit", "") for name, (about, _) in zip(names, rows, strict=True)}
+    remarks = rows[0][0].get("scenario", rows[0][0].get("experiment", ""))
+    return Table(source, ["year", *names], kept, [line] * len(kept), remarks, units)
+
+
+def runs_of(source: str, rows: Sequence[tuple[int, Sequence[Cell]]]) -> dict[str, Table]:
+    """Each run by its name, from numbered rows of cells; or nothing if they are no such table."""
+    top = (
+        index for index in range(min(REACH, len(rows) - 1)) if _is_header(*rows[index : index + 2])
+    )
+    if (index := next(top, None)) is None:
+        return {}
+    (line, header), *body = rows[index:]
+    start = first_year(header) or 0
+    keys = [plain(str(name)).removesuffix("s") for name in header[:start]]
+    if "variable" not in keys:
+        keys[max(i for i, key in enumerate(keys) if key != "unit" or not i)] = "variable"
+    stamps = [stamp for stamp in map(_stamp, header[start:]) if stamp]
+    described = []
+    for at, cells in body:
+        if len(cells) < start + len(stamps) and any(number(c) is not None for c in cells[start:]):
+            raise ValueError(
+                f"{source}, line {at}: it has {len(cells)} fields, and not {len(header)}."
+            )
+        about = dict(zip(keys, map(str, cells), strict=False))
+        if len(cells) > start and re.fullmatch(
+            "world|globe|global|", plain(about.get("region", ""))
+        ):
+            described.append((about, list(cells[start : start + len(stamps)])))
+    if not described:
+        raise ValueError(f"{source} has a column for each year, but no row whose region is World.")
+    naming = [
+        k for k in keys if k not in ("variable", "unit") and len({a[k] for a, _ in described}) > 1
+    ]
+    runs: dict[str, list[tuple[dict[str, str], list[Cell]]]] = {}
+    for about, cells in described:
+        runs.setdefault(" ".join(about[key] for key in naming), []).append((about, cells))
+    return {
+        name: _run(f"{source}, {name}" if name else source, line, stamps, run)
+        for name, run in runs.items()
+    }

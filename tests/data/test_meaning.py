@@ -1,0 +1,272 @@
+"""What a source says of its series is obeyed or refused, and the reading says which."""
+
+import errno
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jebm
+from jebm.calibration.design import Design
+from jebm.calibration.emulate import coupled_run
+from jebm.data.files import replacing, write_table
+
+YEARS, INF = [2000, 2001, 2002], np.inf
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(header, row="{year},{value}", name="data.csv", values=(1, 2, 3)):
+        rows = (row.format(year=2000 + i, next=2001 + i, value=v) for i, v in enumerate(values))
+        (tmp_path / name).write_text("\n".join([header, *rows]), encoding="utf-8")
+        return tmp_path / name
+
+    return write
+
+
+def first(read):
+    return float(np.ravel(read.values)[0])
+
+
+@pytest.mark.parametrize(
+    ("reader", "header", "expected"),
+    [
+        (jebm.read_temperature, "Index in 0.01 degrees Celsius\nyear,t", 0.01),
+        (jebm.read_temperature, "In hundredths of a degree\nyear,t", 0.01),
+        (jebm.read_temperature, "year,anomaly (mK)", 0.001),
+        (jebm.read_temperature, "year,anomaly (°C x 100)", 0.01),
+        (jebm.read_temperature, "Rounded to 0.01 K, in 0.1 degree cells\nyear,t (1961-1990)", 1),
+        (jebm.read_temperature, "year,tas_560ppm", 1),
+        (jebm.read_temperature, "year,t (W m-2)", "not in K"),
+        (jebm.read_temperature, "year,t (K/decade)", "not in K"),
+        (jebm.read_temperature, "year,t (F)", "Fahrenheit"),
+        (jebm.read_temperature, "age (yr BP),t", "ages before the present"),
+        (jebm.read_temperature, "Times are years before present\nyear,t", "ages before"),
+        (jebm.read_temperature, "time (days),t", "other units"),
+        (jebm.read_forcing, "year,forcing (mW/m²)", 0.001),
+        (jebm.read_forcing, "year,CO2 (ppm)", "not in W m-2"),
+        (jebm.read_forcing, "year,ch4_ppb", "not in W m-2"),
+        (jebm.read_forcing, "Units: ppm\nyear,mean", "not in W m-2"),
+        (jebm.read_forcing, "Against 280 ppm of CO2\nyear,total", 1),
+        (jebm.read_flux, "year,net upward flux (W m-2)", -1),
+        (jebm.read_flux, "year,net outgoing flux", -1),
+        (jebm.read_flux, "year,net flux: incoming less outgoing", 1),
+        (jebm.read_flux, "Fluxes are positive upward\nyear,net", -1),
+        (jebm.read_heat_content, "[Year] [OHC 0-700m, 10^22 J]", 10),
+    ],
+)
+def test_a_stated_unit_direction_or_time_is_obeyed_or_refused(written, reader, header, expected):
+    file = written(header, "{year} {value}" if header.startswith("[") else "{year},{value}")
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            reader(file)
+    else:
+        assert first(reader(file)) == pytest.approx(expected)
+
+
+def test_an_option_counts_before_the_file_and_the_reading_gives_each_origin(written):
+    file = written("year,net upward flux,error", "{year},{value},0.5")
+    own, forced = jebm.read_flux(file), jebm.read_flux(file, 2, units="mW m-2", positive="down")
+    assert (first(own), first(forced), first(forced.sigma)) == (-1, 0.001, 0.0005)
+    assert "unit: W m-2 (default); sign: positive upward (file)" in own.reading
+    assert (
+        "flux' (option); unit: mW m-2 (option); sign: positive downward (option)" in forced.reading
+    )
+    # Reading it again changes neither its numbers nor its account.
+    xr.testing.assert_identical(jebm.read_flux(own), own)
+    assert jebm.Experiment(net_flux=own).series["net_flux"].data.reading == own.reading
+
+    large = written("year,mean", values=(370, 372, 374))
+    with pytest.raises(ValueError, match="no forcing in W m-2"):
+        jebm.read_forcing(large)
+    assert first(jebm.read_forcing(large, units="W m-2")) == 370
+    assert first(jebm.read_forcing(written("year,tsi", values=(1361, 1362)))) == 1361
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "depths"),
+    [
+        ("year,ocean below 2000 m", "a.csv", (2000, INF)),
+        ("year,ohc_2000m-bottom", "a.csv", (2000, INF)),
+        ("year,ocean >2000m", "a.csv", (2000, INF)),
+        ("year,ocean 700m-2000m", "a.csv", (700, 2000)),
+        ("year,ocean 700 to 2000 m", "a.csv", (700, 2000)),
+        ('year,"ocean 0-2,000 m"', "a.csv", (0, 2000)),
+        ("year,A(0-700)", "a.csv", (0, 700)),
+        ("year,heat (1981-2010)", "OHC0_700m.csv", (0, 700)),
+        ("year,value", "ohc_2021_0700m.csv", (0, 700)),
+        ("Ocean heat, 0-2000 m, against 1955-2006\nyear,global", "a.csv", (0, 2000)),
+        ("year,best full-depth", "a.csv", (0, INF)),
+        ("year,heat", "a.csv", "the whole Earth"),
+        ("year,OHC", "a.csv", "an unknown depth"),
+        ("year,total", "ocean.csv", "an unknown depth"),
+        ("year,deep ocean", "ohc_0-2000m.csv", "an unknown depth"),
+        ("Ocean heat of 0-700 m and 0-2000 m\nyear,first", "a.csv", "an unknown depth"),
+    ],
+)
+def test_the_depths_of_a_heat_record_come_from_its_file(written, header, name, depths):
+    heat = jebm.read_heat_content(written(header, name=name), units="ZJ")
+    if isinstance(depths, str):
+        assert depths in heat.reading
+        assert "depths" not in heat.attrs
+    else:
+        assert heat.depths == depths
+
+
+def test_a_fit_needs_the_depths_of_an_oceans_heat_or_its_share(written):
+    def share(heat, **options):
+        experiment = jebm.Experiment(4.0, heat_content=heat, **options)
+        return Design.of(jebm.GlobalEBM(), experiment, ["B"]).targets["heat_content"].scale.item()
+
+    file = written("year,OHC (ZJ)")
+    with pytest.raises(ValueError, match="does not say how deep"):
+        share(file)
+    assert share(file, heat_share=0.5) == 0.5
+    assert share(jebm.read_heat_content(file, depths=(0, 700))) == 0.57
+    assert share(written("depth,year,heat (ZJ)", "2000,{year},{value}")) == 0.84
+
+
+def test_labelled_arrays_with_further_axes_are_understood_as_files_are():
+    def read(**given):
+        (series,) = jebm.Experiment(4.0, **given).series.values()
+        return series.data
+
+    axes, joules = {"time": YEARS, "depth": [700]}, {"units": "10^22 joules"}
+    heat = read(heat_content=xr.DataArray([[1.0], [2], [3]], axes, name="ohc", attrs=joules))
+    assert (first(heat), heat.share) == (10, 0.57)
+    grid = xr.DataArray(np.ones((3, 36)), {"time": YEARS, "lat": np.arange(-87.5, 90, 5)})
+    flux = read(net_flux=grid.assign_attrs(positive="up"))
+    np.testing.assert_allclose(flux, -np.ones((3, 1)))
+    np.testing.assert_allclose(
+        read(temperature=grid.assign_attrs(units="0.01 K")), np.full((3, 18), 0.01)
+    )
+    with pytest.raises(ValueError, match="Fahrenheit"):
+        read(temperature=grid.assign_attrs(units="degF"))
+    days = ("time", [182.5, 547.5, 912.5], {"units": "days since 2000-01-01", "calendar": "noleap"})
+    np.testing.assert_array_equal(
+        read(temperature=grid.assign_coords(time=days)).time, np.add(YEARS, 0.5)
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "column", "outcome"),
+    [
+        ("Best 0-700m,0-700m Uncertainty (1-sigma),Best 0-2000m,0-2000m (1-sigma)", "4,9,6", 2, 4),
+        ("OHC_700m,OHC_700_2000m,error_OHC_700_2000,error_OHC_700", "9,6,4", 2, 4),
+        ("heat,+/-(1s.e.),count", "4,50", 2, 4),
+        ("heat,error (95% CI)", "7.84", None, 4),
+        ("heat,2 sigma", "8", None, 4),
+        ("heat,lower 5%,upper 95%", "0,13.159", None, 4),
+        ("heat,sampling error,total error", "1,4", None, 4),
+        ("heat,uncertainty", "4", None, "states no level"),
+        ("heat,error (%)", "4", None, "states no level"),
+        ("heat,other,error", "9,4", 2, "not clear whose"),
+    ],
+)
+def test_columns_of_errors_are_used_or_named(written, names, cells, column, outcome):
+    heat = jebm.read_heat_content(written(f"year,{names}", "{year},{value}," + cells), column, "ZJ")
+    if isinstance(outcome, str):
+        assert "sigma" not in heat.coords
+        assert outcome in heat.reading.partition("unused")[2]
+    else:
+        np.testing.assert_allclose(heat.sigma, outcome, rtol=1e-3)
+
+
+def test_periods_have_the_bounds_that_the_file_gives(written):
+    def periods(source):
+        return jebm.Experiment(4.0, source).series["temperature"].periods[:2].tolist()
+
+    at_ends = written("time,time_lower,time_upper,t", "{next},{year},{next},{value}")
+    assert periods(at_ends) == [[2000, 2001], [2001, 2002]]
+    seasons = written("start,end,t", "{year}-07-01,{next}-06-30,{value}")
+    assert periods(seasons) == [[2000.5, 2001.5], [2001.5, 2002.5]]
+    decades = pd.DataFrame({"start year": [1990, 2000], "end year": [1999, 2009], "t": 1.0})
+    assert periods(decades) == [[1990, 2000], [2000, 2010]]
+    bounds = 365.0 * (np.arange(8)[:, None] + [0, 5])
+    attributes = {"units": "days since 2000-01-01", "calendar": "noleap", "bounds": "bnds"}
+    variables = {"t": ("time", np.ones(8)), "bnds": (("time", "two"), bounds)}
+    pentads = jebm.read_temperature(
+        xr.Dataset(variables, {"time": ("time", bounds[:, 1], attributes)})
+    )
+    assert (
+        periods(pentads) == periods(jebm.read_temperature(pentads)) == [[2000, 2005], [2001, 2006]]
+    )
+
+
+@pytest.mark.parametrize(("calendar", "days"), [("standard", 29), ("noleap", 28), ("360_day", 30)])
+def test_a_years_mean_weighs_its_months_by_their_days(calendar, days):
+    months = xr.date_range("2000-01-01", periods=24, freq="MS", calendar=calendar, use_cftime=True)
+    february = xr.DataArray(1.0 * (months.month == 2), {"time": months}, name="rtmt")
+    year = jebm.Experiment(net_flux=february).series["net_flux"].annual().data[0].item()
+    assert year == pytest.approx(days / (360 if calendar == "360_day" else 337 + days))
+
+
+def test_a_runs_years_count_from_its_first_month_and_its_unused_fluxes_are_named():
+    months = pd.date_range("1849-12-01", periods=12 * 25, freq="MS")
+    table = pd.DataFrame({"tas": np.arange(len(months)) // 12 / 10, "rlut": 1.0}, months)
+    run = coupled_run(table, None, "abrupt-4xCO2")
+    np.testing.assert_allclose(run.temperature, np.arange(25) / 10)
+    assert "unused: 'rlut'" in run.readings["temperature"]
+    with pytest.raises(ValueError, match=r"'\(2\.5\)' in column 'rsut' is not a number"):
+        coupled_run(table.assign(rsut="(2.5)", rsdt=0.0), None, "abrupt-4xCO2")
+
+
+WIDE = """Model,Scenario,Region,Variable,Unit,2000,2001,2002,2003
+Toy,high,World,Effective Radiative Forcing,W/m^2,2,,4,5
+Toy,high,World,Effective Radiative Forcing|Natural|Volcanic,W/m^2,-1,,0,0
+Toy,high,World|R5ASIA,Effective Radiative Forcing,W/m^2,9,9,9,9
+Toy,low,World,Effective Radiative Forcing,W/m^2,1,1,1,1
+Toy,low,World,Atmospheric Concentrations|CO2,ppm,370,371,372,373
+"""
+
+
+@pytest.mark.parametrize("form", ["csv", "semicolons", "frame", "xlsx"])
+def test_a_table_with_a_column_for_each_year_has_a_table_for_each_run(form, tmp_path):
+    source = tmp_path / "wide.csv"
+    source.write_text(WIDE.replace(",", ";") if form == "semicolons" else WIDE)
+    if form == "frame":
+        source = pd.read_csv(source).set_index(["Model", "Scenario"])
+    elif form == "xlsx":
+        pd.read_csv(source).to_excel(source := tmp_path / "wide.xlsx", index=False)
+    with pytest.raises(ValueError, match="several tables \\('high', 'low'\\)"):
+        jebm.read_forcing(source)
+    high, low = (jebm.read_forcing(source, name) for name in ("high!", "low!"))
+    assert (high.time, high.values.tolist()) == ((2000.5, 2002.5, 2003.5), [2, 4, 5])
+    assert (high.volcanic.tolist(), low.co2) == ([-1, 0, 0], None)
+    with pytest.raises(ValueError, match="'ppm', and not in W m-2"):
+        jebm.read_forcing(source, "low!CO2")
+
+
+@pytest.mark.parametrize(
+    ("reader", "header", "row"),
+    [
+        (jebm.read_heat_content, "yrs,land,Total,Units", "{year}.5,9,{value},ZJ"),
+        (jebm.read_forcing, "COLUMN: 1 2\nUNITS: ppm W/m2\nYEARS CO2 TOTAL", "{year} 370 {value}"),
+        (jebm.read_temperature, "# Monthly values follow.\n# plain words", "2000 {value} {value}"),
+        (jebm.read_temperature, "A title\n      tas    other", " {year}  {value}  9"),
+        (jebm.read_temperature, "year,t", "{year},{value}"),
+    ],
+)
+def test_further_layouts(written, reader, header, row):
+    file = written(header, row)
+    if header == "year,t":
+        file.write_text(file.read_text() + "\n\n1850-1900,0.5")
+    assert np.ravel(reader(file).values).tolist() == [1, 2, 3]
+
+
+def test_a_dataset_may_have_its_time_on_another_axis_and_its_unit_for_the_whole():
+    dataset = xr.Dataset(
+        {"time": ("x", YEARS), "heat": ("x", [1.0, 2, 3])}, attrs={"units": "10^24 J"}
+    )
+    heat = jebm.read_heat_content(dataset)
+    assert (first(heat), first(heat.time)) == (1000, 2000.5)
+
+
+def test_a_written_table_keeps_names_as_text_and_a_failed_write_names_its_file(tmp_path):
+    file = tmp_path / "table.csv"
+    write_table({"=1+1": {"a": -1.0}, "plain": {"a": 2.0}}, "run", file)
+    assert file.read_text().split() == ["run,a", "'=1+1,-1.0", "plain,2.0"]
+    with pytest.raises(OSError, match=r"table\.csv could not be written: Full"), replacing(file):
+        raise OSError(errno.ENOSPC, "Full")
+    assert file.read_text().startswith("run,a")
