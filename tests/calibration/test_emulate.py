@@ -132,12 +132,68 @@ def test_the_command_recovers_two_layers_from_tables_and_pairs_of_files(tmp_path
     exported = pd.read_csv(out / "fair.csv", index_col="config")
     assert list(exported.index) == ["one", "tas_two_abrupt4x"]
     for name, row in exported.iterrows():
-        np.testing.assert_allclose(row, np.hstack(list(TRUTH.values())), rtol=0.04)
+        np.testing.assert_allclose(row.iloc[:-1], np.hstack(list(TRUTH.values())), rtol=0.04)
         stored = json.loads((out / name / "fit.json").read_text())
         assert stored["ecs"] == pytest.approx(7.6 / 2.092 / 1.1, rel=0.01)
         assert jebm.to_fair(out / name)["forcing_4co2"] == pytest.approx(row.forcing_4co2)
     again = jebm.project(out / "one", "abrupt-4xCO2").to_xarray().global_warming
     np.testing.assert_allclose(again, layers(TRUTH, 150)[0], atol=0.02)
+
+
+@pytest.mark.slow
+def test_every_run_of_a_wide_table_is_fitted_and_fair_warms_as_much_under_co2(tmp_path, capsys):
+    fair = pytest.importorskip("fair")
+    from fair.interface import fill, initialise
+    from fair.io import read_properties
+
+    runs = {("=a", "abrupt-4xCO2"): 0, ("../b", "abrupt-4xCO2"): 1, ("c", "1pctCO2"): 2}
+    wide = pd.concat({k: synthetic(150, seed=v).set_index("year").T for k, v in runs.items()})
+    wide.rename_axis(["model", "scenario", "variable"]).to_csv(tmp_path / "wide.csv")
+    out = tmp_path / "out"
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            [
+                "emulate",
+                str(tmp_path / "wide.csv"),
+                "--kernel",
+                "exponential",
+                "--no-figures",
+                "--out",
+                str(out),
+            ]
+        )
+    assert "Read temperature from wide.csv, =a abrupt-4xCO2; quantity" in capsys.readouterr().out
+    summary = pd.read_csv(out / "summary.csv", index_col="run")
+    assert list(summary.index) == ["'=a abrupt-4xCO2", "_b abrupt-4xCO2"]
+    np.testing.assert_allclose(summary.ecs, 7.6 / 2.092 / 1.1, rtol=0.01)
+    assert not list(out.rglob("*.png"))
+    assert (
+        "unit: K (default)"
+        in json.loads(next(out.rglob("fit.json")).read_text())["readings"]["temperature"]
+    )
+
+    model, (gases, properties) = fair.FAIR(), read_properties(species=["CO2", "CH4", "N2O"])
+    model.define_time(0, 150, 1)
+    model.define_scenarios(["quadrupled"])
+    model.define_configs(list(summary.index))
+    model.define_species(gases, {g: properties[g] | {"input_mode": "concentration"} for g in gases})
+    model.allocate()
+    model.fill_species_configs()
+    model.override_defaults(out / "fair.csv")
+    for gas in gases:
+        base = float(model.species_configs["baseline_concentration"].sel(specie=gas)[0])
+        fill(model.concentration, base * (4 if gas == "CO2" else 1), specie=gas)
+    for state in (
+        model.forcing,
+        model.temperature,
+        model.cumulative_emissions,
+        model.airborne_emissions,
+    ):
+        initialise(state, 0)
+    model.run(progress=False)
+    np.testing.assert_allclose(
+        model.temperature[-1, 0, :, 0], layers(TRUTH, 150)[0][-1], rtol=0.005
+    )
 
 
 @pytest.mark.slow

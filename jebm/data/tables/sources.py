@@ -152,9 +152,10 @@ def _from_xarray(
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
     dataset = unpacked(dataset)
     # The time may be a variable on an axis of another name.
+    axes = (d for d in dataset.dims if d in dataset.variables or "year" in dataset.variables)
     times = [
         str(n)
-        for n in (*dataset.dims, *dataset.variables)
+        for n in (*axes, *dataset.variables, *dataset.dims)
         if is_time_name(str(n)) or n in ("t", "T")
     ]
     if times and times[0] not in dataset.dims and dataset[times[0]].ndim == 1:

@@ -161,8 +161,13 @@ def _require_years(table: Table, column: int) -> None:
             f"{table.source} dates its rows by ages before the present; give it a column of "
             f"calendar years, such as 1950 less the age."
         )
-    if re.fullmatch(r"(time )+(in )?(days?|months?|hours?|seconds?)( time)?", own):
-        raise ValueError(f"{table.source} counts its time in other units; give years or dates.")
+    if (
+        re.fullmatch(r"(time )+(in )?(days?|months?|hours?|seconds?)( time)?", own)
+        or "since" in name
+    ):
+        raise ValueError(
+            f"{table.source} counts its time in other units or from another year; give years or dates."
+        )
 
 
 def _bounds(table: Table, columns: list[int], dayfirst: bool | None) -> Float[np.ndarray, "rows 2"]:
