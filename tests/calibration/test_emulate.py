@@ -172,7 +172,10 @@ def test_every_run_of_a_wide_table_is_fitted_and_fair_warms_as_much_under_co2(tm
         in json.loads(next(out.rglob("fit.json")).read_text())["readings"]["temperature"]
     )
 
-    model, (gases, properties) = fair.FAIR(), read_properties(species=["CO2", "CH4", "N2O"])
+    model, (gases, properties) = (
+        fair.FAIR(n_layers=2),
+        read_properties(species=["CO2", "CH4", "N2O"]),
+    )
     model.define_time(0, 150, 1)
     model.define_scenarios(["quadrupled"])
     model.define_configs(list(summary.index))

@@ -165,9 +165,7 @@ def _require_years(table: Table, column: int) -> None:
         re.fullmatch(r"(time )+(in )?(days?|months?|hours?|seconds?)( time)?", own)
         or "since" in name
     ):
-        raise ValueError(
-            f"{table.source} counts its time in other units or from another year; give years or dates."
-        )
+        raise ValueError(f"{table.source} counts time in another unit or era; give years or dates.")
 
 
 def _bounds(table: Table, columns: list[int], dayfirst: bool | None) -> Float[np.ndarray, "rows 2"]:
