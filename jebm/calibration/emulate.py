@@ -226,10 +226,10 @@ def runs_of_experiment(source: Observed, experiment: str) -> dict[str, Observed]
     if not (runs := runs_in(source := parsed_once(source))):
         return {"": source}
     own = source.path.stem if isinstance(source, DataFile) else ""
-    named = {
-        name: _experiments_in(run.remarks) or _experiments_in(own) for name, run in runs.items()
-    }
-    kept = [name for name in runs if experiment in (named[name] or {experiment})]
+    named = {n: _experiments_in(run.experiment) or _experiments_in(own) for n, run in runs.items()}
+    # A run of an unknown experiment is taken only if none is known to be of the right one.
+    kept = [name for name in runs if experiment in named[name]]
+    kept = kept or [name for name in runs if not named[name]]
     if not kept:
         _require_experiment(
             next(iter(runs.values())).source, set.union(*named.values()), experiment

@@ -346,8 +346,10 @@ def _understood(
         unit = str(attributes.get("units", ""))
         about = Description(quantity, "The array", str(given.name or ""), unit, attributes)
     # An array of no unit is in jebm's own, also where a file would have to state one.
-    units = UNITS[quantity] if quantity == "heat_content" and not about.stated_unit else None
-    factor, extent, parts = understood(about, 0.0, units)
+    largest = np.nanmax(np.abs(data.values), initial=0)
+    is_unstated = quantity == "heat_content" and not about.stated_unit and largest < 1e15
+    units = UNITS[quantity] if is_unstated else None
+    factor, extent, parts = understood(about, largest, units)
     origin = "option" if own_time else "file" if has_years(given) else "default"
     parts = (
         {

@@ -9,7 +9,7 @@ import xarray as xr
 
 import jebm
 from jebm.calibration.design import Design
-from jebm.calibration.emulate import coupled_run
+from jebm.calibration.emulate import _runs, coupled_run
 from jebm.data.files import replacing, write_table
 
 YEARS, INF = [2000, 2001, 2002], np.inf
@@ -43,7 +43,7 @@ def first(read):
         (jebm.read_temperature, "year,t (F)", "Fahrenheit"),
         (jebm.read_temperature, "age (yr BP),t", "ages before the present"),
         (jebm.read_temperature, "Times are years before present\nyear,t", "ages before"),
-        (jebm.read_temperature, "time (days),t", "other units"),
+        (jebm.read_temperature, "time (days),t", "another unit"),
         (jebm.read_forcing, "year,forcing (mW/m²)", 0.001),
         (jebm.read_forcing, "year,CO2 (ppm)", "not in W m-2"),
         (jebm.read_forcing, "year,ch4_ppb", "not in W m-2"),
@@ -53,7 +53,28 @@ def first(read):
         (jebm.read_flux, "year,net outgoing flux", -1),
         (jebm.read_flux, "year,net flux: incoming less outgoing", 1),
         (jebm.read_flux, "Fluxes are positive upward\nyear,net", -1),
+        (jebm.read_flux, "year,net (upward positive)", -1),
+        (jebm.read_flux, "year,net (negative downward)", -1),
+        (jebm.read_flux, "Net upward flux at the top\nyear,flux", -1),
+        (jebm.read_flux, "Positive up and negative down\nyear,net", -1),
+        (jebm.read_flux, "year,net (absorbed solar minus outgoing longwave)", 1),
+        (jebm.read_flux, "year,EEI (up to 2020)", 1),
+        (jebm.read_flux, "year,net (all-sky)", 1),
+        (jebm.read_flux, "year,net [W/(m^2)]", 1),
+        (jebm.read_flux, "year,EEI_PW", "not in W m-2"),
+        (jebm.read_flux, "year,net surface flux", "no net flux"),
+        (jebm.read_forcing, "year,emissions (GtC/yr)", "not in W m-2"),
+        (jebm.read_forcing, "From CO2 in ppm\nyear,forcing", 1),
+        (jebm.read_temperature, "year,rndt", "no temperature"),
+        (jebm.read_temperature, "year,anomaly_F", "Fahrenheit"),
+        (jebm.read_temperature, "year,J-D", 1),
+        (jebm.read_temperature, "year,t\n,mK", 0.001),
+        (jebm.read_temperature, "year,lower troposphere", 1),
+        (jebm.read_temperature, "yrBP,t", "ages before"),
+        (jebm.read_temperature, "age_CE,t", 1),
         (jebm.read_heat_content, "[Year] [OHC 0-700m, 10^22 J]", 10),
+        (jebm.read_heat_content, "year,OHC (x10^22 J)", 10),
+        (jebm.read_heat_content, "year,OHC (J x 1e22)", 10),
     ],
 )
 def test_a_stated_unit_direction_or_time_is_obeyed_or_refused(written, reader, header, expected):
@@ -98,6 +119,11 @@ def test_an_option_counts_before_the_file_and_the_reading_gives_each_origin(writ
         ("year,value", "ohc_2021_0700m.csv", (0, 700)),
         ("Ocean heat, 0-2000 m, against 1955-2006\nyear,global", "a.csv", (0, 2000)),
         ("year,best full-depth", "a.csv", (0, INF)),
+        ("year,heat of the upper 2000 metres", "a.csv", (0, 2000)),
+        ("year,OHC 2000m+", "a.csv", (2000, INF)),
+        ("year,deep ocean 2000m", "a.csv", "an unknown depth"),
+        ("year,Atlantic 0-700m", "a.csv", "a part of the ocean"),
+        ("year,ground heat", "a.csv", "not the whole Earth"),
         ("year,heat", "a.csv", "the whole Earth"),
         ("year,OHC", "a.csv", "an unknown depth"),
         ("year,total", "ocean.csv", "an unknown depth"),
@@ -159,6 +185,15 @@ def test_labelled_arrays_with_further_axes_are_understood_as_files_are():
         ("heat,2 sigma", "8", None, 4),
         ("heat,lower 5%,upper 95%", "0,13.159", None, 4),
         ("heat,sampling error,total error", "1,4", None, 4),
+        ("heat,error (10^22 J)", "0.4", None, 4),
+        ("heat,two-sigma error", "8", None, 4),
+        ("heat,1.65 sigma", "6.6", None, 4),
+        ("heat,heat_err95", "7.84", None, 4),
+        ("heat,p05,p95", "0,13.159", None, 4),
+        ("heat,CI95_low,CI95_high", "0,15.68", None, 4),
+        ("heat,lower error,upper error", "0.2,0.2", None, "around the values"),
+        ("OHC 0-700m,OHC 0-2000m error", "4", None, "not clear whose"),
+        ("heat,error variance", "4", None, "states no level"),
         ("heat,uncertainty", "4", None, "states no level"),
         ("heat,error (%)", "4", None, "states no level"),
         ("heat,other,error", "9,4", 2, "not clear whose"),
@@ -171,6 +206,23 @@ def test_columns_of_errors_are_used_or_named(written, names, cells, column, outc
         assert outcome in heat.reading.partition("unused")[2]
     else:
         np.testing.assert_allclose(heat.sigma, outcome, rtol=1e-3)
+
+
+def test_titles_give_the_level_of_errors_but_do_not_turn_the_parts_of_a_flux(written):
+    wide = written("# Errors are 95% intervals\nyear,t,error", "{year},{value},1.96")
+    np.testing.assert_allclose(jebm.read_temperature(wide).sigma, 1, rtol=1e-3)
+    parts = written("# Positive downward\nyear,rsdt,rsut,rlut", "{year},340,100,239")
+    assert first(jebm.read_flux(parts)) == 1
+
+
+def test_ninety_nine_hundredths_are_a_value_and_no_mark(written):
+    read = jebm.read_temperature(written("year,t (0.01 K)", values=(99, -999, -99)))
+    np.testing.assert_allclose(read[:, 0], [0.99, np.nan, -0.99])
+
+
+def test_a_total_beside_layers_is_not_the_whole_earths(written):
+    layers = written("year,0-700m,700-2000m,total", "{year},1,1,{value}")
+    assert np.isnan(jebm.read_heat_content(layers, units="ZJ").share)
 
 
 def test_periods_have_the_bounds_that_the_file_gives(written):
@@ -270,3 +322,28 @@ def test_a_written_table_keeps_names_as_text_and_a_failed_write_names_its_file(t
     with pytest.raises(OSError, match=r"table\.csv could not be written: Full"), replacing(file):
         raise OSError(errno.ENOSPC, "Full")
     assert file.read_text().startswith("run,a")
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "fluxes"),
+    [
+        (",model,variable,long_name", ["0,A,tas,Warming", "1,A,rndt,Imbalance"], [True]),
+        ("model", ["A", "B"], [False, False]),
+        ("experiment_id,variable", ["abrupt-4xCO2,tas", "esm-hist,tas", "1pctCO2,tas"], [False]),
+    ],
+)
+def test_the_runs_of_a_wide_table_are_told_apart_by_what_describes_runs(
+    header, rows, fluxes, tmp_path
+):
+    years, values = np.arange(1850, 1880), np.linspace(1, 4, 30)
+    lines = [[header, *years], *([row, *values] for row in rows)]
+    (file := tmp_path / "runs.csv").write_text("\n".join(",".join(map(str, x)) for x in lines))
+    assert [run.net_flux is not None for run in _runs(file, None, "abrupt-4xCO2")] == fluxes
+
+
+def test_a_wide_table_keeps_its_titles_and_the_paths_of_its_variables(tmp_path):
+    (file := tmp_path / "wide.csv").write_text(
+        "# Positive upward\nVariable,2000,2001,2002,Notes\nNet flux,1,1,1,ok\n"
+        "Radiative Forcing,2,2,2,\nRadiative Forcing|Aerosols|Total,-1,-1,-1,"
+    )
+    assert (first(jebm.read_flux(file)), first(jebm.read_forcing(file))) == (-1, 2)

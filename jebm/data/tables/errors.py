@@ -11,37 +11,48 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Float
 
-from jebm.data.tables.meaning import Parts
+from jebm.data.tables.meaning import Parts, own_unit
 from jebm.data.tables.table import Table, plain
 from jebm.data.tables.timeline import Timeline
 
-_STANDARD = r"\b(err|errors?|stderr|std|stdev|sd|sigma|σ)\b|^se\b|\bs ?e$|\ds e\b"
-_LIMIT = r"lower|upper(?! ocean| \d+ ?m\b)"
-_ERRORS = rf"{_STANDARD}|{_LIMIT}|\b(unc|uncertainty|ci\d*|confidence)\b"
-_PERCENT = r"(\d+(?:[.,]\d+)?) ?%|ci ?(\d\d)\b"
-_MULTIPLE = r"(?<![\d.])([1-3])[ _-]?(?:sigma|σ|s\.?[ed]|std)"
+_STANDARD = r"\b(err\d*|errors?|stderr|std|stdev|\d?sd|\d?sigma|\d?σ|se)\b|\bs e$|\ds e\b"
+_SIDE = r"\b(low|upp|high)(?:er)?\b(?! ocean| layer| tropo| strato| lat| \d+ ?m)"
+_QUANTILE = r"\b[pq]\d\d\b|\d\w* percentile|^[\d ]+$"
+_ERRORS = rf"{_STANDARD}|\b(unc\d*|uncertainty|ci\d*|confidence)\b"
+_PERCENT = (
+    r"(\d+(?:[.,]\d+)?) ?(?:%|(?:th|rd)[ _]percentile)"
+    r"|(?<![a-z])(?:ci|err|error|unc|lower|upper|p|q)[ _]?(\d\d?(?:\.\d)?)(?![\d.]| ?[ms])"
+)
+_MULTIPLE = r"(?<![\d.])([1-3](?:\.\d+)?|one|two|three)[ _-]?(?:sigma|σ|s\.?[ed]|std|standard)"
 _FILLERS = {
-    "m",
-    "of",
-    "the",
-    "standard",
-    "deviation",
-    "limit",
-    "bound",
-    "interval",
-    "zj",
-    "j",
-    "k",
-    "c",
-    "deg",
-    "w",
-}
+    "m", "of", "the", "standard", "deviation", "limit", "bound", "interval", "zj", "j", "k", "c",
+    "deg", "w",
+}  # fmt: skip
 
 
 def _words(name: str) -> set[str]:
     """Those that could tell which series is meant."""
     bare = re.sub(rf"{_PERCENT}|{_MULTIPLE}\.?|10 ?[\^*]+\d+|1e\d+|m[ ^]?-?2\b", " ", name.lower())
-    return set(re.findall(r"[^\W\d]+|\d+", re.sub(_ERRORS, " ", plain(bare)))) - _FILLERS
+    bare = re.sub(f"{_ERRORS}|{_SIDE}", " ", plain(bare))
+    return set(re.findall(r"[^\W\d]+|\d+", bare)) - _FILLERS
+
+
+def _level(text: str) -> float | None:
+    match = re.search(_PERCENT, text.lower())
+    return match and float((match[1] or match[2]).replace(",", ".")) / 100
+
+
+def _multiple(text: str) -> float | None:
+    match = re.search(_MULTIPLE, text.lower())
+    return match and float({"one": "1", "two": "2", "three": "3"}.get(match[1], match[1]))
+
+
+def _side(name: str) -> int:
+    """−1 if it is named like a lower limit, 1 if like an upper one, and otherwise 0."""
+    if match := re.search(_SIDE, plain(name)):
+        return -1 if match[1] == "low" else 1
+    level = _level(name) if re.search(_QUANTILE, plain(name)) else None
+    return int(np.sign((level or 0.5) - 0.5))
 
 
 def _stem(table: Table, column: int) -> int | None:
@@ -50,85 +61,124 @@ def _stem(table: Table, column: int) -> int | None:
     return next((i for i, n in enumerate(table.names) if stem and n.lower() == stem[1]), None)
 
 
-def _is_error(table: Table, column: int) -> bool:
-    name = table.names[column]
-    is_marked = re.search(_ERRORS, plain(name)) or re.search(r"±|\+/?-", name)
-    return bool(is_marked) or _stem(table, column) is not None
+def _error_columns(table: Table, timeline: Timeline) -> list[int]:
+    """A word such as "upper" marks a limit only if the other limit and a series are there too."""
+    names = {i: table.names[i] for i in timeline.columns}
+    marked = [
+        i
+        for i, name in names.items()
+        if re.search(_ERRORS, plain(name))
+        or re.search(r"±|\+/?-", name)
+        or _stem(table, i) is not None
+    ]
+    sides = {i: side for i, name in names.items() if (side := _side(name))}
+    are_limits = len(set(sides.values())) == 2 and names.keys() - {*marked, *sides}
+    return sorted({*marked, *sides}) if are_limits else marked
 
 
 def measured_columns(table: Table, timeline: Timeline) -> list[int]:
-    return [i for i in timeline.columns if not _is_error(table, i)]
+    errors = set(_error_columns(table, timeline))
+    return [i for i in timeline.columns if i not in errors]
 
 
-def _owner(table: Table, timeline: Timeline, column: int, series: list[int]) -> int | None:
+def _owner(table: Table, column: int, series: list[int], errors: list[int]) -> int | None:
     if (stem := _stem(table, column)) is not None:
         return stem
+    words = _words(table.names[column])
     if len(series) == 1:
-        return series[0]
-    if words := _words(table.names[column]):
+        ours, its = (
+            {w for w in ws if w.isdigit()} for ws in (words, _words(table.names[series[0]]))
+        )
+        return series[0] if ours <= its or not its else None
+    if not any("total" in plain(table.names[i]) for i in series):
+        words -= {"total"}
+    if words:
         fitting = [(len(own), i) for i in series if words <= (own := _words(table.names[i]))]
         least = [i for size, i in fitting if size == min(fitting)[0]]
         return least[0] if len(least) == 1 else None
     before = [i for i in series if i < column]
-    errors = [i for i in timeline.columns if i < max(before, default=0) and _is_error(table, i)]
-    return before[-1] if len([i for i in before if i > max(errors, default=-1)]) == 1 else None
+    previous = max((i for i in errors if i < max(before, default=0)), default=-1)
+    return before[-1] if len([i for i in before if i > previous]) == 1 else None
 
 
-def _level(name: str) -> float | None:
-    match = re.search(_PERCENT, name.lower())
-    return match and float((match[1] or match[2]).replace(",", ".")) / 100
-
-
-def _width(name: str) -> float | None:
-    """In standard errors, the size of a column that is no limit."""
-    if (level := _level(name)) is not None:
-        return NormalDist().inv_cdf((1 + level) / 2) if 0.5 <= level < 1 else None
-    if multiple := re.search(_MULTIPLE, name.lower()):
-        return float(multiple[1])
-    return 1.0 if "%" not in name and re.search(f"{_STANDARD}|se$|err$|sd$", plain(name)) else None
-
-
-def _between(table: Table, lower: int, upper: int) -> tuple[np.ndarray, str] | None:
-    low, high = (_level(table.names[i]) for i in (lower, upper))
-    multiple = re.search(_MULTIPLE, table.names[upper].lower())
-    tail = high if high and low != high else (1 + (high or 0.95)) / 2
-    if not 0.5 < tail < 1:
-        return None
-    width = float(multiple[1]) if multiple else NormalDist().inv_cdf(tail)
-    origin = "file" if high or multiple else "default"
-    text = (
-        f"{table.label(lower)} to {table.label(upper)}, {2 * width:.3g} standard errors ({origin})"
+def _said(table: Table, column: int) -> list[str]:
+    """What may give the level of a column of errors, in the order in which it counts."""
+    name = table.names[column]
+    titles = re.findall(
+        r"(?i)\b(?:errors?|uncertaint\w+|limits|bounds|upper) (?:are|is|rep).{,40}", table.remarks
     )
-    return np.abs(table.values(upper) - table.values(lower)) / (2 * width), text
+    return [name, str(table.attributes.get(name, {}).get("long_name", "")), *titles]
+
+
+def _width(table: Table, column: int) -> float | None:
+    """In standard errors, the size of a column that is no limit."""
+    name = table.names[column]
+    is_standard = "%" not in name and re.search(f"{_STANDARD}|se$|err$|sd$", plain(name))
+    if "variance" in name.lower():
+        return None
+    for text in _said(table, column)[: None if is_standard else 2]:
+        if (level := _level(text)) is not None:
+            return NormalDist().inv_cdf((1 + level) / 2) if 0.5 <= level < 1 else None
+        if multiple := _multiple(text):
+            return multiple
+    return 1.0 if is_standard else None
+
+
+def _span(table: Table, lower: int, upper: int) -> tuple[float, str]:
+    """The standard errors from one limit to the other, or 0, and the origin of that number."""
+    for below, above in zip(_said(table, lower), _said(table, upper), strict=True):
+        if multiple := _multiple(above):
+            return 2 * multiple, "file"
+        if high := _level(above):
+            is_central = _level(below) == high and not re.search(r"\d%? ?(-|to) ?[\d.]+ ?%", above)
+            tail = (1 + high) / 2 if is_central else high
+            return 2 * NormalDist().inv_cdf(tail) if 0.5 < tail < 1 else 0, "file"
+    return 2 * NormalDist().inv_cdf(0.975), "default"
 
 
 def errors_of(
-    table: Table, timeline: Timeline, column: int
+    table: Table, timeline: Timeline, column: int, factor: float
 ) -> tuple[Float[np.ndarray, " time"] | None, Parts]:
-    """A column's standard errors in its own unit, and the parts "errors" and "unused"."""
+    """A column's standard errors in jebm's unit, and the parts "errors" and "unused".
+
+    `factor` converts the column, and so its errors too, unless they state another unit.
+    """
+
+    def converted(i: int) -> Float[np.ndarray, " rows"]:
+        own, its = (own_unit(table.described(j, [])) for j in (i, column))
+        return table.values(i) * (abs(factor) if own is None or own == its else own)
+
+    marked = _error_columns(table, timeline)
     series = list(filter(table.has_numbers, measured_columns(table, timeline)))
-    errors = [i for i in timeline.columns if _is_error(table, i) and not table.is_empty(i)]
-    owners = {i: _owner(table, timeline, i, series) for i in errors if i != column}
-    own = [i for i, owner in owners.items() if owner == column]
-    limits = sorted((m[0], i) for i in own if (m := re.search(_LIMIT, plain(table.names[i]))))
-    widths = {i: _width(table.names[i]) for i in own if all(i != j for _, j in limits)}
-    usable = {i: width for i, width in widths.items() if width}
+    errors = [i for i in marked if i != column and not table.is_empty(i)]
+    owners = {i: _owner(table, i, series, marked) for i in errors}
+    sides = {i: _side(table.names[i]) for i, owner in owners.items() if owner == column}
+    usable = {i: width for i, side in sides.items() if not side and (width := _width(table, i))}
     # Of an error and its components, the total counts.
     usable = {i: w for i, w in usable.items() if "total" in plain(table.names[i])} or usable
+    limits = sorted(filter(sides.get, sides), key=sides.__getitem__)
     found, used = None, []
     if len(usable) == 1:
         ((only, width),) = usable.items()
         text = f"{table.label(only)}, {width:.3g} standard error{'s' * (width != 1)} (file)"
-        found, used = (np.abs(table.values(only)) / width, text), [only]
-    elif [end for end, _ in limits] == ["lower", "upper"]:
-        found = _between(table, *(ends := [i for _, i in limits]))
-        used = ends if found else []
+        found, used = (np.abs(converted(only)) / width, text), [only]
+    elif [sides[i] for i in limits] == [-1, 1]:
+        (low, high), values = map(converted, limits), converted(column)
+        width, origin = _span(table, *limits)
+        # Columns that do not enclose the values are distances from them, or other series.
+        if width and ((values - low) * (high - values) < 0).mean() <= 0.5:
+            text = (
+                f"{' to '.join(map(table.label, limits))}, {width:.3g} standard errors ({origin})"
+            )
+            found, used = (np.abs(high - low) / width, text), limits
 
     def reason(i: int) -> str:
         if owners[i] is None:
             return "it is not clear whose errors these are"
         if found or len(usable) > 1:
             return "there are other errors beside it"
+        if sides[i]:
+            return "it is not one of two limits around the values"
         return "its name states no level, such as 95% or 1 sigma"
 
     unused = [i for i, owner in owners.items() if owner in (None, column) and i not in used]

@@ -15,19 +15,20 @@ from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import GLOBE, Table, parse_band, plain
 from jebm.data.tables.timeline import Timeline, timeline_of
 
-_NET = r"^(rtmt|rndt|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
+_NET = r"^(rtmt|rndt|restom|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
 _ALSO_NET = r"flux|\btoa\b"
 # CMIP's names for the incoming sunlight, the reflected sunlight and the outgoing radiation.
 _PARTS = {"rsdt": "down", "rsut": "up", "rlut": "up"}
 _PART = r"^(rsdt|rsut|rlut)\b(?! ?cs)"
-_OTHER_QUANTITY = r"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp"
+_OTHER_FLUX = r"^(?!.*\b(minus|less)\b).*\b(surface|sfc|lw|sw|olr|asr|clr|clear)\b|heat uptake"
+_OTHER_QUANTITY = rf"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp|{_OTHER_FLUX}"
 # In W m⁻². The global mean swings by 10 with the seasons, and octupled CO₂ gives 12.
 _LARGEST = 50
 
 
 def flux_like(table: Table, timeline: Timeline) -> list[int]:
-    """The columns that are named as a net flux or a part of it. Their cells may be unreadable."""
-    pattern = f"{_NET}|{_ALSO_NET}|{_PART}"
+    """The columns that are named as a flux of any kind. Their cells may be unreadable."""
+    pattern = rf"{_NET}|{_ALSO_NET}|{_PART}|\b(olr|asr)\b|heat uptake"
     columns = (i for i in measured_columns(table, timeline) if not table.is_empty(i))
     return [i for i in columns if re.search(pattern, plain(table.names[i]))]
 
@@ -35,6 +36,7 @@ def flux_like(table: Table, timeline: Timeline) -> list[int]:
 def _terms(table: Table, timeline: Timeline) -> list[int]:
     """The column that is named as the net flux, or else its three parts."""
     names = {i: plain(table.names[i]) for i in flux_like(table, timeline)}
+    names = {i: name for i, name in names.items() if not re.search(_OTHER_FLUX, name)}
     parts = {i: name.split()[0] for i, name in names.items() if re.search(_PART, name)}
     has_net = any(re.search(_NET, name) for name in names.values())
     if not has_net and sorted(parts.values()) == sorted(_PARTS):
@@ -58,7 +60,8 @@ def _only_series(table: Table, timeline: Timeline) -> int:
     if filled and not columns:
         raise ValueError(
             f"{table.source} has {', '.join(map(table.label, filled))}, but no net flux; give a "
-            f"file with a net flux such as rtmt, or with all of rsdt, rsut and rlut."
+            f"file with a net flux such as rtmt, or with all of rsdt, rsut and rlut, or choose a "
+            f"column with {table.option}."
         )
     return choose_column(table, columns, r"^glob(al|e)?\b")
 
@@ -99,14 +102,17 @@ def read_flux(
         raise ValueError(f"{table.source} has the three parts of the flux, so leave out positive.")
     values, band, sigma = np.zeros(len(table.rows)), GLOBE, None
     for i, weight in weights.items():
-        usual = _PARTS[plain(table.names[i]).split()[0]] if len(terms) > 1 else "down"
+        usual = _PARTS[plain(table.names[i]).split()[0]] if len(terms) > 1 else None
         factor, _, parts = meaning_of(
             table, timeline, i, units=units, positive=positive, usual=usual
         )
-        values += weight * factor * table.values(i)
+        values += weight * table.values(i, factor)
     if len(weights) == 1:
-        band, (sigma, stated) = parse_band(table.names[i]) or GLOBE, errors_of(table, timeline, i)
-        parts, sigma = parts | stated, None if sigma is None else abs(factor) * sigma
+        band, (sigma, stated) = (
+            parse_band(table.names[i]) or GLOBE,
+            errors_of(table, timeline, i, factor),
+        )
+        parts |= stated
     elif terms:
         parts["sign"] = "the incoming less the reflected and the outgoing (file)"
     parts = {

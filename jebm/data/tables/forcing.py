@@ -35,8 +35,10 @@ _PARTS = {
 }
 
 
-def _part_columns(table: Table, part: str) -> list[int]:
-    names = [plain(name) for name in table.names]
+def _part_columns(table: Table, total: int, part: str) -> list[int]:
+    # IAMC names a part by a path from its total, such as "Forcing|Natural|Volcanic".
+    root = f"{table.names[total]}|"
+    names = [plain(n.rpartition("|")[2] if n.startswith(root) else n) for n in table.names]
     for patterns in _PARTS[part]:
         found = [
             i for p in patterns for i, n in enumerate(names) if re.fullmatch(f"({p}){_UNITS}", n)
@@ -82,7 +84,7 @@ def forcing_and_reading(
         chosen = choose_column(table, measured_columns(table, timeline), _TOTAL, _UNSPECIFIC)
     columns = {"values": [chosen]}
     if re.search(f"{_TOTAL}|{_UNSPECIFIC}", plain(table.names[chosen])):
-        columns |= {part: found for part in _PARTS if (found := _part_columns(table, part))}
+        columns |= {part: found for part in _PARTS if (found := _part_columns(table, chosen, part))}
 
     present = np.flatnonzero(~np.isnan(timeline.by_period(table.values(chosen))))
     if len(present) < 2:
@@ -92,7 +94,7 @@ def forcing_and_reading(
 
     def complete(column: int) -> np.ndarray:
         factor = meaning_of(table, timeline, column, units=units).factor
-        values = factor * timeline.by_period(table.values(column))[kept]
+        values = timeline.by_period(table.values(column, factor))[kept]
         for gap in np.flatnonzero(np.isnan(values)):
             problem = f"{table.label(column)} is missing in {describe(time[gap])}"
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")

@@ -15,7 +15,7 @@ from jebm.data.tables.record import (
     meaning_of,
 )
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import GLOBE, flag, is_fill, parse_band, plain
+from jebm.data.tables.table import GLOBE, band_name, flag, is_fill, parse_band, plain
 from jebm.data.tables.timeline import timeline_of
 
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
@@ -75,17 +75,19 @@ def read_heat_content(
             f"{table.source} would reach {largest:.3g} ZJ, which is no gain of heat by the Earth, "
             f"so it must be in another unit; say which with {flag('heat_content', 'units')}."
         )
-    (sigma, stated), name = errors_of(table, timeline, chosen), table.names[chosen]
+    (sigma, stated), name = errors_of(table, timeline, chosen, scale), table.names[chosen]
     ocean = [i for i in measured if "full depth" in plain(table.names[i])]
     # A total without errors of its own takes the whole ocean's, which outweigh all others.
     if sigma is None and len(ocean) == 1 and re.search(_WHOLE[0], plain(name)):
-        sigma, stated = errors_of(table, timeline, ocean[0])
+        sigma, stated = errors_of(table, timeline, ocean[0], scale)
+    if (band := parse_band(name) or GLOBE) != GLOBE:
+        parts["extent"] += f", in {band_name(*band)} (file)"
     return labelled(
         table,
         timeline,
-        [parse_band(name) or GLOBE],
+        [band],
         scale * values,
-        None if sigma is None else scale * sigma,
+        sigma,
         parts | stated | {"quantity": choice(table, [chosen], column is not None)},
         long_name="ocean heat content" if "depths" in extent else "heat content",
         **extent,

@@ -48,7 +48,7 @@ def read_ice_edge(
     is_south = (
         lowest < 0 or re.search(_SOUTH, name) or re.fullmatch("(deg(rees?)? )?s(outh)?", unit)
     )
-    sigma, parts = errors_of(table, timeline, chosen)
+    sigma, parts = errors_of(table, timeline, chosen, 1)
     parts |= meaning_of(table, timeline, chosen).parts | {
         "quantity": choice(table, [chosen], column is not None)
     }

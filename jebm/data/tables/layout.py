@@ -307,7 +307,9 @@ def sheets_of(file: Path) -> dict[str, list[Row] | Table]:
     sheets = _workbook_sheets(file) if _is_workbook(file) else {"": _text_rows(file)}
     found: dict[str, list[Row] | Table] = {}
     for sheet, rows in sheets.items():
-        if runs := wide.runs_of(str(file), [(r.line, r.cells) for r in rows if not r.is_comment]):
+        comments = " ".join(row.text for row in rows[:_REACH] if row.is_comment)
+        cells = [(row.line, row.cells) for row in rows if not row.is_comment]
+        if runs := wide.runs_of(str(file), cells, comments):
             prefix = sheet * (len(sheets) > 1)
             found |= {f"{prefix} {name}".strip() or "1": run for name, run in runs.items()}
         elif sheet:
@@ -409,6 +411,12 @@ def _legend(remarks: str, width: int) -> list[str]:
     return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
 
 
+def _are_units(words: list[str]) -> bool:
+    """A row of units says so, or leaves the time's cell empty and has a usual unit in it."""
+    is_usual = any(re.fullmatch(r"m?K|°C|ZJ|m?W.{1,4}2|pp[mb]", word) for word in words)
+    return plain(words[0]) in ("unit", "units") or (not words[0] and is_usual)
+
+
 def has_table(rows: list[Row] | Table) -> bool:
     return isinstance(rows, Table) or sum(row.is_data for row in rows) > 1
 
@@ -458,7 +466,9 @@ def table_from(source: str, rows: list[Row]) -> Table:
     if not any(names):
         names = _legend(" ".join(row.text for row in above), width)
     stated = [
-        r.words for r in near if plain(r.words[0]) in ("unit", "units") and _fits(r.cells, width)
+        row.words
+        for row in near
+        if row.words[:width] != names and _are_units(row.words) and _fits(row.cells, width)
     ]
     units = dict(zip(names[1:], stated[-1][1:], strict=False)) if stated and all(names[1:]) else {}
     cells = [row.cells[:width] for row in body]

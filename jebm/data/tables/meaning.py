@@ -37,28 +37,42 @@ _ADVICE = {
 }
 # A unit may have a factor before it, as a number or a prefix, and be a rate or a density.
 _FACTOR = (
-    r"(?<![a-z\d.])(?:(?:10 ?(?:\^|\*\*)? ?\{?|1(?:\.0*)?e\+?)(?P<power>\d\d|-0?\d)\}?[ _*]*"
+    r"(?:(?<![a-z\d.])|(?<=\bx))"
+    r"(?:(?:10 ?(?:\^|\*\*)? ?\{?|1(?:\.0*)?e\+?)(?P<power>\d\d|-0?\d)\}?[ _*]*"
     r"|(?P<part>0\.0*1|1/10+|tenths?|hundredths?)(?:ths)?(?: of)?(?: an?)? ?)?"
     r"(?P<prefix>zetta|yotta|exa|milli|centi|[zyemc])?(?(prefix) ?)"
 )
 _AFTER = (
-    r"(?![a-z\d])(?: ?[x*×] ?(?P<times>10+))?"
+    r"(?![a-z\d])(?: ?[x*×] ?(?:(?:10\^|1e)(?P<later>2\d)|(?P<times>10+)))?"
     r"(?P<per> ?/ ?(?:m|y|[ask]\b|dec|cent)| per |[ _.*]+(?:m|yr?|[ask]|decade) ?\^?-[12]|_m2)?"
 )
 _SPELLINGS = {
     "K": r"(?:°|o|deg(?:rees?)?[ _.]?)?(?:[ck]|celsius|kelvins?)|deg(?:rees?)?",
-    "W m-2": r"w(?:atts?)?[ _.*·]*(?:/ ?|per )?(?:m[ ^*{_]*-?2|square met(?:er|re))",
-    "ZJ": r"j(?:oules?)?",
-    "": r"pp[mbt]v?|fahrenheit|(?:°|deg(?:rees?)?[ _.]?|(?<=\())f",
+    "W m-2": r"w(?:atts?)?[ _.*·]*(?:/ ?\(?|per )?(?:m[ ^*{_]*-?2|square met(?:er|re))",
+    "ZJ": r"j(?:oules?|(?!-d|\. ?[a-z]{2}))",
+    "": r"pp[mbt]v?|[kpt]w|gtc(?:o2)?|mm|fahrenheit|(?:°|deg(?:rees?)?[ _.]?|(?<=[(_]))f",
 }
 _PATTERNS = {unit: re.compile(f"{_FACTOR}(?P<unit>{p}){_AFTER}") for unit, p in _SPELLINGS.items()}
 _POWERS = {"z": 21, "y": 24, "e": 18, "m": -3, "c": -2, "t": -1, "h": -2}
 # What stands in the place of a unit, and is none.
 _NO_UNIT = r"^(1|none|unknown|unitless|dimensionless)?$|\d{3}|anom"
-_OCEAN = r"ocean|ohc|\b(hc|wo)\b|^(nh|sh)$|\d ?m\b|\bdepth"
+# Brackets may also hold a remark, such as "all-sky".
+_LIKE_A_UNIT = r"^%|\^|/ ?(m|yr|day|s\b)|[a-z]-[12]\b"
+_SIGN = (
+    r"(positive|negative) (?:values? )?(?:is |are )?(up|down)"
+    r"|\b(up|down)\w* (?:is )?(positive|negative)"
+)
+_WAY = (
+    r"\b(up|down)(?:wards?|welling)\b|\bnet (up|down)\b(?! to)|(?:^|net |toa |name )(outgoing)"
+    r"|\b(up|down|outgoing|incoming) (?:\w+ )?(?:minus|less)\b"
+)
+_OCEAN = r"ocean|ohc|\b(hc|wo|argo)\b|^(nh|sh)$|\d ?m(et\w+)?\b|\bdepth"
+_NO_OCEAN = r"\b(land|ground|atmos|cryo)"
+_BASIN = r"atlantic|pacific|indian|southern ocean|arctic|tropic"
 _BASELINE = r"\b(1[89]|20)\d\d (to )?(19|20)\d\d\b"
 _LAYER = re.compile(
-    r"(?<![\d.])(?P<below>(?:below|under|deeper than|>)[ _]?)?(?P<top>\d{1,4})(?P<m> ?m(?![a-z]))?"
+    r"(?<![\d.])(?P<below>(?:below|beneath|under|deeper than|>)[ _]?)?"
+    r"(?P<top>\d{1,4})(?P<m> ?m(?![a-z]))?"
     r"(?:[ _]?(?:-|_| |to)[ _]?(?P<bottom>\d{3,4}(?!\d)|bottom|(?:sea ?)?floor)"
     r"(?P<n> ?m(?![a-z]))?)?"
 )
@@ -87,9 +101,17 @@ def _units_in(text: str, is_unit: bool) -> Iterator[tuple[str, float, str]]:
                 is_unit or part.isalpha() or match["prefix"] == "m" or unit == "k"
             ):
                 continue
-            power = int(match["power"] or 0) + _POWERS.get((match["prefix"] or "")[:1], 0)
+            power = int(match["power"] or match["later"] or 0) + _POWERS.get(
+                (match["prefix"] or "")[:1], 0
+            )
             power += _POWERS.get(part[:1], -part.count("0")) - (match["times"] or "").count("0")
             yield "" if match["per"] else kind, 10.0 ** (power - 21 * (kind == "ZJ")), match[0]
+
+
+def own_unit(about: Description) -> float | None:
+    """The size in jebm's unit of the one that a column states for itself, if any."""
+    wanted = UNITS.get(about.quantity)
+    return next((s for kind, s, _ in _units_in(about.stated_unit, True) if kind == wanted), None)
 
 
 def _unit(wanted: str, about: Description, option: str | None, largest: float) -> tuple[float, str]:
@@ -103,21 +125,27 @@ def _unit(wanted: str, about: Description, option: str | None, largest: float) -
     own = about.stated_unit
     stated = list(_units_in(own, True))
     is_shared = len(about.others) > 1 and set(about.others.values()) == {own}
-    if about.name == "tas" and is_shared and stated and stated[0][0] != wanted:
+    if about.name == "tas" and is_shared and stated and stated[0][0] == "W m-2":
         return 1.0, f"K (file: by the name tas, since {own!r} is given to every variable)"
     # A title may speak of other series, and of anything. A unit in it follows "in" or "units".
-    titles = re.findall(r"(?i)\b(?:in|units?(?: are| is)?)\b[:= ]*(?=(.{1,40}))", about.remarks)
+    prose = f"{about.attributes.get('long_name', '')}; {about.remarks}"
+    titles = re.findall(r"(?i)\b(?:in|units?(?: are| is)?)\b[:= ]*(?=(.{1,40}))", prose)
+    is_named = re.search("forcing|erf|anom|temp", plain(about.name))
     in_titles = [
         unit
-        for text in ([about.remarks] if wanted == "ZJ" else titles)
+        for text in ([prose] if wanted == "ZJ" else titles)
         for unit in _units_in(text, False)
         if (wanted == "ZJ" or re.match(f"(deg\\w* )?{re.escape(unit[2])}", _lowered(text)))
         and (unit[0] == wanted or not about.others or "f" in unit[2])
         # A lone J in prose is more likely an author's initial than a unit.
         and (unit[2] != "j" or largest > 1e15)
+        and not (is_named and unit[2].startswith("pp"))
     ]
+    # What follows the right unit may be a hint on how to convert it.
+    if in_titles and in_titles[0][0] == wanted:
+        in_titles = [unit for unit in in_titles if unit[0] == wanted]
     in_name = list(_units_in(re.sub(r"\d ?pp", "", about.name), False))
-    is_firm = about.unit or (wanted != "K" and about.quantity != "forcing")
+    is_firm = about.unit or re.search(_LIKE_A_UNIT, _lowered(own))
     for found in (stated, in_name, in_titles):
         sizes = {size: words for kind, size, words in found if kind == wanted}
         if any(re.search("fahrenheit|f$", words) for *_, words in found):
@@ -138,29 +166,38 @@ def _unit(wanted: str, about: Description, option: str | None, largest: float) -
     for column, size in {"ocean full depth error": 1.0, "wose": 10.0}.items():
         if column in map(plain, about.others):
             return size, f"{size:g} ZJ (default for this provider's columns)"
-    raise ValueError(f"{about.subject} has no clear unit; {advice}.")
+    raise ValueError(f"{about.subject} has no clear unit{f' in {own!r}' * bool(own)}; {advice}.")
 
 
-def _direction(about: Description, option: str | None, default: str) -> tuple[int, str]:
+def _signs_in(text: str) -> set[str]:
+    """The ways that phrases such as "upward positive" and "negative down" call positive."""
+    text = re.sub(r"positive values \w+ (\w+ ){0,2}loss", "positive up", text)
+    phrases = map("".join, re.findall(_SIGN, text))
+    return {"up" if ("up" in words) == ("positive" in words) else "down" for words in phrases}
+
+
+def _way_in(text: str) -> set[str]:
+    """The way that a flux is named after. In "incoming less outgoing" the first word counts."""
+    match = re.search(_WAY, re.sub(r"\b(minus|less) .*", r"\1", text))
+    return {"up" if re.search("up|outgoing", match[0]) else "down"} if match else set()
+
+
+def _direction(about: Description, option: str | None, usual: str | None) -> tuple[int, str]:
     """The factor that makes a flux positive downward."""
     if option not in (None, "up", "down"):
         raise ValueError(f"positive must be 'up' or 'down', but is {option!r}.")
     own, titles = plain(f"{about.name} {about.notes}"), plain(about.remarks)
-    places = (
-        re.findall(r"positive (up|down)", own),
-        # "Incoming less outgoing" is downward, so the first of such words counts.
-        re.findall(r"\b(up|down|outgoing|incoming)(?:wards?|welling)?\b", own)[:1],
-        re.findall(r"positive (?:values? )?(?:is |are )?(up|down)", titles),
-    )
-    stated = {
-        "up" if word in ("up", "outgoing") else "down" for word in next(filter(None, places), [])
-    }
+    in_titles = _signs_in(titles) or _way_in("".join(re.findall(r"\bnet \w+", titles)[:1]))
+    # Beside a flux, the titles speak of that and not of a forcing.
+    if about.quantity == "forcing" and re.search(r"flux|\bnet\b", plain(" ".join(about.others))):
+        usual = "down"
+    stated = _signs_in(own) or _way_in(own) or ({usual} if usual else in_titles)
     if option is None and len(stated) > 1:
         raise ValueError(
             f"{about.subject} is said to point both ways; use {about.option('positive')}."
         )
     origin = "option" if option else "file" if stated else "default"
-    way = option or next(iter(stated), default)
+    way = option or next(iter(stated), "down")
     return (-1 if way == "up" else 1), f"positive {way}ward ({origin})"
 
 
@@ -168,6 +205,7 @@ def _layers_in(text: str) -> set[Depths]:
     """Each range of depths that the text names. Two numbers without metres may also be years."""
     found = set()
     text = re.sub(r"(?<=\d),(?=\d{3})", "", _lowered(text)).replace("–", "-")
+    text = re.sub(r"(\d+ ?m)\+", r">\1", re.sub(r"met(er|re)s?\b", "m", text))
     for match in _LAYER.finditer(text):
         top, bottom = int(match["top"]), match["bottom"]
         is_range = bottom and (not bottom.isdigit() or top < int(bottom))
@@ -177,7 +215,7 @@ def _layers_in(text: str) -> set[Depths]:
             )
         elif (
             depth := int(bottom) if match["n"] and bottom.isdigit() else top * bool(match["m"])
-        ) > 9:
+        ) > 9 and (match["below"] or not re.search("deep|abyss", text[: match.start()])):
             found.add(
                 as_layer("depths", (min(depth, 5999), None) if match["below"] else (0, depth))
             )
@@ -195,16 +233,21 @@ def _extent(about: Description, option: Depths | None) -> tuple[dict[str, object
     """Where the heat is. A share that is not known is NaN."""
     if option is not None:
         return extent_of(option), f"{depths_text(option)} (option)"
-    if given := {k: about.attributes[k] for k in ("share", "depths") if k in about.attributes}:
+    keys = (
+        key for key in ("share", "depths") if not isinstance(about.attributes.get(key, ""), str)
+    )
+    if given := {key: about.attributes[key] for key in keys}:
         return given, ", ".join(f"{key} {value}" for key, value in given.items()) + " (file)"
     name, around = plain(about.name), [Path(about.source).stem, about.remarks]
-    is_inventory = any(re.search("land|atmos|cryo", plain(other)) for other in about.others)
+    is_inventory = any(re.search(_NO_OCEAN, plain(other)) for other in about.others)
+    if re.search(_BASIN, name):
+        return {"share": math.nan}, "a part of the ocean (file)"
     if not re.search(_OCEAN, plain(f"{name} {about.notes}")) and not _layers_in(about.name):
-        if re.search(r"\b(land|atmos|cryo)", name):
+        if re.search(_NO_OCEAN, name) or re.match(rf"{_NO_OCEAN}\w* heat", plain(about.remarks)):
             return {"share": math.nan}, "not the whole Earth (file)"
         if re.search(r"earth|\beei\b", name) or is_inventory:
             return extent_of(None), "the whole Earth (file)"
-        if not any(re.search(_OCEAN, plain(text)) for text in around):
+        if not any(re.search(_OCEAN, plain(text)) for text in (*around, *about.others)):
             return extent_of(None), "the whole Earth (default)"
     # A name that is more particular than its file cannot take the file's depths.
     is_particular = re.search(r"\d{3}|deep|abyss|upper|lower|shallow", re.sub(_BASELINE, "", name))
@@ -222,11 +265,11 @@ def understood(
     units: str | None = None,
     positive: str | None = None,
     depths: tuple[float, float | None] | None = None,
-    usual: str = "down",
+    usual: str | None = None,
 ) -> Meaning:
     """The meaning of a series whose values reach `largest`, under the readers' options.
 
-    `usual` is the direction of a flux of which nothing is said.
+    `usual` is the direction that the name of a flux implies, which counts before the titles.
     """
     wanted = UNITS.get(about.quantity, "W m-2")
     if wanted == "degree":

@@ -67,7 +67,8 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     if not rows:
         raise ValueError("The table has no rows.")
     names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
-    return Table("The table", names, rows, list(range(1, len(rows) + 1)))
+    remarks = f"units: {data.attrs['units']}" if "units" in data.attrs else ""
+    return Table("The table", names, rows, list(range(1, len(rows) + 1)), remarks)
 
 
 def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
@@ -82,7 +83,10 @@ def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
 
 def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dict[str, object]:
     """A variable's own, with the depth at which it lies, or the bounds of that."""
-    for name in (str(n) for n in field.coords if is_descriptor(str(n)) and field[n].size == 1):
+    single = {str(n): axis.attrs for n, axis in field.coords.items() if axis.size == 1}
+    for name in (
+        n for n, a in single.items() if is_descriptor(n) or a.get("standard_name") == "depth"
+    ):
         bounds = dataset is not None and bounds_of(dataset, name)
         depths = np.ravel(dataset[bounds] if dataset is not None and bounds else field[name])
         words = "-".join(str(depth).removesuffix(".0") for depth in depths)
@@ -183,10 +187,10 @@ def _from_xarray(
     if spatial:
         (field,) = spatial.values()
         columns, column = _bands(field, dataset, time), None if chosen else column
-        if "sigma" in field.coords and len(columns) == 1:
-            columns["sigma"] = field.sigma.values.ravel()
     else:
-        columns = {name: field.values for name, field in fields.items()}
+        columns = {name: field.values for name, field in fields.items() if field.ndim == 1}
+    if "sigma" in dataset.coords and len(columns) == 1 and dataset.sigma.size == dataset[time].size:
+        columns["sigma"] = dataset.sigma.values.ravel()
     ends = dict(zip(("time start", "time end"), bounds_in_years(dataset, time), strict=False))
     table = _from_pandas(pd.DataFrame({"time": _stamps(dataset, time), **columns, **ends}))
     attributes = {name: attributes_of(field, dataset) for name, field in fields.items()}
@@ -196,10 +200,12 @@ def _from_xarray(
         own = own | {"long_name": f"{field.name}, {own.get('long_name', '')}"}
         attributes = dict.fromkeys(columns, own)
     axis = dataset[time]
-    units = {name: str(own.get("units", "")) for name, own in attributes.items()}
+    units = {name: str(own.get("units", own.get("Units", ""))) for name, own in attributes.items()}
     units["time"] = " ".join(str(axis.attrs.get(key, "")) for key in ("units", "long_name"))
     remarks = " ".join(
-        f"{key}: {dataset.attrs[key]}" for key in ("title", "units") if key in dataset.attrs
+        f"{key}: {dataset.attrs[key]}"
+        for key in ("title", "summary", "units")
+        if key in dataset.attrs
     )
     calendar = getattr(axis.values[0], "calendar", axis.attrs.get("calendar"))
     calendar = calendar or next(

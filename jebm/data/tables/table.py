@@ -145,6 +145,10 @@ def plain(name: str) -> str:
     )
 
 
+def _last_part(name: str) -> str:
+    return plain(name.rpartition("|")[2])
+
+
 def listed(names: list[str], most: int = 30) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
@@ -191,12 +195,21 @@ class Description(NamedTuple):
     @property
     def stated_unit(self) -> str:
         """Its `unit`, or else what stands in brackets in its name."""
-        return self.unit or "".join(re.findall(r"[(\[](.*)[)\]]", self.name))
+        return self.unit or "; ".join(re.findall(r"[(\[](.*?)[)\]]", self.name))
 
     @property
     def notes(self) -> str:
         """The attributes that describe it in words."""
-        keys = ("positive", "depth", "standard_name", "long_name")
+        keys = (
+            "positive",
+            "sign_convention",
+            "depth",
+            "depths",
+            "standard_name",
+            "long_name",
+            "description",
+            "comment",
+        )
         return "; ".join(f"{key} {self.attributes[key]}" for key in keys if key in self.attributes)
 
     def option(self, name: str) -> str:
@@ -215,6 +228,7 @@ class Table:
         units: By name, those that attributes or a column or a row of units give.
         attributes: By name, those of netCDF variables.
         calendar: As CF names it.
+        experiment: The scenario of a run that was one of many in its file.
         quantity: What a reader seeks in it.
         is_fill: Which numbers mark a missing value.
     """
@@ -227,6 +241,7 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     attributes: dict[str, dict[str, object]] = field(default_factory=dict)
     calendar: str = "standard"
+    experiment: str = ""
     quantity: str = ""
     is_fill: Callable[[float], bool] = is_fill
 
@@ -261,10 +276,13 @@ class Table:
     def fail(self, row: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {problem}.")
 
-    def _measurements(self, column: int) -> Iterator[float | None]:
+    def _measurements(self, column: int, unit: float = 1) -> Iterator[float | None]:
         """Each cell's number, with NaN for a missing value and `None` for other text."""
+        # In hundredths or thousandths, these are ordinary values and no marks.
+        ordinary = (-99, 99, 999)[: 2 * (abs(unit) < 0.05) + (abs(unit) < 0.005)]
         for value in map(number, self.cells(column)):
-            yield math.nan if value is not None and self.is_fill(value) else value
+            is_missing = value is not None and self.is_fill(value) and value not in ordinary
+            yield math.nan if is_missing else value
 
     def has_numbers(self, column: int) -> bool:
         return any(
@@ -275,19 +293,23 @@ class Table:
         """Whether the column holds nothing but marks of missing values."""
         return all(value is not None and math.isnan(value) for value in self._measurements(column))
 
-    def values(self, column: int) -> Float[np.ndarray, " rows"]:
-        values = list(self._measurements(column))
+    def values(self, column: int, unit: float = 1) -> Float[np.ndarray, " rows"]:
+        """The column's numbers, times their `unit`."""
+        values = list(self._measurements(column, unit))
         if None in values:
             row = values.index(None)
             cell = quoted(self.rows[row][column])
             raise self.fail(row, f"{cell} in column {self.label(column)} is not a number")
-        return np.array(values)
+        return unit * np.array(values)
 
     def find(self, column: str | int) -> int:
-        """The column with this name or, counting from 1, this number."""
-        for same in (str.strip, plain):
+        """The column with this name or, counting from 1, this number.
+
+        Of a name that is a path, such as IAMC's "Forcing|Natural|Volcanic", the end will do.
+        """
+        for same in (str.strip, plain, _last_part):
             found = [i for i, name in enumerate(self.names) if same(name) == same(str(column))]
-            if len(found) == 1:
+            if len(found) == 1 and (same is not _last_part or "|" not in str(column)):
                 return found[0]
         if str(column).isdecimal() and 1 <= int(column) <= len(self.names):
             return int(column) - 1

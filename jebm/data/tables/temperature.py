@@ -22,6 +22,7 @@ _SMOOTHED = (
     r"\b(\d+|five|ten|eleven|twenty|thirty) ?(years?|yr|months?)\b(?! (mean )?base)"
     r"|(?<!no )\b(smooth|lowess|loess|running|moving)"
 )
+_FLUX = r"^(rtmt|rndt|rsdt|rsut|rlut)\b|imbalance|\bflux"
 _LARGEST_ANOMALY = 30
 
 
@@ -156,14 +157,16 @@ def read_temperature(
         )
     )
     columns = months or list(bands.values())
-    values = np.column_stack([timeline.by_period(table.values(i)) for i in columns])
+    if chosen is None and re.search(_FLUX, plain(table.names[columns[0]])):
+        raise ValueError(f"{table.source} has {table.label(columns[0])}, but no temperature.")
     meanings = [meaning_of(table, timeline, i, units=units) for i in columns]
-    factors = np.array([meaning.factor for meaning in meanings])
-    errors, stated = zip(*(errors_of(table, timeline, i) for i in columns), strict=True)
+    scaled = [(i, meaning.factor) for i, meaning in zip(columns, meanings, strict=True)]
+    values = np.column_stack([timeline.by_period(table.values(*pair)) for pair in scaled])
+    errors, stated = zip(*(errors_of(table, timeline, *pair) for pair in scaled), strict=True)
     parts = meanings[0].parts | stated[0] | {"quantity": choice(table, columns, column is not None)}
-    values, sigma = values * factors, None
+    sigma = None
     if not months and all(error is not None for error in errors):
-        sigma = np.column_stack(errors) * factors
+        sigma = np.column_stack(errors)
     elif any(error is not None for error in errors):
         parts |= {"errors": "none (file)", "unused": "errors (only some of the columns have them)"}
     if months:

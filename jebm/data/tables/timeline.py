@@ -40,7 +40,10 @@ _MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # In days. Values every ten days are still averaged, since a month has three of them.
 _LONGEST_STEP = 11
 _BOUND = r"(time ?b(ou)?nds? |time |period |year |date )({})|({})( year| date| time)?"
-_AGES = r"\b(b ?p|b2k|ages?|ka|kyrs?|ma|myrs?|bce?|ago)\b|\b(years?|yrs?) before\b"
+_AGES = (
+    r"(\b|yrs?|years?|cal)b ?p\b|\b(b2k|ago|(years?|yrs?) before)\b"
+    r"|\b(ages?|ka|kyrs?|ma|myrs?|bce?)\b(?!.*\b(ad|ce)\b)"
+)
 # In years. The bounds of a calendar's months are within this of twelfths of a year.
 SLACK = 0.02
 
@@ -119,10 +122,12 @@ class Timeline:
         step = "months" if len(gaps) and gaps.min() < 0.1 else "years"
         if self.days is not None:
             return "days, averaged to months (file)"
-        if self.bounds is not None:
+        if self.bounds is not None and step == "years":
             return f"means over {np.median(np.diff(self.bounds)):.2g} yr, between bounds (file)"
         if (np.abs(self.time * 12 % 1 - 0.5) > SLACK).any() and (self.time % 1 != 0.5).any():
             return "fractional years, as the middles of even periods (default)"
+        if len(gaps) and gaps.min() > 1.5:
+            return f"means over {gaps.min():.2g} yr, around each time (default)"
         origin = "default" if calendar == "standard" else "file"
         return f"means of calendar {step} (file)" + f", {calendar} calendar ({origin})" * (
             step == "months"
@@ -381,7 +386,13 @@ def timeline_of(table: Table, dayfirst: bool | None) -> Timeline:
     found = [_named(table, _BOUND.format(*words)) for words in (starts, ends)]
     bounds = [i for i in found if i is not None and None not in found]
     timeline = _stamped(table, bounds, dayfirst)
-    return _bounded(timeline, _bounds(table, bounds, dayfirst)) if bounds else timeline
+    if not bounds:
+        return timeline
+    periods = _bounds(table, bounds, dayfirst)
+    # Columns of such names that lie far from the rows' times hold something else.
+    if (np.abs(periods[timeline.order] - timeline.time[:, None]).min(axis=1) > 50).all():
+        return _stamped(table, [], dayfirst)
+    return _bounded(timeline, periods)
 
 
 def _stamped(table: Table, bounds: list[int], dayfirst: bool | None) -> Timeline:

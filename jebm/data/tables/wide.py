@@ -22,6 +22,11 @@ from jebm.data.tables.table import (
 _FEWEST_YEARS = 3
 # The header stands within so many rows of the top.
 REACH = 20
+# The columns that describe a run, and those that describe a variable or only number the rows.
+_OF_RUN = r".*model|scenario|experiment|source|member|ensemble|variant|run|unit"
+_OF_VARIABLE = (
+    r"|unnamed \d|index|variable|unit|depth|(long|standard) name|description|note|comment"
+)
 
 
 def _stamp(cell: Cell) -> Cell | None:
@@ -38,7 +43,10 @@ def first_year(header: Sequence[Cell]) -> int | None:
     # Small numbers may also be those of months or members, and any may be a row of data.
     is_named = "variable" in (plain(str(name)) for name in names)
     are_years = years == sorted(set(years)) and (is_named or all(1000 <= y <= 3000 for y in years))
-    is_whole = all(map(is_blank, header[len(names) + len(stamps) :]))
+    is_whole = all(
+        re.fullmatch("(notes?|comments?)?", plain(str(n)))
+        for n in header[len(names) + len(stamps) :]
+    )
     return len(names) if names and len(stamps) >= _FEWEST_YEARS and are_years and is_whole else None
 
 
@@ -49,21 +57,25 @@ def _is_header(row: tuple[int, Sequence[Cell]], below: tuple[int, Sequence[Cell]
 
 
 def _run(
-    source: str, line: int, stamps: list[Cell], rows: list[tuple[dict[str, str], list[Cell]]]
+    source: str,
+    line: int,
+    stamps: list[Cell],
+    rows: list[tuple[dict[str, str], list[Cell]]],
+    remarks: str,
 ) -> Table:
-    whole = [about["variable"] for about, _ in rows]
-    # IAMC names a variable by its path in a tree, such as "Forcing|Natural|Volcanic".
-    last = [name.rpartition("|")[2] for name in whole]
-    names = [end if last.count(end) == 1 else name for end, name in zip(last, whole, strict=True)]
+    names = [f"{a.get('variable', 'value')} {a.get('depth', '')}".strip() for a, _ in rows]
     years = zip(stamps, *(cells for _, cells in rows), strict=True)
     kept = [list(year) for year in years if not all(map(is_blank, year[1:]))]
     require_table_size(source, len(kept), len(kept) * len(rows), len(rows))
     units = {name: about.get("unit", "") for name, (about, _) in zip(names, rows, strict=True)}
-    remarks = rows[0][0].get("scenario", rows[0][0].get("experiment", ""))
-    return Table(source, ["year", *names], kept, [line] * len(kept), remarks, units)
+    experiment = " ".join(v for k, v in rows[0][0].items() if re.match("scenario|experiment", k))
+    lines = [line] * len(kept)
+    return Table(source, ["year", *names], kept, lines, remarks, units, experiment=experiment)
 
 
-def runs_of(source: str, rows: Sequence[tuple[int, Sequence[Cell]]]) -> dict[str, Table]:
+def runs_of(
+    source: str, rows: Sequence[tuple[int, Sequence[Cell]]], comments: str = ""
+) -> dict[str, Table]:
     """Each run by its name, from numbered rows of cells; or nothing if they are no such table."""
     top = (
         index for index in range(min(REACH, len(rows) - 1)) if _is_header(*rows[index : index + 2])
@@ -73,8 +85,10 @@ def runs_of(source: str, rows: Sequence[tuple[int, Sequence[Cell]]]) -> dict[str
     (line, header), *body = rows[index:]
     start = first_year(header) or 0
     keys = [plain(str(name)).removesuffix("s") for name in header[:start]]
-    if "variable" not in keys:
-        keys[max(i for i, key in enumerate(keys) if key != "unit" or not i)] = "variable"
+    remarks = " ".join([comments, *(str(cell) for _, cells in rows[:index] for cell in cells)])
+    others = [i for i, key in enumerate(keys) if not re.match(_OF_RUN, key)]
+    if "variable" not in keys and others:
+        keys[others[-1]] = "variable"
     stamps = [stamp for stamp in map(_stamp, header[start:]) if stamp]
     described = []
     for at, cells in body:
@@ -90,12 +104,14 @@ def runs_of(source: str, rows: Sequence[tuple[int, Sequence[Cell]]]) -> dict[str
     if not described:
         raise ValueError(f"{source} has a column for each year, but no row whose region is World.")
     naming = [
-        k for k in keys if k not in ("variable", "unit") and len({a[k] for a, _ in described}) > 1
+        k
+        for k in keys
+        if not re.fullmatch(_OF_VARIABLE, k) and len({a[k] for a, _ in described}) > 1
     ]
     runs: dict[str, list[tuple[dict[str, str], list[Cell]]]] = {}
     for about, cells in described:
         runs.setdefault(" ".join(about[key] for key in naming), []).append((about, cells))
     return {
-        name: _run(f"{source}, {name}" if name else source, line, stamps, run)
+        name: _run(f"{source}, {name}" if name else source, line, stamps, run, remarks)
         for name, run in runs.items()
     }
