@@ -223,7 +223,9 @@ def _are_runs(given: object) -> TypeGuard[list[Observed]]:
 
 def runs_of_experiment(source: Observed, experiment: str) -> dict[str, Observed]:
     """Those of a table with a column for each year, by name. Any other source is one run."""
-    if not (runs := runs_in(source := parsed_once(source))):
+    source = parsed_once(source)
+    # A file that is missing may be misnamed too, which `coupled_run` says first.
+    if (isinstance(source, DataFile) and not source.path.exists()) or not (runs := runs_in(source)):
         return {"": source}
     own = source.path.stem if isinstance(source, DataFile) else ""
     named = {n: _experiments_in(run.experiment) or _experiments_in(own) for n, run in runs.items()}
@@ -248,6 +250,9 @@ def _runs(temperature: object, net_flux: object, experiment: str) -> list[Couple
         raise ValueError("Give one temperature or more, and no net flux or one for each of them.")
     found = []
     for source, flux in zip(temperature, net_flux, strict=True):
+        source, flux = parsed_once(source), parsed_once(flux)
+        if isinstance(source, DataFile) and isinstance(flux, DataFile) and flux.path == source.path:
+            flux = source
         runs = runs_of_experiment(source, experiment)
         fluxes = dict.fromkeys(runs) if flux is None else runs_of_experiment(flux, experiment)
         if len(runs) == 1 == len(fluxes):

@@ -148,7 +148,9 @@ def test_nothing_after_until_reaches_a_fit():
 
 
 def test_a_record_with_rows_taken_out_keeps_its_years_its_errors_and_its_share():
-    frame = pd.DataFrame({"year": range(2000, 2006), "ocean (ZJ)": range(6), "sigma": range(1, 7)})
+    frame = pd.DataFrame(
+        {"year": range(2000, 2006), "full depth (ZJ)": range(6), "sigma": range(1, 7)}
+    )
     record = jebm.read_heat_content(frame).isel(time=[0, 1, 4, 5])
     data = jebm.Experiment(heat_content=record).series["heat_content"].data
     np.testing.assert_array_equal(data[:, 0], [0, 1, np.nan, np.nan, 4, 5])
