@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jebm.core.parameters import AbstractPart
-from jebm.core.paths import replace
+from jebm.core.paths import paths_mask, replace
 from jebm.core.registry import register
 from jebm.inference.errors import AR1Errors, WhiteErrors
 from jebm.inference.priors import (
@@ -65,6 +65,7 @@ from jebm.solver.methods.two_step import BDF2, Theta
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.state import State
+from jebm.solver.stepper import stepper
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.elements import Triangulation
 from jebm.spaces.fourier_like import FourierLike
@@ -236,6 +237,7 @@ __all__ = [
     "linear_response",
     "load_fit_result",
     "load_run",
+    "paths_mask",
     "plot",
     "project",
     "read_field",
@@ -252,6 +254,7 @@ __all__ = [
     "sensitivity",
     "sensitivity_map",
     "solve",
+    "stepper",
     "to_fair",
     "transient_response",
     "with_uncertainty",

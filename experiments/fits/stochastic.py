@@ -22,7 +22,13 @@ def numbers(parameters: dict) -> dict[str, float]:
     # FaIR gives the instants at which years end, and a year's value is the mean of two of those.
     variance = (covariance + layers.eb_matrix_d @ covariance)[1, 1] / 2
     noise = {key: parameters[key] for key in ("sigma_eta", "sigma_xi", "gamma_autocorrelation")}
-    return {"ecs": layers.ecs, "tcr": layers.tcr, **noise, "scatter": variance**0.5, "instants": covariance[1, 1]**0.5}
+    return {
+        "ecs": layers.ecs,
+        "tcr": layers.tcr,
+        **noise,
+        "scatter": variance**0.5,
+        "instants": covariance[1, 1] ** 0.5,
+    }
 
 
 def published(row: pd.Series) -> dict:

@@ -158,7 +158,7 @@ class Target(eqx.Module):
         # A periodic state is one year, which may be any.
         periods = np.array(self.periods) + self.periodic * run.solution.grid.t0
         if self.is_map:
-            means = period_means(run.solution.grid, run.coefficients, periods)
+            means = period_means(run.solution.grid.known, run.coefficients, periods)
             return run.model.space.evaluate(means, unit_vectors(*places.T), False)
         means = outcome.means(self.quantity, periods, places, self.absolute, self.depths)
         return (means[1:] - means[:1] if self.is_gain else means) * self.scale[None]

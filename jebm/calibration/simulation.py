@@ -187,7 +187,7 @@ class Outcome(NamedTuple):
 
         With `depths`, the heat is that of those layers of the ocean.
         """
-        values, grid = _at_steps(self.run, quantity, bounds, depths), self.run.solution.grid
+        values, grid = _at_steps(self.run, quantity, bounds, depths), self.run.solution.grid.known
         if not absolute and self.control is not None:
             cycle = _at_steps(self.control, quantity, bounds, depths)
             values -= cycle[np.arange(len(values)) % (len(cycle) - 1)]
@@ -327,5 +327,5 @@ def effective_sensitivity(model: EnergyBalance, outcome: Outcome, periods: Perio
     if isinstance(run.model, SphereEBM) and isinstance(co2 := run.model.co2, CO2Forcing):
         forcing += co2(run.time) - co2(run.time[0])
     warming, flux = (outcome.means(name, periods, globe) for name in ("temperature", "net_flux"))
-    response = period_means(run.solution.grid, forcing[:, None], periods) - flux
+    response = period_means(run.solution.grid.known, forcing[:, None], periods) - flux
     return forcing_of_doubling(model) * jnp.sum(warming**2) / jnp.sum(response * warming)

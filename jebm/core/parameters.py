@@ -20,6 +20,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 Scalar = Float[Array, ""]
 ScalarLike = Float[ArrayLike, ""]
+# A time that is a plain number, unless it was traced.
+Time = float | Scalar
 Built = TypeVar("Built", bound=eqx.Module)
 Numeric = TypeVar("Numeric")
 Number = TypeVar("Number", int, float)

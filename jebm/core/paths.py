@@ -124,6 +124,23 @@ def numbers_under(tree: PyTree, path: str) -> list[str]:
     return inside or [element_path(*_element(tree, path))]
 
 
+def paths_mask(model: Tree, paths: str | Sequence[str]) -> Tree:
+    """A tree like `model` that is true at the real numbers under these paths, and else false.
+
+    It is a filter for `equinox.partition`, and a mask for optax, in a training loop of your own.
+    """
+    chosen: set[str] = set()
+    for path in [paths] if isinstance(paths, str) else paths:
+        if _element(model, path)[1]:
+            raise ValueError(f"A mask takes whole arrays, so name {split_index(path)[0]!r}.")
+        if not (found := parameters({path: part(model, path)})):
+            raise ValueError(f"{path!r} holds no real number; write an integer as 4.0 for 4.")
+        chosen |= found.keys()
+    return jax.tree.map_with_path(
+        lambda keys, _: jax.tree_util.keystr(keys, simple=True, separator=".") in chosen, model
+    )
+
+
 def integers_under(tree: PyTree, paths: Sequence[str] | None) -> tuple[str, ...]:
     """The integers inside the parts at `paths`, or in the whole tree, that are not named.
 

@@ -43,12 +43,13 @@ from jebm.data.serialize import (
 )
 from jebm.models.base import EnergyBalance
 from jebm.models.dataset import ANOMALY, CELSIUS
-from jebm.models.run import ClimateRun, Draw, Run
+from jebm.models.run import ClimateRun, Run
 from jebm.models.sphere_results import SphereRun
 from jebm.solver.solution import Restart, Solution
 from jebm.solver.start import with_edits
 from jebm.solver.state import Variables
 from jebm.solver.steady.balance import steady_state
+from jebm.solver.step_state import Draw
 from jebm.solver.time_grid import TimeGrid
 from jebm.staging.capture import holds_user_code
 

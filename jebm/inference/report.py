@@ -6,9 +6,11 @@ is all that a figure, a table or a file needs. Every table of parameters, printe
 notebook, is formatted by `ParameterTable`.
 """
 
+import collections
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -53,35 +55,59 @@ _BLOCKED = (
 _PRIOR_SHARE = 0.7
 # Beyond this correlation, two parameters are said to be tied.
 _TIED = 0.9
+# More numbers than this under one path are shown as one line.
+_MANY = 16
 
 
-def _remarks(best: Optimum, laplace: Laplace) -> Iterator[str]:
-    """What limits the knowledge of each number, and which pairs the data cannot tell apart."""
+def grouped(sizes: Mapping[str, int]) -> dict[str, list[str]]:
+    """The names by the line that shows them. Many numbers in one array or list share a line."""
+    by_path = collections.defaultdict(list)
+    for name in sizes:
+        by_path[re.sub(r"\.\d+(\..*)?$", "", split_index(name)[0])].append(name)
+    lines = {}
+    for path, names in by_path.items():
+        is_many = sum(sizes[name] for name in names) > _MANY
+        lines |= {path: names} if is_many else {name: [name] for name in names}
+    return lines
+
+
+def _remarks(laplace: Laplace) -> Iterator[tuple[tuple[str, ...], str]]:
+    """What limits the knowledge of each number, and which pairs the data cannot tell apart.
+
+    Each remark comes with its topic, which the numbers that share a line have in common.
+    """
     fit, coordinates = laplace.posterior, laplace.posterior.coordinates
-    names, pulls = coordinates.names, np.abs(coordinates.marginal_residuals(fit.z))
+    lines = grouped(dict.fromkeys(coordinates.names, 1))
+    line = {name: path for path, members in lines.items() for name in members}
+    names = [name if line[name] == name else f"Part of {line[name]}" for name in coordinates.names]
+    pulls = np.abs(coordinates.marginal_residuals(fit.z))
     for i, (name, *bounds) in enumerate(zip(names, *coordinates.bounds, strict=True)):
         if np.isinf(fit.spread[i]):
-            yield f"{name} is not determined: it has no effect, or others can undo its effect."
+            remark = "is not determined: it has no effect, or others can undo its effect."
         elif laplace.at_bound[i]:
             bound = min(bounds, key=lambda bound: abs(fit.values[i] - bound))
-            yield f"{name} is at its bound of {bound:g}, so its standard error is only a guide."
+            remark = f"is at its bound of {bound:g}, so its standard error is only a guide."
         elif fit.stderr[i] > bounds[1] - bounds[0]:
-            yield f"{name} is not determined: the data allow all values between its bounds."
+            remark = "is not determined: the data allow all values between its bounds."
         elif laplace.prior_share[i] > _PRIOR_SHARE and pulls[i] > 1:
-            yield (
-                f"{name} lies {pulls[i]:.1f} standard deviations from the centre of its prior: "
+            remark = (
+                f"lies {pulls[i]:.1f} standard deviations from the centre of its prior: "
                 f"the data move it, but hardly narrow it."
             )
         elif laplace.prior_share[i] > _PRIOR_SHARE:
-            yield f"{name} is set by its prior: the data hardly narrow it."
+            remark = "is set by its prior: the data hardly narrow it."
+        else:
+            continue
+        yield (name, remark.split()[-1]), f"{name} {remark}"
     correlation, determined = fit.correlation, np.isfinite(fit.spread)
     for i, j in itertools.combinations(range(len(names)), 2):
         same_array = split_index(names[i])[0] == split_index(names[j])[0]
         if abs(correlation[i, j]) > _TIED and determined[i] and determined[j] and not same_array:
-            yield (
-                f"{names[i]} is tied to {names[j]} (correlation {correlation[i, j]:+.2f}): "
-                f"the data fix a combination better than either."
+            remark = (
+                f"{names[i]} is tied to {names[j].replace('Part of', 'part of')} (correlation "
+                f"{correlation[i, j]:+.2f}): the data fix a combination better than either."
             )
+            yield (names[i], names[j]), remark
 
 
 def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> list[str]:
@@ -92,7 +118,7 @@ def notes(coordinates: Coordinates, best: Optimum, laplace: Laplace | None) -> l
         return [
             *[_MERGED] * bool(best.merged),
             *left_out,
-            *([NO_ERRORS] if laplace is None else _remarks(best, as_numpy(laplace))),
+            *([NO_ERRORS] if laplace is None else dict(_remarks(as_numpy(laplace))).values()),
         ]
     return [
         NOT_CONVERGED,
@@ -176,20 +202,30 @@ class ParameterTable(NamedTuple):
     level: float = LEVEL
 
     def cells(self) -> dict[str, list[str]]:
-        """The numbers with the digits that are worth reading, under their headings."""
-        values, errors, *ends = self.numbers.T.tolist()
-        intervals = zip(*([_rounded(end, 4) for end in column] for column in ends), strict=True)
-        return {
-            "value": [f"{value:.4g}" for value in values],
-            "std. error": [_rounded(error, 2) for error in errors],
-            f"{100 * self.level:g}% interval": [f"{low} to {high}" for low, high in intervals],
-        }
+        """The lines with the digits that are worth reading, under their headings."""
+        lines, place = [], {name: index for index, name in enumerate(self.names)}
+        for path, names in grouped(dict.fromkeys(self.names, 1)).items():
+            rows = [place[name] for name in names]
+            values, errors, low, high = self.numbers[rows].T
+            cells = [path, f"{values[0]:.4g}", _rounded(errors[0], 2), _span(low[0], high[0], 4)]
+            if len(rows) > 1:
+                spans = (_span(column.min(), column.max(), 2) for column in (values, errors))
+                cells = [f"{path} ({len(rows)} numbers)", *spans, ""]
+            units = {self.units[row] for row in rows} if self.units else set()
+            lines.append([*cells, units.pop() if len(units) == 1 else ""])
+        headings = ["parameter", "value", "std. error", f"{100 * self.level:g}% interval", "unit"]
+        return dict(zip(headings, map(list, zip(*lines, strict=True)), strict=True))
 
     def text(self) -> str:
-        columns = {"parameter": self.names, **self.cells()}
+        columns = self.cells()
+        units = columns.pop("unit")
         if self.units:
-            columns["unit"] = ["-" if unit in ("", "1") else unit for unit in self.units]
+            columns["unit"] = ["-" if unit in ("", "1") else unit for unit in units]
         return table([list(columns), *zip(*columns.values(), strict=True)], left=(0, 4))
+
+
+def _span(low: float, high: float, digits: int) -> str:
+    return f"{_rounded(low, digits)} to {_rounded(high, digits)}"
 
 
 def _rounded(value: float, digits: int) -> str:
@@ -207,10 +243,10 @@ def parameter_table(
 
 def range_table(values: Mapping[str, ArrayLike]) -> str:
     """For a fit without errors, which may have thousands of numbers: one row for each path."""
-    rows = [
-        [path, str(np.size(v)), *(f"{f(np.asarray(v)):.4g}" for f in (np.min, np.median, np.max))]
-        for path, v in values.items()
-    ]
+    rows = []
+    for path, names in grouped({name: np.size(v) for name, v in values.items()}).items():
+        v = np.concatenate([np.ravel(values[name]) for name in names])
+        rows.append([path, str(v.size), *(f"{f(v):.4g}" for f in (np.min, np.median, np.max))])
     return table([["parameter", "numbers", "least", "median", "greatest"], *rows])
 
 

@@ -8,11 +8,12 @@ A model stores only its keywords, so that each parameter is one leaf of the pytr
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Generic, Self, TypeAlias, TypeVar
+from typing import ClassVar, Generic, Self, TypeAlias, TypeVar, cast
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from jebm.core.display import Tabulated
 from jebm.core.parameters import (
@@ -22,6 +23,7 @@ from jebm.core.parameters import (
     Module,
     Scalar,
     ScalarLike,
+    Time,
     as_key,
     as_scalar,
     as_static,
@@ -30,9 +32,16 @@ from jebm.core.parameters import (
     steps_to_cover,
 )
 from jebm.models.climate import Climate, Degrees
-from jebm.models.plausibility import warn_of_albedo, warn_of_long_step, warn_of_settings
+from jebm.models.plausibility import (
+    warn_of_albedo,
+    warn_of_dates,
+    warn_of_long_step,
+    warn_of_seasons,
+    warn_of_units,
+)
 from jebm.models.run import ClimateRun
 from jebm.models.settled import AbstractEquilibrium
+from jebm.models.stepper import ClimateStepper, Instant
 from jebm.numerics.matrices import Vector
 from jebm.physics.elevation import Relief
 from jebm.physics.forcing import ConstantForcing, Forced, ForcingLike, as_forcing
@@ -45,11 +54,12 @@ from jebm.physics.shortwave import IceMemory, Shortwave
 from jebm.solver.coefficients import Coefficient, Field, total
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method
-from jebm.solver.methods.two_step import BDF2
+from jebm.solver.methods.two_step import BDF2, TwoStep
 from jebm.solver.solution import Solution
 from jebm.solver.solve import solve
 from jebm.solver.start import Initial
 from jebm.solver.state import Positions
+from jebm.solver.step_state import Draw, StepState
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space, Values
 from jebm.spaces.icosphere import Gridded
@@ -265,33 +275,73 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
                     f"at most {0.995 * limit:.3g}."
                 )
 
-    def first_time(self, time: float | None, name: str = "start") -> float:
+    def first_time(self, time: Time | None, name: str = "start") -> float:
         """The given time, or else the first year that all the model's series cover."""
         if time is not None:
             return as_static(name, time)
         return max((series.first_year for series in self.series if series.time), default=0.0)
 
-    def _weather(self, key: PRNGKeyArray | None, method: Method | None) -> Processes:
-        """A process for each noise, under a name that no user's can have."""
+    def covers(self, first: Time, last: Time) -> Bool[Array, ""] | bool:
+        """Whether its series cover these times. Plain ones raise an error if they do not."""
+        covered: PyTree = True
+        for series in self.series:
+            covered = covered & series.require_cover(first, last)
+        return covered
+
+    def beginning(self, initial: PyTree, start: Time | None) -> tuple[Initial, Time]:
+        """A user's `initial` as `solve` takes it, and the first time."""
+        warn_of_units(self, initial)
+        if isinstance(initial, Solution):
+            initial = self.result(initial)
+        elif isinstance(initial, StepState):
+            initial = Instant(self, initial)
+        if start is None and isinstance(initial, Climate):
+            start = initial.end
+            if start is not None and np.ndim(start):
+                raise ValueError("initial is a batch; continue it under jax.vmap.")
+        start = as_scalar("start", start) if is_traced(start) else self.first_time(start)
+        if isinstance(initial, Climate):
+            initial = initial.as_initial(start)
+        return self.default_initial if initial is None else self.converted_initial(initial), start
+
+    def noisy_equation(self, key: PRNGKeyArray | None, method: Method | None) -> Equation:
+        """The equation with a process for each noise, under a name that no user's can have."""
         if (key is None) == bool(self.noises):
             raise ValueError(
                 "A model with noise needs key=jax.random.key(0), and one without takes no key."
             )
         if key is None:
-            return {}
+            return self.equation
         if isinstance(method, Method) and not method.takes_noise:
             raise ValueError(
                 f"{type(method).__name__} cannot handle noise, which is drawn for one sequence of "
                 f"steps; use jebm.BDF2()."
             )
         pairs = zip(self.noises, keys_of(self.noise, as_key(key)), strict=True)
-        return {f"noise {index}": Weather(*pair) for index, pair in enumerate(pairs)}
+        weather = {f"noise {index}": Weather(*pair) for index, pair in enumerate(pairs)}
+        return self._equation({**self.all_processes, **weather})
+
+    def stepper(self, dt: float = 0.01, method: Method | None = None) -> ClimateStepper:
+        """The steps of `run`, to be taken one at a time in a loop of your own.
+
+        Each kernel needs a horizon, unless it is an `Exponential`.
+
+        Args:
+            dt: The step in years, which is static.
+            method: `BDF2()` by default, or `Theta`, `DouglasDupont` or `ImplicitEuler`.
+        """
+        dt, chosen = as_static("dt", dt, POSITIVE), cast(TwoStep, method or BDF2())
+        self.require_step(dt)
+        warn_of_seasons(self, dt)
+        # The key only shows the step what a state's will look like.
+        draw = Draw.of(jax.random.key(0)) if self.noises else None
+        return ClimateStepper(self, self.space, dt, chosen).ready(draw)
 
     def run(
         self,
         years: float,
         dt: float = 0.01,
-        start: float | None = None,
+        start: Time | None = None,
         initial: "Initial | Climate | None" = None,
         save_every: int = 1,
         method: Method | None = None,
@@ -299,44 +349,34 @@ class EnergyBalance(Module, Tabulated, Generic[RunOfModel]):
         *,
         progress: bool = True,
     ) -> RunOfModel:
-        """Run the model. The times are static; every parameter may be traced.
+        """Run the model. `years` and `dt` are static; the start and the parameters may be traced.
 
         Args:
             years: The length of the run.
             dt: The step. It is shortened if need be, so that a whole number of steps make `years`.
             start: The first time. By default the end of the run being continued, else the
                 forcing's first year, else 0. Whole years fall on 1 January.
-            initial: An earlier run, which is continued with its memory; an equilibrium; or a
-                number, a function of x or a `History`.
+            initial: An earlier run or a stepper's state, which is continued with its memory; an
+                equilibrium; or a number, coefficients, a function of x or a `History`.
             save_every: Keep the start, every `save_every`-th step, and the last.
             method: The time method. By default `BDF2()`, which does not ring, or `Alikhanov()`
                 for a fractional order.
-            key: The `jax.random.key` of a model with `noise`.
+            key: The `jax.random.key` of a model with `noise`. A state brings its own.
             progress: Show a progress bar if the run takes more than a second.
         """
         years, dt = as_static("years", years, POSITIVE), as_static("dt", dt, POSITIVE)
-        processes = {**self.all_processes, **self._weather(key, method)}
-        if isinstance(initial, Solution):
-            initial = self.result(initial)
-        if start is None and isinstance(initial, Climate):
-            start = initial.end
-        start = self.first_time(start)
-        for series in self.series:
-            series.require_cover(start, start + years)
-        if isinstance(initial, Climate):
-            initial = initial.as_initial(start)
-        grid = TimeGrid(start + years, steps_to_cover(years, dt), start)
+        if key is None and self.noises and isinstance(initial, StepState) and initial.draw:
+            key = initial.draw.typed_key
+        equation = self.noisy_equation(key, method)
+        initial, start = self.beginning(initial, start)
+        is_covered = self.covers(start, start + years)
+        grid = TimeGrid(years, steps_to_cover(years, dt)).starting_at(start)
         self.require_step(grid.step)
         warn_of_long_step(years, dt)
-        warn_of_settings(self, initial, grid, method)
-        solution = solve(
-            self._equation(processes),
-            self.space,
-            self.default_initial if initial is None else self.converted_initial(initial),
-            grid,
-            BDF2() if method is None and self.order is None else method,
-            save_every,
-            progress=progress,
-        )
-        warn_of_albedo(self, solution.times, solution.variables)
-        return self.result(solution).drawn_with(key).freeze()
+        warn_of_seasons(self, grid.step)
+        method = BDF2() if method is None and self.order is None else method
+        solution = solve(equation, self.space, initial, grid, method, save_every, progress=progress)
+        if isinstance(grid, TimeGrid):
+            warn_of_dates(self, grid, method)
+            warn_of_albedo(self, solution.times, solution.variables)
+        return self.result(solution.failed_unless(is_covered)).drawn_with(key).freeze()

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.arrays import full_precision
 from jebm.core.display import Displayed
-from jebm.core.parameters import Domain, Record, Scalar, require
+from jebm.core.parameters import Domain, Record, Scalar, Time, require
 from jebm.models.budget import (
     Budget,
     LocatedPoints,
@@ -137,11 +137,11 @@ class Climate(Record, Displayed):
         """The shape of the batch that this result is, which is empty for a single one."""
 
     @abc.abstractmethod
-    def as_initial(self, start: float) -> Initial:
+    def as_initial(self, start: Time) -> Initial:
         """What `solve` takes as `initial` for a run from `start`."""
 
     @property
-    def end(self) -> float | None:
+    def end(self) -> Time | None:
         """The time at which a run from here starts by default, if this result sets it."""
         return None
 

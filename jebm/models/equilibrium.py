@@ -298,7 +298,7 @@ def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Stead
         guess = model.default_initial if guess is None else model.converted_initial(guess)
         past = start_from(guess, Equation(), model.space, grid).past
         return Steady(past.rows, {name: values[None] for name, values in past.fields.items()})
-    solution, end = guess.solution, guess.end
+    solution, end = guess.solution, guess.solution.grid.t1
     phases = end - (end - grid.times[1:]) % model.year_length if grid.steps > 1 else [end]
     nearest = np.abs(np.subtract.outer(phases, solution.times)).argmin(axis=1)
     saved = Steady(solution.coefficients, solution.field_coefficients)

@@ -46,15 +46,15 @@ def warn_of_long_step(years: float, dt: float) -> None:
         warn(f"dt is {dt:g}, so the whole run is one step; dt is in years, not seconds or days.")
 
 
-def warn_of_settings(
-    model: "EnergyBalance", initial: PyTree, grid: TimeGrid, method: Method | None
-) -> None:
-    warn_of_units(model, initial)
-    if grid.step > _LONGEST_SEASONAL_STEP * model.year_length and model.has_seasons:
+def warn_of_seasons(model: "EnergyBalance", step: float) -> None:
+    if step > _LONGEST_SEASONAL_STEP * model.year_length and model.has_seasons:
         warn(
-            f"The insolation varies in time, and a step of {grid.step:g} years skips its seasons; "
+            f"The insolation varies in time, and a step of {step:g} years skips its seasons; "
             f"shorten dt, or take an annual mean such as jebm.AnnualMeanInsolation()."
         )
+
+
+def warn_of_dates(model: "EnergyBalance", grid: TimeGrid, method: Method | None) -> None:
     for name, process in model.processes.items():
         is_counted = grid.t0 < EARLIEST_DATE and not any(series.time for series in model.series)
         if (

@@ -16,11 +16,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jebm.core.arrays import as_numpy, full_precision
 from jebm.core.messages import warn
-from jebm.core.parameters import as_array, require
+from jebm.core.parameters import Time, as_array, require
 from jebm.models.budget import ZETTAJOULES, layer_heat, per_area
 from jebm.models.climate import LATITUDES, Climate, OfState
 from jebm.models.ice import ZonalClimate
@@ -28,6 +28,7 @@ from jebm.physics.noise import keys_of
 from jebm.physics.ocean import MIXED_LAYER, LayeredOcean
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
+from jebm.solver.step_state import Draw
 from jebm.solver.time_grid import saved_steps
 from jebm.spaces.legendre import Legendre
 from jebm.staging.capture import compiled
@@ -89,23 +90,12 @@ def _weighted_sums(
     return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
 
 
-class Draw(eqx.Module):
-    """What it takes to draw a run's noise again. The key is plain integers, which any tool copies.
-
-    Attributes:
-        kind: The name of the key's generator.
-    """
-
-    key: UInt32[Array, "*batch words"]
-    kind: str = eqx.field(static=True)
-
-
 @compiled
 def _heat_of_noise(run: "ClimateRun") -> Float[Array, "steps+1 noises"]:
     """The integral of each noise's global mean from the start to each step, in W yr m⁻²."""
     model, draw, grid = run.model, cast(Draw, run.draw), run.solution.grid
-    keys = keys_of(model.noise, jax.random.wrap_key_data(draw.key, impl=draw.kind))
-    first, columns = round(grid.t0 / grid.step) + 1, []
+    keys = keys_of(model.noise, draw.typed_key)
+    first, columns = jnp.round(grid.start / grid.step).astype(int) + 1, []
     for noise, key in zip(model.noises, keys, strict=True):
         means = noise.loads(model.space) @ per_area(model.space)
         columns.append(noise.draws(key, first, grid.steps, grid.step, len(means)) @ means)
@@ -120,17 +110,14 @@ class ClimateRun(Climate):
     draw: Draw | None = eqx.field(default=None, kw_only=True)
 
     def drawn_with(self, key: PRNGKeyArray | None) -> Self:
-        if key is None:
-            return self
-        draw = Draw(jax.random.key_data(key), str(jax.random.key_impl(key)))
-        return dataclasses.replace(self, draw=draw)
+        return self if key is None else dataclasses.replace(self, draw=Draw.of(key))
 
-    def as_initial(self, start: float) -> Solution:
+    def as_initial(self, start: Time) -> Solution:
         return self.solution.ending_at(start)
 
     @property
-    def end(self) -> float:
-        return self.solution.grid.t1
+    def end(self) -> Time:
+        return self.solution.end
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -149,7 +136,7 @@ class ClimateRun(Climate):
         return self.solution.variables[1:]
 
     def _warn_of_sparse_steps(self, purpose: str) -> None:
-        spacing = np.diff(self.solution.times).max()
+        spacing = np.diff(self.solution.elapsed).max()
         if spacing > _SEASON * self.model.year_length * (1 + 1e-9) and self.model.has_seasons:
             warn(
                 f"The run's saved steps are {spacing:g} years apart, so {purpose} misses its "
@@ -170,7 +157,7 @@ class ClimateRun(Climate):
     @property
     def time(self) -> Float[Array, " saved"]:
         """The saved times in years, starting with the initial one."""
-        return as_array("times", self.times)
+        return as_array("times", self.times) if self.is_annual else self.solution.time
 
     @property
     def coefficients(self) -> Float[Array, "saved size"]:
@@ -207,16 +194,17 @@ class ClimateRun(Climate):
         Each value is the mean since the saved step before, so the first is zero. `net_flux` leaves
         the noise out, and what a satellite would see is that plus the radiative noises.
         """
-        grid, heat = self.solution.grid, jnp.moveaxis(self._noise_heat(), -2, -1)
-        times = self.solution.times
-        ends = year_ends(times) if self.is_annual else np.append(times[0] - 1, times)
+        solution, heat = self.solution, jnp.moveaxis(self._noise_heat(), -2, -1)
+        grid, ends = solution.grid.from_zero, np.append(-1, solution.elapsed)
+        if self.is_annual:
+            ends = year_ends(solution.times) - solution.grid.t0
         at_ends = jnp.vectorize(lambda row: jnp.interp(ends, grid.times, row), signature="(n)->(m)")
         means = jnp.diff(at_ends(heat))
         means = jnp.moveaxis(means / np.broadcast_to(np.diff(ends), means.shape), -1, -2)
         return means if isinstance(self.model.noise, tuple | list) else means[..., 0]
 
     def _given_by_noise(self, radiative: bool) -> Float[Array, " saved"] | float:
-        """To the surface since the start, in W yr m⁻². What is not radiative is the ocean's loss."""
+        """To the surface since the start, in W yr m⁻². The ocean loses what is not radiative."""
         chosen = np.array([noise.radiative == radiative for noise in self.model.noises], float)
         rows = saved_steps(self.solution.grid.steps, self.solution.save_every)
         return self._noise_heat()[..., rows, :] @ chosen if chosen.any() else 0.0
@@ -235,7 +223,7 @@ class ClimateRun(Climate):
                 stored += self._given_by_noise(radiative=True) + self._given_by_noise(False)
         if with_reservoirs:
             stored -= self._given_by_noise(radiative=False)
-        return _heat_gained(solution.t, solution.coefficients, capacity, unstored, stored)
+        return _heat_gained(solution.elapsed, solution.coefficients, capacity, unstored, stored)
 
     @property
     def heat_content(self) -> Float[Array, " saved"]:
@@ -260,14 +248,14 @@ class ClimateRun(Climate):
         return self.over_time(gained.at[..., 0].add(top))
 
     def __repr__(self) -> str:
-        grid, kind = self.solution.grid, "annual means" if self.is_annual else "saved steps"
-        span = f"years {grid.t0:g} to {grid.t1:g}"
-        return f"{type(self).__name__}({span}, {len(self.times)} {kind}, {self.message})"
+        kind = "annual means" if self.is_annual else "saved steps"
+        span, count = self.solution.grid.span, self.time.shape[-1]
+        return f"{type(self).__name__}(years {span}, {count} {kind}, {self.message})"
 
 
 @jax.jit
 def _heat_gained(
-    times: Float[Array, " saved"],
+    times: Float[ArrayLike, " saved"],
     u: Float[Array, "*batch saved size"],
     capacity: Float[Array, "*batch saved size"],
     uptake: Float[Array, "*batch saved"],

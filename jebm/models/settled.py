@@ -6,9 +6,7 @@ search for an equilibrium is in equilibrium.py.
 """
 
 import abc
-import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
@@ -19,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy, namespace
-from jebm.core.parameters import Scalar, as_scalar, is_traced
+from jebm.core.parameters import Scalar, Time, as_scalar, is_traced
 from jebm.models.climate import Climate
 from jebm.models.frozen import Quantity
 from jebm.models.run import ClimateRun
@@ -47,27 +45,28 @@ class AbstractEquilibrium(Climate):
     @abc.abstractmethod
     def global_mean(self) -> Scalar: ...
 
-    def as_initial(self, start: float) -> Initial:
+    def as_initial(self, start: Time) -> Initial:
         def profile(coefficients: Vector, x: Positions) -> Values:
             return jnp.where(self.ok, self.model.space.evaluate(coefficients, x, False), jnp.nan)
 
         if self.cycle is None:
             return Snapshot(*jax.tree.map(lambda c: functools.partial(profile, c), self.steady))
-        years = (start - self.time) / self.model.year_length
-        if not math.isclose(years, round(years), abs_tol=1e-9):
+        years: PyTree = (start - self.time) / self.model.year_length
+        is_in_season = abs((years + 0.5) % 1 - 0.5) <= 1e-9 * (1 + abs(years))
+        if not (is_traced(is_in_season) or is_in_season):
             raise ValueError(
                 f"This periodic state is for the season of t = {self.time:g}, and the run starts "
                 f"at {start:g}; use equilibrium(time={start:g})."
             )
         solution = self.cycle.as_initial(start)
         is_edited = self._differs_from(self.cycle)
-        if is_traced(is_edited):
-            return dataclasses.replace(solution, ok=solution.ok & ~is_edited)
-        if is_edited:
+        if not is_traced(is_edited) and is_edited:
             raise ValueError(
                 "This periodic state was edited, so its means are not those of its cycle. To start "
                 "from a changed state, edit the run state.cycle and pass that as initial."
             )
+        if is_traced((is_in_season, is_edited)):
+            return solution.failed_unless(is_in_season & ~is_edited)
         return solution
 
     def _differs_from(self, cycle: ClimateRun) -> Bool[Array, ""]:

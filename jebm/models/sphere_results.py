@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.parameters import Scalar, is_traced
+from jebm.core.parameters import Scalar, Time, is_traced
 from jebm.memory.tracker import Past
 from jebm.models.climate import Degrees
 from jebm.models.run import ClimateRun
@@ -77,7 +77,7 @@ class SphereEquilibrium(AbstractEquilibrium):
     model: "SphereEBM"
     cycle: SphereRun | None
 
-    def as_initial(self, start: float) -> Initial:
+    def as_initial(self, start: Time) -> Initial:
         if self.cycle is not None:
             return super().as_initial(start)
         # The vertices' values are passed on, since locating points on a mesh is slow.

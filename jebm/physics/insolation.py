@@ -271,9 +271,9 @@ class AnnualMeanInsolation(Orbital):
         if self.orbit is None:
             return _Unchanging(self(sines)), None
         # The mean costs hundreds of days, so steps take it from cubics through a table. The table
-        # is a constant, and derivatives pass through the weights.
+        # spans the whole orbit, and so serves any steps. Derivatives pass through the weights.
         e, obliquity, _ = self.orbit(times)
-        low, high = (jax.lax.stop_gradient(end(obliquity)) for end in (jnp.min, jnp.max))
+        low, high = (jax.lax.stop_gradient(end(self.orbit.obliquity)) for end in (jnp.min, jnp.max))
         spacing = jnp.maximum(high - low, 0.01) / (_OBLIQUITIES - 1)
         table = jax.lax.map(
             lambda k: _annual_mean(sines, low + spacing * k), jnp.arange(_OBLIQUITIES)

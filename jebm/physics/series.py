@@ -18,7 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import ArrayLike as Numbers
 
 from jebm.core.messages import warn
@@ -29,6 +29,7 @@ from jebm.core.parameters import (
     Module,
     Scalar,
     ScalarLike,
+    Time,
     as_array,
     as_scalar,
     default,
@@ -162,13 +163,20 @@ class Dated(Module):
         year = math.floor(self.time[0]) if self.time else 0
         return year if year >= self.span[0] - 0.01 else self.span[0]
 
-    def require_cover(self, first: float, last: float, subject: str = "The run") -> None:
+    def require_cover(
+        self, first: Time, last: Time, subject: str = "The run"
+    ) -> Bool[Array, ""] | bool:
+        """Raise unless the series covers these times, or for traced ones say whether it does."""
         # Months are not equally long, so their ends miss the year's by a few days.
-        if first < self.span[0] - 0.01 or last > self.span[1] + 0.01:
+        covers = (first >= self.span[0] - 0.01) & (last <= self.span[1] + 0.01)
+        if is_traced(covers):
+            return covers
+        if not covers:
             raise ValueError(
                 f"{subject} goes from {first:g} to {last:g}, but the {self.kind} covers only "
                 f"{self.span[0]:g} to {self.span[1]:g}; change start or years."
             )
+        return True
 
     def interpolate(self, t: Float[ArrayLike, "*t"], series: AtTimes) -> Float[Array, "*t"]:
         t, knots = jnp.asarray(real("t", t), dtype=float), np.array(self.time)

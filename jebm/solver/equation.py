@@ -4,12 +4,16 @@ Its terms are coefficients (see coefficients.py), and methods ask it for their l
 source may instead be a `Source`, as the sum of a climate model's processes is. That builds its own
 load, may do work before the loop for the steps of a `Schedule`, and may bring prognostic fields,
 which are further variables that do not diffuse.
+
+A method sees the unknowns of a system as one long vector, so that its loop, its memory and its
+derivatives are those of a single equation. Only the terms and the matrices see them apart.
 """
 
 import abc
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -39,7 +43,7 @@ from jebm.solver.coefficients import (
     is_fixed,
     value,
 )
-from jebm.solver.state import State, Variables, Vectors, WatchedState
+from jebm.solver.state import State, Variables, Vectors, WatchedState, joined, split
 from jebm.spaces.base import Space, Weight
 
 # The key of a kernel that was not given in a dict.
@@ -151,7 +155,7 @@ class Equation(Module):
     Each of D, B, f and c is a number, a `Field` of position, or a function of the local `State`.
     A function may be a callable Equinox module, whose numbers can then be fitted. For a
     system, `initial` and `s.u` are dicts of fields; a term is then a dict too, a function that
-    returns one, or shared by all fields.
+    returns one, or shared by all fields. Each kernel then remembers every field.
 
     Args:
         diffusivity: D.
@@ -171,6 +175,8 @@ class Equation(Module):
     memory: AbstractKernel | Kernels | None
     flux_memory: AbstractKernel | None
     order: Scalar | None
+    # The names of a system's unknowns, in the order of the long vector. A run fills them in.
+    unknowns: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -189,6 +195,7 @@ class Equation(Module):
         self.memory = dict(memory) if isinstance(memory, dict) else memory
         self.flux_memory = flux_memory
         self.order = None if order is None else as_scalar("order", order)
+        self.unknowns = ()
 
     def __check_init__(self) -> None:
         for name, kernel in self.kernels.items():
@@ -225,26 +232,40 @@ class Equation(Module):
         source, rows = self.source.prepare(space, schedule)
         return self.changed(source=source), rows
 
-    def fields_of(self, u: PyTree) -> dict[str, "Equation"]:
-        """The equation of each unknown of a system by its key, which is "" for a single one."""
-        keys = u.keys() if isinstance(u, dict) else None
+    @property
+    def named_unknowns(self) -> tuple[str, ...]:
+        """Those of a system, if any term is a dict that shows them."""
+        terms = (getattr(self, name) for name in _TERMS)
+        return next((tuple(sorted(term)) for term in terms if isinstance(term, dict)), ())
+
+    def of_unknowns(self, unknowns: tuple[str, ...]) -> "Equation":
+        """The equation as a system of these unknowns, or without any as a single one."""
         for name in _TERMS:
-            if isinstance(term := getattr(self, name), dict) and term.keys() != keys:
+            if isinstance(term := getattr(self, name), dict) and term.keys() != set(unknowns):
                 raise ValueError(
                     f"{name} has the fields {sorted(term)}, so initial must be a dict of those."
                 )
-        if keys is None:
-            return {"": self}
+        if unknowns and isinstance(self.source, Source):
+            raise ValueError("A climate model has one temperature, so initial cannot be a dict.")
+        return self if unknowns == self.unknowns else self.changed(unknowns=unknowns)
+
+    def components(self) -> dict[str, "Equation"]:
+        """The equation of each unknown of a system by its name, which is "" for a single one."""
         return {
-            key: self.changed(**{n: _of_field(n, getattr(self, n), key) for n in _TERMS})
-            for key in keys
-        }
+            key: self.changed(
+                unknowns=(), **{n: _of_field(n, getattr(self, n), key) for n in _TERMS}
+            )
+            for key in self.unknowns
+        } or {"": self}
+
+    def split(self, vectors: PyTree) -> PyTree:
+        """Each long vector of a system as a dict by unknown. Those of a single equation stay."""
+        return split(self.unknowns, vectors)
 
     def source_reads_state(self, probe: State) -> bool:
         """Whether the source may depend on more than x and t, judged by what it asks of `probe`."""
         watched = WatchedState(probe)
-        fields = self.fields_of(probe.coefficients).values()
-        jax.eval_shape(lambda: [field.load(watched) for field in fields])
+        jax.eval_shape(lambda: self.load(watched))
         return bool(watched.reads)
 
     def tendency(self, s: State, u: Vector | None = None) -> Vector:
@@ -257,6 +278,8 @@ class Equation(Module):
     def load(self, s: State) -> Vector:
         """The source's load vector."""
         space = s.space
+        if self.unknowns:
+            return joined({name: part.load(s) for name, part in self.components().items()})
         if not hasattr(self.source, "load"):
             return space.load(value("source", self.source, s))
         load = jnp.asarray(real("The source's load", self.source.load(space, s)))
@@ -276,6 +299,10 @@ class Equation(Module):
     def relaxation(self) -> dict[str, Scalar]:
         return self.source.relaxation() if isinstance(self.source, Source) else {}
 
+    def field_equations(self, fields: Vectors) -> dict[str, "Equation"]:
+        """The implicit part of each of these fields' equations, which is its relaxation."""
+        return {name: Equation(damping=self.relaxation.get(name, 0.0)) for name in fields}
+
     def initial_fields(self, s: State, known: Vectors) -> Vectors:
         """The coefficients of each field: those that are `known`, and else what `s` implies."""
         given = self.source.fields(s) if isinstance(self.source, Source) else {}
@@ -287,5 +314,5 @@ class Equation(Module):
         return {name: s.space.load(rate) for name, rate in rates.items()}
 
     def state(self, space: Space, t: Scalar, variables: Variables, row: PyTree = None) -> State:
-        u, memory, fields = variables
-        return State(space, t, u, self.like_memory(memory), row, fields)
+        u, memory = self.split(variables[:2])
+        return State(space, t, u, self.like_memory(memory), row, variables.fields)

@@ -21,7 +21,7 @@ from jebm.core.parameters import Scalar, is_traced
 from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
-from jebm.solver.state import State
+from jebm.solver.state import Variables
 from jebm.spaces.base import Space
 from jebm.staging.capture import Captured, capture, compiled, holds_user_code, outside_transforms
 from jebm.staging.derivatives import DERIVATIVES, may_jump, with_forward_mode
@@ -41,12 +41,13 @@ _RANGE = 400.0
 _PARTS = 16
 
 
-def _terms(equation: Equation, space: Space, t: float, like: PyTree, u: Vector) -> Terms:
+def _terms(equation: Equation, space: Space, t: float, u: Vector) -> Terms:
     """Every term of the equation, where each field and each memory is u."""
-    memory = equation.like_memory(dict.fromkeys(equation.kernels, u))
-    s = State(space, jnp.asarray(t), jax.tree.map(lambda _: u, like), memory)
+    fields = equation.components().values()
+    every = jnp.tile(u, len(fields))
+    variables = Variables(every, dict.fromkeys(equation.kernels, every), {})
+    s = equation.state(space, jnp.asarray(t), variables)
     s.field_coefficients = equation.initial_fields(s, {})
-    fields = equation.fields_of(like).values()
     terms = [(field.tendency(s, u), value("capacity", field.capacity, s)) for field in fields]
     kernels = [*equation.kernels.values(), *filter(None, [equation.flux_memory])]
     densities = [kernel.density(jnp.ones(())) for kernel in kernels if holds_user_code(kernel)]
@@ -103,7 +104,7 @@ def guarded(result: PyTree, equation: Equation, space: Space, t: float) -> PyTre
     """The state `result`, which warns when it is differentiated if a term of `equation` jumps."""
     if not (is_traced(result) and holds_user_code(equation)):
         return result
-    probe = functools.partial(_terms, equation, space, t + 1.0, result)
+    probe = functools.partial(_terms, equation, space, t + 1.0)
     terms = capture(probe, np.zeros(space.size, jnp.result_type(float)))
     hidden = [is_traced(constant) for constant in terms.constants]
     if not may_jump(terms, hidden):

@@ -30,12 +30,11 @@ from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Source
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.march import march_partly, unstack
-from jebm.solver.methods.two_step import Stepper, TwoStep
+from jebm.solver.methods.two_step import Steps, TwoStep
 from jebm.solver.solution import Restart
 from jebm.solver.state import Variables
-from jebm.solver.steady.balance import steady_state
+from jebm.solver.step_state import Layout
 from jebm.solver.time_grid import TimeGrid, saved_steps
-from jebm.spaces.base import Space
 from jebm.staging.capture import capture, compiled, holds_user_code, under_transform
 
 # Every leg prepares its matrices and its weights again, which so many steps repay.
@@ -72,30 +71,30 @@ def _lags(equation: Equation, step: float) -> float:
     )
 
 
-def _most_steps(space: Space) -> int:
-    return max(_MOST_NUMBERS // space.size // 8 * 8, _FEWEST_STEPS)
+def _most_steps(problem: Problem) -> int:
+    return max(_MOST_NUMBERS // problem.past.rows.shape[1] // 8 * 8, _FEWEST_STEPS)
 
 
 def goes_in_legs(method: Method, problem: Problem) -> bool:
-    equation, space = problem.equation, problem.space
+    equation = problem.equation
     if under_transform() or jax.config.values["jax_disable_jit"]:
         return False
     return (
         isinstance(method, TwoStep)
-        and space.size <= _MOST_UNKNOWNS
-        and _lags(equation, problem.grid.step) <= _most_steps(space)
+        and problem.past.rows.shape[1] <= _MOST_UNKNOWNS
+        and _lags(equation, problem.grid.step) <= _most_steps(problem)
         and not (isinstance(equation.source, Source) and equation.source.needs_whole_schedule)
     )
 
 
 def _leg(method: TwoStep, problem: Problem, at: _Position) -> _Leg:
-    stepper = Stepper(method, problem, at.taken)
-    state = jnp.where(at.taken == 0, stepper.first_state(), at.state)
-    stepper.history = dataclasses.replace(stepper.history, rows=at.rows)
-    xs, like = stepper.inputs(slice(-1)), stepper.resting.now
-    end = march_partly(stepper.step, state, xs, stepper.history, stepper.plan, at.steps)
+    run = Steps(method, problem, at.taken)
+    state = jnp.where(at.taken == 0, run.first_state(), at.state)
+    run.history = dataclasses.replace(run.history, rows=at.rows)
+    xs, like = run.inputs(slice(-1)), run.resting.now
+    end = march_partly(run.step, state, xs, run.history, run.plan, at.steps)
     steps = jax.tree.unflatten(jax.tree.structure(like), end.saved)
-    restart = stepper.restart(end.last, end.rows, at.steps)
+    restart = run.restart(end.last, end.rows, at.steps)
     first = unstack(state[: len(end.saved)], like)
     return _Leg(first, steps, end.last, restart, end.failed_step, problem.is_valid(method))
 
@@ -124,20 +123,19 @@ def _rounded_step(grid: TimeGrid, t0: float) -> float:
 
 
 def _start(problem: Problem, lags: int) -> _Position:
-    equation, space = problem.equation, problem.space
-    rows = np.asarray(problem.past.rows)[-(lags + 1) :]
-    fields = {}
-    if equation.has_fields:
-        probe = functools.partial(steady_state, equation, space, 0.0)
-        fields = jax.eval_shape(lambda u: probe(u).field_coefficients, rows[-1])
-    terms = [
-        kernel.recursion_terms() for kernel in equation.kernels.values() if kernel.is_recursive
-    ]
+    layout = Layout.of(problem.equation, problem.space, problem.grid.step)
     # A state holds each variable and its trend, and an average for each exponential.
-    vectors = 2 * (1 + len(equation.kernels) + len(fields)) + sum(len(t[0]) for t in terms if t)
+    averages = sum(terms for _, terms in layout.kernels)
+    vectors = 2 * (1 + len(layout.kernels) + len(layout.fields)) + averages
+    rows = np.asarray(problem.past.rows)[-(lags + 1) :]
     # The past is constant before its oldest row.
     rows = np.pad(rows, ((lags + 1 - len(rows), 0), (0, 0)), mode="edge")
-    start: PyTree = (np.int32(0), np.int32(0), np.zeros((vectors, space.size), rows.dtype), rows)
+    start: PyTree = (
+        np.int32(0),
+        np.int32(0),
+        np.zeros_like(rows, shape=(vectors, rows.shape[1])),
+        rows,
+    )
     return _Position(*start)
 
 
@@ -155,7 +153,7 @@ def in_legs(method: Method, problem: Problem, progress: bool) -> tuple[Trajector
     assert isinstance(method, TwoStep)
     grid, step = problem.grid, _rounded_step(problem.grid, float(problem.t0))
     lags = int(_lags(problem.equation, step))
-    length = max(min(_most_steps(problem.space), _USUAL_STEPS), lags)
+    length = max(min(_most_steps(problem), _USUAL_STEPS), lags)
     one = dataclasses.replace(problem, grid=TimeGrid(length * step, length), save_every=1)
     at = _start(problem, lags)
     program, wanted = _program(method, one, at), saved_steps(grid.steps, problem.save_every)

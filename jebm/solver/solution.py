@@ -6,6 +6,7 @@ steps in full. A run that fails is still returned: `ok` says so, and `message` s
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +16,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy
 from jebm.core.display import Displayed
-from jebm.core.parameters import Domain, Record, Scalar, as_array, is_traced, require
+from jebm.core.parameters import (
+    Domain,
+    Record,
+    Scalar,
+    Time,
+    as_array,
+    is_traced,
+    report_ok,
+    require,
+)
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages
+from jebm.numerics.matrices import Vector
 from jebm.solver.state import Variables, Vectors
-from jebm.solver.time_grid import TimeGrid, saved_steps
+from jebm.solver.time_grid import Grid, TimeGrid, saved_steps
 from jebm.spaces.base import Space
 
 FAILED_STEP = (
@@ -57,6 +68,17 @@ class Restart(eqx.Module):
     correction: Variables
 
 
+class Resumed(NamedTuple):
+    """What a stepper's state adds to a start. It is all traced, since a scan carries it."""
+
+    # Whether no step has come before.
+    is_fresh: Bool[Array, ""]
+    # Whether the correction is the whole trend, so that no prediction is added to it.
+    has_trend: Bool[Array, ""]
+    # The further load of the last step.
+    load: Vector
+
+
 class Solution(Record, Displayed):
     """The saved steps of a run. Pass it to `solve` as `initial` to continue it with its memory.
 
@@ -76,7 +98,7 @@ class Solution(Record, Displayed):
     # The time of the first failed step, or else the end. A NaN here would trip `jax_debug_nans`.
     reached: Scalar = eqx.field(repr=False)
     space: Space
-    grid: TimeGrid
+    grid: Grid
     save_every: int = eqx.field(static=True)
     restart: Restart = eqx.field(repr=False)
     # The time since the first of the runs that this one continues began.
@@ -93,7 +115,9 @@ class Solution(Record, Displayed):
     @property
     def time(self) -> Float[Array, " saved"]:
         """The saved times, starting with t0."""
-        return as_array("times", self.times)
+        if isinstance(self.grid, TimeGrid):
+            return as_array("times", self.times)
+        return jnp.add(*jnp.broadcast_arrays(self.grid.start[..., None], self.elapsed))
 
     @property
     def t(self) -> Float[Array, " saved"]:
@@ -102,19 +126,38 @@ class Solution(Record, Displayed):
 
     @property
     def times(self) -> Float[np.ndarray, " saved"]:
-        return self.grid.times_at(saved_steps(self.grid.steps, self.save_every))
+        return self.grid.known.times_at(saved_steps(self.grid.steps, self.save_every))
+
+    @property
+    def elapsed(self) -> Float[np.ndarray, " saved"]:
+        """The saved times since the start, which are known even if that is traced."""
+        return self.grid.from_zero.times_at(saved_steps(self.grid.steps, self.save_every))
+
+    @property
+    def end(self) -> Time:
+        return self.grid.end
 
     def with_record_of_end(self) -> "Solution":
         """The solution with a copy of its last row, by which a later run sees an edit of it."""
         last = jax.tree.map(lambda rows: jax.device_put(as_numpy(rows)[-1]), self.variables)
         return dataclasses.replace(self, unedited=last._replace(fields={}))
 
-    def ending_at(self, end: float) -> "Solution":
+    def ending_at(self, end: Time) -> "Solution":
         """The same run on a shifted calendar."""
-        if end == self.grid.t1:
-            return self
-        grid = self.grid.changed(t0=self.grid.t0 + (end - self.grid.t1), t1=end)
+        if is_traced((end, self.grid)) or np.ndim(self.grid.start):
+            planned = self.grid.from_zero
+            return dataclasses.replace(self, grid=planned.starting_at(end - planned.t1))
+        grid = self.grid.known
+        grid = grid.changed(t0=grid.t0 + (float(end) - grid.t1), t1=float(end))
         return dataclasses.replace(self, grid=grid)
+
+    def failed_unless(self, is_valid: Bool[Array, ""] | bool) -> "Solution":
+        """The solution, as one that failed at its start unless a traced check holds."""
+        if is_valid is True:
+            return self
+        report_ok(jnp.asarray(is_valid))
+        reached = jnp.where(is_valid, self.reached, self.grid.start)
+        return dataclasses.replace(self, ok=self.ok & is_valid, reached=reached)
 
     @property
     def failure_time(self) -> Scalar:
@@ -129,7 +172,7 @@ class Solution(Record, Displayed):
         if is_traced((self.ok, self.reached)):
             return "traced: read `ok` once the values are known"
         return _describe_failure(
-            np.where(self.ok, np.nan, self.reached), self.grid.t0, self.failure.text
+            np.where(self.ok, np.nan, self.reached), self.grid.start, self.failure.text
         )
 
     @property
@@ -138,8 +181,8 @@ class Solution(Record, Displayed):
         return Variables(self.coefficients, self.memory_coefficients, self.field_coefficients)
 
     def __repr__(self) -> str:
-        span = f"t from {self.grid.t0:g} to {self.grid.t1:g}"
-        return f"Solution({self.space}, {span}, {len(self.times)} saved steps, {self.message})"
+        span = f"t from {self.grid.span}"
+        return f"Solution({self.space}, {span}, {len(self.elapsed)} saved steps, {self.message})"
 
     def _at(self, x: ArrayLike, t: ArrayLike | None, gradient: bool) -> PyTree:
         coefficients = self.coefficients
@@ -148,8 +191,9 @@ class Solution(Record, Displayed):
                 raise ValueError(
                     "Only SpaceTime can be evaluated at any t; other methods have solution.t."
                 )
-            require("t", t, Domain(self.grid.t0, self.grid.t1))
-            rows = self.expansion(jnp.ravel(jnp.asarray(t, dtype=float)) - self.grid.t0)
+            if not is_traced(self.grid):
+                require("t", t, Domain(self.grid.t0, self.grid.t1))
+            rows = self.expansion(jnp.ravel(jnp.asarray(t, dtype=float)) - self.grid.start)
             coefficients = jax.tree.map(lambda a: a.reshape(*np.shape(t), -1), rows)
         return jax.tree.map(lambda a: self.space.evaluate(a, x, gradient), coefficients)
 
@@ -169,15 +213,15 @@ class Solution(Record, Displayed):
         return self._at(x, t, gradient=True)
 
 
-def _describe_failure(times: Float[np.ndarray, " *batch"], start: float, failure: str) -> str:
+def _describe_failure(times: Float[np.ndarray, " *batch"], start: ArrayLike, failure: str) -> str:
     failed = ~np.isnan(times)
     if not failed.any():
         return "ok"
     first = times[failed].min()
     members = f"{failed.sum()} of {failed.size} members failed; the first " if times.ndim else ""
-    if first <= start:
+    if first <= np.broadcast_to(start, times.shape)[times == first].min():
         return (
-            f"{members}failed at the start: a parameter or the initial state is out of range, "
-            f"a normalised kernel has no mass, or the run that it continues had failed"
+            f"{members}failed at the start: a parameter, a time or the initial state is out of "
+            f"range, a normalised kernel has no mass, or the run that it continues had failed"
         )
     return members + failure.format(time=f"{first:.10g}")

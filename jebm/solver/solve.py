@@ -18,6 +18,7 @@ from jebm.core.arrays import as_numpy, namespace
 from jebm.core.messages import warn
 from jebm.core.parameters import (
     Scalar,
+    Time,
     as_array,
     as_count,
     is_traced,
@@ -35,8 +36,8 @@ from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.methods.two_step import Theta
 from jebm.solver.solution import Advice, Solution
-from jebm.solver.start import Initial, start_from
-from jebm.solver.time_grid import TimeGrid
+from jebm.solver.start import Initial, Start, start_from, unknowns_of
+from jebm.solver.time_grid import Grid, TimeGrid
 from jebm.spaces.base import Space
 from jebm.staging.capture import compiled
 
@@ -49,18 +50,18 @@ def _warn_of_float32() -> None:
     )
 
 
-def _choose(
-    method: Method | None, equation: Equation, space: Space, grid: TimeGrid, system: bool
-) -> Method:
+def _choose(method: Method | None, equation: Equation, space: Space, grid: TimeGrid) -> Method:
     """The given method, or else the first that can handle the problem."""
-    problem = (equation, space, grid, system)
+    problem = (equation, space, grid)
     if method is not None and method.unsupported(*problem) is None:
         return method
-    candidates = (Theta(), ADICrankNicolson(), Alikhanov(), SpaceTime(32))
+    general = (Alikhanov(), SpaceTime(32))
+    preferred = [SpaceTime(32)] if equation.unknowns else []
+    candidates = (*preferred, Theta(), ADICrankNicolson(), *general)
     able = [m for m in candidates if m.unsupported(*problem) is None]
     if method is None and able:
         return able[0]
-    refusing = candidates[2:] if method is None else [method]
+    refusing = general if method is None else [method]
     reasons = (f"{type(m).__name__} cannot handle {m.unsupported(*problem)}" for m in refusing)
     remedy = f"use jebm.{able[0]}" if able else "no method in jebm can solve this"
     raise ValueError(f"{', and '.join(reasons)}; {remedy}.")
@@ -99,19 +100,44 @@ def _warn_of_failure(solution: Solution, equation: Equation, method: Method) -> 
     warn(f"The run is not ok: it {solution.message}.")
 
 
-def _check_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
+def check_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be like jebm.{example}, but is {value!r}.")
+
+
+def check_numbers(equation: Equation, space: Space) -> None:
+    if jnp.result_type(float) != jnp.float64:
+        _warn_of_float32()
+    for name, values, domain in equation.fixed_terms(space):
+        require(name, values, domain)
+
+
+def problem_of(
+    equation: Equation, space: Space, start: Start, grid: Grid, save_every: int
+) -> Problem:
+    real("initial", start.past.rows)
+    return Problem(
+        equation,
+        space,
+        start.past,
+        start.trend,
+        start.correction,
+        as_array("t0", grid.start),
+        grid.from_zero,
+        save_every,
+        start.resumed,
+    )
 
 
 def solve(
     equation: Equation,
     space: Space,
     initial: Initial,
-    grid: TimeGrid,
+    grid: Grid,
     method: Method | None = None,
     save_every: int = 1,
     *,
+    start: Time | None = None,
     progress: bool = True,
 ) -> Solution:
     """Solve `equation` in `space` over the times of `grid`.
@@ -123,42 +149,30 @@ def solve(
     Args:
         equation: What to solve.
         space: The discretisation in space.
-        initial: A number or a function of `x`, held constant in the past; a `History`; or an
-            earlier `Solution`, which this run continues with its memory. For a system, a dict of
-            numbers or functions.
+        initial: A number, an array of coefficients or a function of `x`, held constant in the
+            past; a `History`; for a system, a dict of those; or an earlier `Solution` or a
+            stepper's state, which this run continues with its memory.
         grid: The times.
         method: The time method. `None` picks a suitable one.
         save_every: Keep the start, every `save_every`-th step, and the last.
+        start: A time that takes the place of the grid's `t0`, and may be traced.
         progress: Show a progress bar if a run with a two-step method takes more than a second.
     """
-    _check_type("equation", equation, Equation, "Equation(...)")
-    _check_type("space", space, Space, "Legendre(modes=16)")
-    _check_type("grid", grid, TimeGrid, "TimeGrid(t1=1.0, steps=100)")
-    _check_type("method", method, Method | None, "Theta()")
+    check_type("equation", equation, Equation, "Equation(...)")
+    check_type("space", space, Space, "Legendre(modes=16)")
+    check_type("grid", grid, Grid, "TimeGrid(t1=1.0, steps=100)")
+    check_type("method", method, Method | None, "Theta()")
     save_every = as_count("save_every", save_every)
-    method = _choose(method, equation, space, grid, isinstance(initial, dict))
-    equation.fields_of(initial)
-    if caution := method.caution(equation, grid):
+    grid = grid if start is None else grid.from_zero.starting_at(start)
+    equation = equation.of_unknowns(unknowns_of(initial))
+    method = _choose(method, equation, space, grid.from_zero)
+    if caution := method.caution(equation, grid.from_zero):
         warn(caution)
-    if jnp.result_type(float) != jnp.float64:
-        _warn_of_float32()
-    for name, values, domain in equation.fixed_terms(space):
-        require(name, values, domain)
+    check_numbers(equation, space)
 
-    start = start_from(initial, equation, space, grid)
-    real("initial", start.past.rows)
-    duration = grid.t1 - grid.t0
-    problem = Problem(
-        equation,
-        space,
-        start.past,
-        start.trend,
-        start.correction,
-        as_array("t0", grid.t0),
-        grid.changed(t0=0.0, t1=duration),
-        save_every,
-    )
-    started_ok = jax.device_put(as_numpy(start.ok))
+    begun = start_from(initial, equation, space, grid)
+    problem = problem_of(equation, space, begun, grid, save_every)
+    started_ok = jax.device_put(as_numpy(begun.ok))
     if goes_in_legs(method, problem):
         trajectory, valid = in_legs(method, problem, progress)
         found = _outcome(problem, trajectory, as_numpy(started_ok) & as_numpy(valid))
@@ -166,9 +180,10 @@ def solve(
     else:
         trajectory, ok, reached = _integrate(method, problem, started_ok)
     report_ok(ok)
+    u = guarded(trajectory.saved.u, equation, space, grid.t0 if isinstance(grid, TimeGrid) else 0.0)
     solution = Solution(
-        coefficients=guarded(trajectory.saved.u, equation, space, grid.t0),
-        memory_coefficients=equation.like_memory(trajectory.saved.memory),
+        coefficients=equation.split(u),
+        memory_coefficients=equation.like_memory(equation.split(trajectory.saved.memory)),
         field_coefficients=trajectory.saved.fields,
         ok=ok,
         reached=reached,
@@ -178,7 +193,7 @@ def solve(
         iterations=trajectory.iterations,
         expansion=trajectory.expansion,
         restart=trajectory.restart,
-        age=start.age + duration,
+        age=begun.age + problem.grid.t1,
         failure=Advice(method.failure()),
     )
     if not is_traced((trajectory, ok)) and not ok:

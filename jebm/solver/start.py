@@ -3,7 +3,8 @@
 An equation with memory needs more than an initial state. `start_from` gives it the states at every
 step as far back as its kernels reach. A number or a function of x is constant in the past, and a
 `History` is sampled. An earlier `Solution` hands over its last steps, which are interpolated if the
-step has changed.
+step has changed, and a stepper's state its rolling buffer. The unknowns of a system are joined
+into one long vector.
 """
 
 import dataclasses
@@ -22,6 +23,7 @@ from jebm.core.messages import warn
 from jebm.core.parameters import (
     FINITE,
     ScalarLike,
+    Time,
     as_array,
     as_scalar,
     calling,
@@ -31,11 +33,13 @@ from jebm.core.parameters import (
 )
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import Averages, Kernels, Past, lags_needed
+from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import at_points
 from jebm.solver.equation import Equation, History
-from jebm.solver.solution import Solution
-from jebm.solver.state import Variables
-from jebm.solver.time_grid import TimeGrid, saved_steps
+from jebm.solver.solution import Resumed, Solution
+from jebm.solver.state import Variables, joined
+from jebm.solver.step_state import Layout, StepState
+from jebm.solver.time_grid import Grid, saved_steps
 from jebm.spaces.base import Space, Weight
 from jebm.staging.capture import compiled
 
@@ -49,9 +53,11 @@ class Start(NamedTuple):
     correction: Variables | None = None
     ok: Bool[Array, ""] | bool = True
     trend: Variables | None = None
+    resumed: Resumed | None = None
 
 
-Profile = ScalarLike | Callable[[Array], Weight]
+# A number, coefficients, or a function of x.
+Profile = ArrayLike | Callable[[Array], Weight]
 
 
 class Snapshot(NamedTuple):
@@ -61,7 +67,7 @@ class Snapshot(NamedTuple):
     fields: dict[str, Profile]
 
 
-Initial = Profile | History | Solution | Start | Snapshot | dict[str, Profile]
+Initial = Profile | History | Solution | StepState | Start | Snapshot | dict[str, Profile | History]
 
 
 @compiled
@@ -87,7 +93,7 @@ def _boundary_fault(
     return 0.0
 
 
-def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGrid) -> Start:
+def _from_history(history: History, kernels: Kernels, space: Space, grid: Grid) -> Start:
     for kernel in kernels.values():
         if kernel.horizon is None:
             raise ValueError(
@@ -98,9 +104,15 @@ def _from_history(history: History, kernels: Kernels, space: Space, grid: TimeGr
     lags = max((lags_needed(kernel, grid.step, 0) for kernel in kernels.values()), default=0)
     lag = np.arange(lags, -1, -1) * grid.step
     # The history need not be defined beyond the horizon, so the last row is extrapolated.
-    x, times = jnp.asarray(space.x), jnp.asarray(grid.t0 - np.minimum(lag, reach))
+    x, times = jnp.asarray(space.x), jnp.asarray(grid.start - np.minimum(lag, reach))
+
+    def at_time(t: Array) -> Array:
+        if isinstance(values := history.function(x, t), dict):
+            raise ValueError("A system needs a History for each unknown, in a dict by their names.")
+        return at_points("initial", values, space)
+
     with calling("the History", "f(x, t)"):
-        values = jax.vmap(lambda t: at_points("initial", history.function(x, t), space))(times)
+        values = jax.vmap(at_time)(times)
     require("The initial History", values, FINITE)
     rows = _project(space, values) + _boundary_fault(
         "initial", lambda x: jnp.asarray(history.function(jnp.asarray(x), times[-1])), values, space
@@ -121,7 +133,8 @@ def with_edits(earlier: Solution) -> Solution:
     rows, saved, end, ok = as_numpy(
         (earlier.restart.rows, earlier.variables, earlier.unedited, earlier.ok)
     )
-    xp, grid = namespace(rows, saved, end, ok), earlier.grid
+    saved, end = saved._replace(u=joined(saved.u)), end._replace(u=joined(end.u))
+    xp, grid = namespace(rows, saved, end, ok), earlier.grid.from_zero
     for now, then in zip(*map(jax.tree.leaves, (saved.memory, end.memory)), strict=True):
         # A mean over a batch may round the two differently.
         is_edited = (abs(now[-1] - then) > np.finfo(now.dtype).eps ** 0.5 * abs(then).max()).any()
@@ -152,9 +165,9 @@ def _resample(earlier: Solution, lag: Float[np.ndarray, " rows"]) -> Rows:
     """The earlier run at these lags: from its last steps, and before them from its saved ones."""
     recent = earlier.restart.rows
     recent_lag = np.arange(len(recent) - 1, -1, -1) * earlier.grid.step
-    saved_lag = earlier.grid.t1 - earlier.times
+    saved_lag = earlier.elapsed[-1] - earlier.elapsed
     older = int(np.sum(saved_lag > recent_lag[0] + earlier.grid.step / 2))
-    rows = jnp.concatenate([earlier.coefficients[:older], recent])
+    rows = jnp.concatenate([joined(earlier.coefficients)[:older], recent])
     known = max(saved_lag[0], recent_lag[0]) + earlier.grid.step
     if min(lag[0], earlier.age) > known:
         warn(
@@ -178,7 +191,19 @@ def _carried_averages(earlier: Solution, kernels: Kernels) -> Averages:
     }
 
 
-def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: TimeGrid) -> Start:
+def _follows(end: Time, grid: Grid) -> Bool[Array, ""] | bool:
+    """Whether the grid starts at this time. If that is known to be false, it is an error."""
+    # Only a time that was held in an array can have been rounded to float32.
+    rounding = 4 * np.finfo(end.dtype).eps * abs(end) if isinstance(end, jax.Array) else 0.0
+    follows: PyTree = abs(grid.start - end) <= 1e-6 * grid.step + rounding
+    if is_traced(follows):
+        return follows
+    if not follows:
+        raise ValueError(f"initial ends at t = {end:.10g}, so the grid needs t0={end:.10g}.")
+    return True
+
+
+def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Grid) -> Start:
     if not eqx.tree_equal(earlier.space, space):
         raise ValueError(
             f"initial was computed in {earlier.space}, not {space}; use the same space, or start "
@@ -186,9 +211,8 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
         )
     if earlier.ok.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
-    earlier, h, end = with_edits(earlier), grid.step, earlier.grid.t1
-    if abs(grid.t0 - end) > 1e-6 * h:
-        raise ValueError(f"initial ends at t = {end:.10g}, so the grid needs t0={end:.10g}.")
+    earlier, h = with_edits(earlier), grid.step
+    ok = earlier.ok if (follows := _follows(earlier.end, grid)) is True else earlier.ok & follows
 
     age = earlier.age / h
     age = round(age) if math.isclose(age, round(age), rel_tol=1e-9) else age
@@ -206,15 +230,34 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Time
     past = Past(rows, averages, age, {n: v[-1] for n, v in earlier.field_coefficients.items()})
     correction = earlier.restart.correction
     fits = same_step and correction.memory.keys() == kernels.keys()
-    return Start(past, earlier.age, correction if fits else None, earlier.ok)
+    return Start(past, earlier.age, correction if fits else None, ok)
+
+
+def _from_state(state: StepState, equation: Equation, space: Space, grid: Grid) -> Start:
+    state.require_fit(Layout.of(equation, space, grid.step), space, grid.step)
+    now, averages, trend = state.carry
+    past = Past(state.rows, averages, fields=now.fields)
+    ok = state.ok & _follows(state.time, grid)
+    return Start(past, len(state.past) * grid.step, trend, ok, resumed=state.resumed)
 
 
 def _constant_past(initial: Profile, space: Space, name: str) -> Rows:
-    """The one row of a number or a function of x."""
+    """The one row of a number, of coefficients or of a function of x."""
+    if isinstance(initial, list | np.ndarray | jax.Array) and not is_number(initial):
+        coefficients = as_array(name, initial)
+        if coefficients.shape != (space.size,):
+            raise ValueError(
+                f"As an array, {name} must be the {space.size} coefficients of {space}, but has "
+                f"shape {coefficients.shape}; give values at points as a function of x."
+            )
+        require(name, coefficients, FINITE)
+        return jax.device_put(as_numpy(coefficients)[None])
     if not (callable(initial) or is_number(initial)):
         raise ValueError(
-            f"{name} must be a number, a function of x, a History or an earlier run, but is of "
-            f"type {type(initial).__name__}. For a stored run, use jebm.load_run."
+            f"{name} must be a number, coefficients or a function of x, but is of type "
+            f"{type(initial).__name__}."
+            + " It may also be a History or an earlier run; for a stored one, use jebm.load_run."
+            * (name == "initial")
         )
 
     def at(x: ArrayLike) -> PyTree:
@@ -228,7 +271,34 @@ def _constant_past(initial: Profile, space: Space, name: str) -> Rows:
     return rows if space.boundary is None else rows + _boundary_fault(name, at, values, space)
 
 
-def start_from(initial: Initial, equation: Equation, space: Space, grid: TimeGrid) -> Start:
+def coefficients_of(name: str, profile: Profile, space: Space) -> Vector:
+    return jax.device_put(as_numpy(_constant_past(profile, space, name))[0])
+
+
+def unknowns_of(initial: Initial) -> tuple[str, ...]:
+    """The names of the unknowns, if this is the start of a system."""
+    if isinstance(initial, StepState):
+        return initial.unknowns
+    parts = initial.coefficients if isinstance(initial, Solution) else initial
+    if isinstance(parts, dict) and not parts:
+        raise ValueError("initial is an empty dict; a system needs a state for each unknown.")
+    return tuple(sorted(parts)) if isinstance(parts, dict) else ()
+
+
+def _of_system(initial: dict[str, PyTree], equation: Equation, space: Space, grid: Grid) -> Start:
+    starts = {
+        name: start_from(part, equation, space, grid)
+        if isinstance(part, History)
+        else Start(Past(_constant_past(part, space, f"initial[{name!r}]"), {}))
+        for name, part in initial.items()
+    }
+    # An unknown without a history is constant over that of the others.
+    shape = max(start.past.rows.shape for start in starts.values())
+    rows = joined({name: jnp.broadcast_to(s.past.rows, shape) for name, s in starts.items()})
+    return Start(Past(rows, {}), max(start.age for start in starts.values()))
+
+
+def start_from(initial: Initial, equation: Equation, space: Space, grid: Grid) -> Start:
     kernels = equation.kernels
     if isinstance(initial, Start):
         return initial
@@ -236,22 +306,21 @@ def start_from(initial: Initial, equation: Equation, space: Space, grid: TimeGri
         fields = {name: _constant_past(f, space, name)[0] for name, f in initial.fields.items()}
         return Start(Past(_constant_past(initial.u, space, "initial"), {}, fields=fields))
     if isinstance(initial, dict):
-        rows: PyTree = {k: _constant_past(f, space, f"initial[{k!r}]") for k, f in initial.items()}
-        return Start(Past(rows, {}))
-    if not isinstance(initial, Solution | History):
+        return _of_system(initial, equation, space, grid)
+    if not isinstance(initial, Solution | StepState | History):
         return Start(Past(_constant_past(initial, space, "initial"), {}))
     remembers_from_t0 = equation.order is not None or equation.flux_memory is not None
-    if isinstance(initial, Solution) and (
-        remembers_from_t0 or isinstance(initial.coefficients, dict)
-    ):
+    if remembers_from_t0 and not isinstance(initial, History):
         raise ValueError(
-            "A system, a fractional order or flux_memory cannot continue an earlier run; solve "
-            "the whole span at once, or start afresh from a function of x."
+            "A fractional order or flux_memory cannot continue an earlier run; solve the whole "
+            "span at once, or start afresh from a function of x."
         )
     if (kernels and grid.grading != 1) or equation.flux_memory is not None:
         raise ValueError(
             "With flux_memory, or kernels on a graded grid, initial must be a function of x."
         )
+    if isinstance(initial, StepState):
+        return _from_state(initial, equation, space, grid)
     if isinstance(initial, Solution):
         return _from_solution(initial, kernels, space, grid)
     return _from_history(initial, kernels, space, grid)

@@ -32,6 +32,22 @@ class Variables(NamedTuple):
     fields: Vectors
 
 
+def joined(parts: Vectors | Vector) -> Vector:
+    """The unknowns of a system as one long vector, along the last axis and sorted by name."""
+    if not isinstance(parts, dict):
+        return parts
+    return jnp.concatenate([parts[name] for name in sorted(parts)], axis=-1)
+
+
+def split(unknowns: tuple[str, ...], vectors: PyTree) -> PyTree:
+    """The inverse of `joined`, for each array of a pytree."""
+
+    def parts(vector: Vector) -> Vectors:
+        return dict(zip(unknowns, jnp.split(vector, len(unknowns), axis=-1), strict=True))
+
+    return jax.tree.map(parts, vectors) if unknowns else vectors
+
+
 def sine_at(x: Positions) -> Values:
     """The sine of latitude, which is x in the zonal model and its last row on the sphere."""
     return x if x.ndim == 1 else x[2]
@@ -114,7 +130,7 @@ class State:
     @property
     def T_before(self) -> Values:
         """The temperature at the start of the step, where `T` is extrapolated into it."""
-        return self.T if self.before is None else self.points.values(self.before)
+        return self.T if self.before is None else jax.tree.map(self.points.values, self.before)
 
     @property
     def T_implicit(self) -> Values:

@@ -29,7 +29,7 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jebm.core.arrays import full_precision
-from jebm.core.parameters import WATCHED, Function, explaining_traces
+from jebm.core.parameters import WATCHED, Function, explaining_traces, is_traced
 from jebm.staging.compiler import options
 from jebm.staging.keys import fingerprint, is_own, mark_as_own
 from jebm.staging.versions import CACHES_ARE_REENTRANT, get_opaque_trace_state, jaxprs_in_params
@@ -111,6 +111,13 @@ class Captured(eqx.Module, Generic[Result]):
         """Whether it calls a `custom_vjp` function, which JAX does not differentiate forwards."""
         return _has_custom_vjp(self.program.jaxpr)
 
+    def is_same(self, other: "Captured") -> bool:
+        """Whether it has the same operations and the same constants, traced or not."""
+        return len({jax.tree.structure(self), jax.tree.structure(other)}) == 1 and all(
+            a is b or (not is_traced((a, b)) and _bytes(a) == _bytes(b))
+            for a, b in zip(self.constants, other.constants, strict=True)
+        )
+
     def calls(self, *words: str) -> bool:
         """Whether the name of any operation, outside jebm's programs, has one of these words."""
         return _calls(self.program.jaxpr, words)
@@ -131,6 +138,12 @@ class Captured(eqx.Module, Generic[Result]):
         arrays = iter(outputs)
         leaves = [next(arrays) if other is None else other for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _bytes(array: Array | np.ndarray) -> bytes | int:
+    """NumPy cannot read a random key, which is then known by its identity."""
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return id(array) if is_key else np.asarray(array).tobytes()
 
 
 def _calls(jaxpr: Jaxpr, words: Sequence[str]) -> bool:

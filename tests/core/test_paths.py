@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -49,3 +50,19 @@ def test_replace_works_on_any_pytree():
 def test_bad_changes_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         jebm.replace(model(), changes)
+
+
+def test_a_mask_picks_the_real_numbers_under_some_paths():
+    network = eqx.nn.MLP(1, 1, 3, 1, key=jax.random.key(0))
+    tree = {"model": jebm.ZonalEBM(), "network": network, "networks": 2.0, "count": 3}
+    chosen = eqx.filter(tree, jebm.paths_mask(tree, ["model.albedo.ai", "network"]))
+    layers = {f"network.layers.{i}.{name}" for i in (0, 1) for name in ("weight", "bias")}
+    assert jebm.core.paths.parameters(chosen).keys() == {"model.albedo.ai", *layers}
+    assert len(jax.tree.leaves(chosen)) == 5
+    for path, message in [
+        ("model.albedo.a", "did you mean"),
+        ("count", "holds no real number"),
+        ("network.layers.0.bias[1]", "whole arrays"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jebm.paths_mask(tree, path)

@@ -23,7 +23,7 @@ from jebm.memory.tracker import lags_needed
 from jebm.numerics import banded
 from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation
-from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.march import Plan, march, march_graded, stack, unstack
 from jebm.solver.solution import Restart
 from jebm.solver.state import State, Variables
@@ -84,14 +84,12 @@ class _ADI(Method):
     @abc.abstractmethod
     def _scheme(self, samples: bool) -> _Scheme: ...
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         kernel = equation.flux_memory
         samples = self._samples(kernel, grid)
         uneven = grid.grading != 1
         checks = {
-            SYSTEM: lambda: system,
+            "a system of fields": lambda: bool(equation.unknowns),
             f"the space {type(space).__name__}": lambda: not isinstance(space, Splines),
             "a fractional order": lambda: equation.order is not None,
             "memory in the source": lambda: equation.kernels,
@@ -231,12 +229,10 @@ class ADIBDF2(_ADI):
     It takes the Galerkin form of `Splines`, and starts with a step of backward Euler.
     """
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         if isinstance(space, Splines) and space.collocation:
             return "collocation"
-        return super().unsupported(equation, space, grid, system)
+        return super().unsupported(equation, space, grid)
 
     def _samples(self, kernel: AbstractKernel | None, grid: TimeGrid) -> bool:
         return True

@@ -24,11 +24,15 @@ from jebm.memory.caputo import ExponentialSum, Forgetting
 from jebm.memory.tracker import Averages, Kernels, Tracker
 from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Schedule
-from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.linear_step import (
-    FieldStep,
+    Builder,
+    Increment,
     StepInputs,
+    field_inputs,
     is_light,
+    of_components,
+    of_unknowns,
     repeated_step,
     single_step,
 )
@@ -108,6 +112,11 @@ class _GradedMemory:
         return march_graded(step, first, rows, self._weights, plan)
 
 
+class _Solvers(NamedTuple):
+    u: Increment
+    fields: Callable[[StepInputs], Vectors]
+
+
 class _Steps:
     """The steps of one problem. A state is a `Carry` and the integrals of the fractional past."""
 
@@ -130,18 +139,20 @@ class _Steps:
         edges = problem.t0 + np.append(-lengths[0], grid.times)
         schedule = Schedule(times, problem.t0, grid.step, 0.0, edges, theta - 0.5, True)
         self.equation, source = equation.prepared(self.space, schedule)
-        self.fields = FieldStep(self.equation, self.space)
         columns = np.append(lengths[0], lengths[:-1]), lengths, np.arange(grid.steps) > 0
         previous, step, has_past = (jnp.asarray(column, float) for column in columns)
         self.rows = _Row(times, previous, step, has_past, self.memory.present, source)
         self.first_row: _Row = jax.tree.map(lambda column: column[0], self.rows)
 
+        now = Variables(problem.past.rows[-1], self.memory.initial, {})
+        s = self._state(now, problem.t0, self.first_row)
+        self._start = now._replace(fields=self.equation.initial_fields(s, problem.past.fields))
+
         # On a uniform grid all steps have one matrix, which is factorised once.
         self._shared = None
         if grid.grading == 1:
             forgetting = self.exponentials.forgetting(grid.step, grid.step, theta * grid.step)
-            system = self._system(self.first_row, forgetting)
-            self._shared = forgetting, repeated_step(self.equation, self.space, *system)
+            self._shared = forgetting, self._solvers(self.first_row, forgetting, is_shared=True)
 
     def _system(self, row: _Row, forgetting: Forgetting | None) -> tuple[Scalar, Scalar, Scalar]:
         """θ, and the factors of the step's change in the fractional derivative and in the flux."""
@@ -149,8 +160,19 @@ class _Steps:
         past = 0.0 if forgetting is None else jnp.sum(forgetting.weights * forgetting.bent)
         return self.theta, (local + past) / row.step, self.theta * self.memory.flux_weight(row)
 
-    def _solver(self, row: _Row, forgetting: Forgetting | None) -> Callable[[StepInputs], Vector]:
-        return functools.partial(single_step, self.equation, *self._system(row, forgetting))
+    def _solvers(
+        self, row: _Row, forgetting: Forgetting | None, is_shared: bool = False
+    ) -> _Solvers:
+        def builder(theta: ScalarLike, rate: ScalarLike, stiffening: ScalarLike) -> Builder:
+            if is_shared:
+                return lambda part: repeated_step(part, self.space, theta, rate, stiffening)
+            return lambda part: functools.partial(single_step, part, theta, rate, stiffening)
+
+        fields = self.equation.field_equations(self._start.fields)
+        return _Solvers(
+            of_unknowns(self.equation, builder(*self._system(row, forgetting))),
+            of_components(fields, builder(0.5, 1 / row.step, 0.0)),
+        )
 
     def _state(self, variables: Variables, t: Scalar, row: _Row) -> State:
         memory = {name: Ju for name, Ju in variables.memory.items() if name != _FLUX}
@@ -158,7 +180,7 @@ class _Steps:
 
     def _advance(
         self,
-        solve: Callable[[StepInputs], Vector],
+        solvers: _Solvers,
         known: Vector | None,
         carry: Carry,
         row: _Row,
@@ -170,21 +192,19 @@ class _Steps:
             unchanged = self.memory.after(carry, u, row, sums)[0][_FLUX]
             flux = theta * unchanged + (1 - theta) * carry.now.memory[_FLUX]
         s = self._state(carry.ahead(theta), row.time, row)
-        s.before = u
-        change = solve(StepInputs(s, u, trend.u, known, flux))
+        s.before = self.equation.split(u)
+        change = solvers.u(StepInputs(s, u, trend.u, self.equation.load(s), known, flux))
         # Fields have the ordinary derivative, whose second-order point is the step's middle.
         middle = self._state(carry.ahead(0.5), row.time + (0.5 - theta) * row.step, row)
         middle.before, middle.implicit = u, u + change / 2
-        changes = self.fields.changes(middle, 0.5, 1 / row.step, trend.fields, 0.0)
+        changes = solvers.fields(field_inputs(self.equation, middle, 0.5, trend.fields, 0.0))
         return carry.stepped(change, *self.memory.after(carry, u + change, row, sums), changes)
 
-    def first(self, problem: Problem) -> tuple[Carry, Integrals]:
+    def first(self) -> tuple[Carry, Integrals]:
         """The start, with the trend that a step without a past predicts."""
-        now = Variables(problem.past.rows[-1], self.memory.initial, {})
-        s = self._state(now, problem.t0, self.first_row)
-        now = now._replace(fields=self.equation.initial_fields(s, problem.past.fields))
+        now = self._start
         carry = Carry.at_rest(now, self.memory.averages)
-        predictor = self._solver(self.first_row, None)
+        predictor = self._solvers(self.first_row, None)
         trend = self._advance(predictor, None, carry, self.first_row, self.memory.first_sums).trend
         return carry._replace(trend=trend), jnp.zeros((len(self.exponentials.rates), len(now.u)))
 
@@ -193,7 +213,7 @@ class _Steps:
     ) -> tuple[Carry, Integrals]:
         if self._shared is None:
             forgetting = self.exponentials.forgetting(row.previous, row.step, self.theta * row.step)
-            solve = self._solver(row, forgetting)
+            solve = self._solvers(row, forgetting)
         else:
             forgetting, solve = self._shared
         # On the first step the predictor's slope stands in for the previous one, so that the
@@ -222,17 +242,15 @@ class Alikhanov(Method):
     def __init__(self, tolerance: float = 1e-9) -> None:
         self.tolerance = as_static("tolerance", tolerance, Domain(1e-15, 1e-2))
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         remembers = equation.kernels or equation.flux_memory is not None
         if remembers and grid.grading != 1 and grid.steps > graded.MOST_STEPS:
             return f"kernels on a graded grid of more than {graded.MOST_STEPS} steps"
-        return SYSTEM if system else None
+        return None
 
     def integrate(self, problem: Problem) -> Trajectory:
         steps = _Steps(problem, self.tolerance)
-        like = steps.first(problem)
+        like = steps.first()
         now, first = like[0].now, stack(like)
 
         def step(state: Stack, row: _Row, sums: Array) -> Stack:

@@ -12,12 +12,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jebm.core.parameters import Module, Scalar, in_domain
 from jebm.memory.tracker import Past
 from jebm.solver.equation import Equation
-from jebm.solver.solution import FAILED_STEP, Restart
+from jebm.solver.solution import FAILED_STEP, Restart, Resumed
 from jebm.solver.state import Variables
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-
-SYSTEM = "a system of fields"
 
 
 class Problem(eqx.Module):
@@ -32,6 +30,7 @@ class Problem(eqx.Module):
     t0: Scalar
     grid: TimeGrid
     save_every: int = eqx.field(static=True)
+    resumed: Resumed | None = None
 
     def is_valid(self, method: "Method") -> Bool[Array, ""]:
         """Whether all numbers are in range, which nothing can check beforehand under a trace."""
@@ -61,9 +60,7 @@ class Method(Module):
     takes_noise: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         """The part of this problem that the method cannot handle, if there is one."""
 
     def caution(self, equation: Equation, grid: TimeGrid) -> str | None:

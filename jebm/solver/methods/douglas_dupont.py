@@ -1,8 +1,5 @@
 """BDF2 for a varying diffusivity, with one matrix for all steps."""
 
-import functools
-from collections.abc import Callable
-
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -36,6 +33,11 @@ def _largest(diffusivity: Weight, steepening: Weight | None) -> Scalar:
 
 def _without_diffusion(equation: Equation) -> Equation:
     return equation.changed(diffusivity=0.0)
+
+
+def _is_bounded(equation: Equation) -> bool:
+    """Whether the diffusivity is all that would change the matrix from step to step."""
+    return not is_fixed(equation.diffusivity) and has_fixed_matrices(_without_diffusion(equation))
 
 
 class DouglasDupont(TwoStep):
@@ -73,9 +75,12 @@ class DouglasDupont(TwoStep):
     def is_light(self, problem: Problem) -> bool:
         return is_light(_without_diffusion(problem.equation), problem.space)
 
-    def linear_steps(self, equation: Equation, start: State) -> Callable[[ScalarLike], Increment]:
-        if is_fixed(equation.diffusivity) or not has_fixed_matrices(_without_diffusion(equation)):
-            return super().linear_steps(equation, start)
+    def reads_start(self, equation: Equation) -> bool:
+        return self.bound is None and any(map(_is_bounded, equation.components().values()))
+
+    def linear_step(self, start: State, rate: float, equation: Equation) -> Increment:
+        if not _is_bounded(equation):
+            return super().linear_step(start, rate, equation)
         bound = self.bound
         if bound is None:
             bound = _MARGIN * _largest(*diffusivity_and_steepening(equation, start))
@@ -84,7 +89,7 @@ class DouglasDupont(TwoStep):
         def remainder(given: StepInputs) -> Vector:
             diffusivity, steepening = diffusivity_and_steepening(equation, given.s)
             is_stable = _largest(diffusivity, steepening) <= _MOST_OVER_BOUND * bound
-            load = given.s.space.apply(None, bound - diffusivity, given.s.coefficients)
+            load = given.s.space.apply(None, bound - diffusivity, given.u + given.guess)
             return jnp.where(is_stable, load, jnp.nan)
 
-        return functools.partial(repeated_step, constant, start.space, 1.0, further=remainder)
+        return repeated_step(constant, start.space, 1.0, rate, further=remainder)

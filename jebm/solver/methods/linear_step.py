@@ -7,11 +7,10 @@ unit diffusion,
 
 The first bracket is the method's time derivative, and the last is the memory in the flux.
 
-A prognostic field obeys ∂ₜv = g(s) at each point. It takes the same formula as u, with g at the
-same extrapolated state, and so has the same order. A rate of relaxation r that the source declares
-is taken implicitly:
-
-    rate · δ + known + θ r (δ − guess) = g(s).
+Each unknown of a system has such a matrix of its own, and sees the others only in its load and its
+coefficients. So does each prognostic field v of a process, which obeys ∂ₜv = g(s) at each point: it
+is a component with unit capacity and no diffusion, whose damping is the rate of relaxation that the
+process declares. `of_components` solves either kind.
 """
 
 from collections.abc import Callable
@@ -19,13 +18,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jebm.core.parameters import ScalarLike
 from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import fixed_value, is_fixed, value
 from jebm.solver.equation import Equation
-from jebm.solver.state import State, Vectors
+from jebm.solver.state import State, Vectors, joined
 from jebm.spaces.base import Space
 from jebm.staging.derivatives import with_forward_mode
 
@@ -33,11 +32,15 @@ _MATRIX_TERMS = ("capacity", "damping", "diffusivity")
 
 
 class StepInputs(NamedTuple):
-    """What is known at a step. The coefficients see `s`, which assumes that δ is `guess`."""
+    """What is known at a step. The coefficients see `s`, which assumes that δ is `guess`.
+
+    For several components, each vector is a dict by their names.
+    """
 
     s: State
     u: Vector
     guess: Vector
+    load: Vector
     known: Vector | None = None
     flux: Vector | None = None
 
@@ -80,7 +83,7 @@ def single_step(
     s, space = given.s, given.s.space
     d, steepening = diffusivity_and_steepening(equation, s)
     c, b = value("capacity", equation.capacity, s), value("damping", equation.damping, s)
-    load = equation.load(s) - space.apply(b, d, given.u)
+    load = given.load - space.apply(b, d, given.u)
     if steepening is not None:
         # A D that grows with the gradient is unstable if it is only extrapolated. So its growth is
         # taken implicitly, acting on δ − guess, which is O(h²) and keeps the order.
@@ -113,8 +116,7 @@ def repeated_step(
     matrices = (space.matrix(b, d), space.matrix(c, 0.0), space.matrix(0.0, 1.0))
 
     def factorized(given: StepInputs) -> Vector:
-        load = equation.load(given.s)
-        load = load if further is None else load + further(given)
+        load = given.load if further is None else given.load + further(given)
         for matrix, vector in zip(matrices, (given.u, given.known, given.flux), strict=True):
             load = load if vector is None else load - matrix @ vector
         return solve(load)
@@ -122,24 +124,36 @@ def repeated_step(
     return factorized
 
 
-class FieldStep:
-    """The step of the prognostic fields that a source brings with it."""
+Builder = Callable[[Equation], Increment]
 
-    def __init__(self, equation: Equation, space: Space) -> None:
-        self._equation = equation
-        # The mass matrix is factorised here, outside the loop, and only if there are fields.
-        self._project: Callable[[Vector], Vector] = (
-            space.matrix(1.0, 0.0).factorize() if equation.has_fields else lambda load: load
-        )
 
-    def changes(
-        self, s: State, theta: ScalarLike, rate: ScalarLike, guess: Vectors, recalled: ScalarLike
-    ) -> Vectors:
-        """δ of each field, where `s` assumes that it is `guess`, and known = −recalled · guess."""
-        changes, relaxation = {}, self._equation.relaxation
-        for name, load in self._equation.field_loads(s).items():
-            implicit = theta * relaxation.get(name, 0.0)
-            changes[name] = (self._project(load) + (recalled + implicit) * guess[name]) / (
-                rate + implicit
-            )
-        return changes
+def of_components(equations: dict[str, Equation], build: Builder) -> Callable[[PyTree], Vectors]:
+    """The map to δ of each component, from `StepInputs` whose vectors are dicts."""
+    increments = {name: build(equation) for name, equation in equations.items()}
+
+    def changes(given: PyTree) -> Vectors:
+        def own(name: str) -> StepInputs:
+            return StepInputs(given.s, *(parts and parts[name] for parts in given[1:]))
+
+        return {name: increment(own(name)) for name, increment in increments.items()}
+
+    return changes
+
+
+def of_unknowns(equation: Equation, build: Builder) -> Increment:
+    """The map to δ of u, which for a system is the long vector of all unknowns."""
+    if not equation.unknowns:
+        return build(equation)
+    changes = of_components(equation.components(), build)
+    return lambda given: joined(changes(StepInputs(given.s, *equation.split(given[1:]))))
+
+
+def field_inputs(
+    equation: Equation, s: State, theta: ScalarLike, guess: PyTree, recalled: ScalarLike
+) -> StepInputs:
+    """What the step of a process's fields is given, where the known part is −recalled · guess."""
+    # g already holds the relaxation at the extrapolated state. So the damping must act only on the
+    # departure from that, θ (δ − guess), as if the step began at −θ · guess.
+    u, known = (jax.tree.map(lambda a, k=k: -k * a, guess) for k in (theta, recalled))
+    loads: PyTree = equation.field_loads(s)
+    return StepInputs(s, u, guess, loads, known)

@@ -43,6 +43,7 @@ def _refined(problem: Problem, factor: int) -> Problem:
         past=Past(_interpolated(past.rows, factor), past.averages, factor * past.age, past.fields),
         trend=None,
         correction=None,
+        resumed=None,
         grid=grid.changed(steps=factor * grid.steps),
         save_every=factor * problem.save_every,
     )
@@ -66,10 +67,8 @@ class Richardson(Method):
     def __init__(self, levels: int = 3) -> None:
         self.levels = as_count("levels", levels, 2, _MOST_LEVELS)
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
-        return BDF2().unsupported(equation, space, grid, system)
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
+        return BDF2().unsupported(equation, space, grid)
 
     def integrate(self, problem: Problem) -> Trajectory:
         factors = range(1, self.levels + 1)

@@ -28,7 +28,7 @@ from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
 from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.solution import Restart
-from jebm.solver.state import State, Variables, Vectors, without_derivatives
+from jebm.solver.state import State, Variables, Vectors, joined, without_derivatives
 from jebm.solver.time_grid import TimeGrid, saved_steps
 from jebm.spaces.base import Space
 from jebm.spaces.legendre import jacobi
@@ -111,7 +111,7 @@ def _imbalance(equation: Equation, space: Space, t: Scalar, u: PyTree, rate: PyT
     return {
         name: space.apply(value("capacity", field.capacity, s), None, _named(rate)[name])
         - field.tendency(s, _named(u)[name])
-        for name, field in equation.fields_of(u).items()
+        for name, field in equation.components().items()
     }
 
 
@@ -142,7 +142,7 @@ def _is_resolved(problem: Problem, expansion: Expansion) -> Bool[Array, ""]:
         rate = jax.tree.map(lambda terms: legendres @ terms, expansion.terms)
         s, found = State(space, problem.t0 + offset, u, None), {}
         residuals = _imbalance(equation, space, s.t, u, rate)
-        for name, field in equation.fields_of(u).items():
+        for name, field in equation.components().items():
             c, b, d = _mean_coefficients(field, s)
             decay = space.matrix(jnp.abs(b), d) @ jnp.ones(space.size)
             error = residuals[name] / jnp.hypot(c * frequency**expansion.alpha, decay)
@@ -173,7 +173,7 @@ def _solved(
     offsets = jnp.asarray(guess.duration * shares)
     legendres = _legendres(degree, shares)
     overlap = tests @ _trials(degree, guess.alpha, guess.duration, jnp.asarray(shares))
-    fields = equation.fields_of(guess.initial)
+    fields = equation.components()
     imbalance = functools.partial(_imbalance, equation, space)
 
     def blocks(field: Equation) -> Float[Array, "size n n"]:
@@ -225,9 +225,7 @@ class SpaceTime(Method):
     def __init__(self, degree: int) -> None:
         self.degree = as_count("degree", degree, 0)
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         if equation.kernels or equation.flux_memory is not None:
             return "memory kernels"
         if equation.has_fields:
@@ -244,7 +242,7 @@ class SpaceTime(Method):
     def integrate(self, problem: Problem) -> Trajectory:
         equation, space, grid = problem.equation, problem.space, problem.grid
         alpha = jnp.ones(()) if equation.order is None else equation.order
-        initial = jax.tree.map(lambda rows: rows[-1], problem.past.rows)
+        initial = equation.split(problem.past.rows[-1])
 
         def resting(initial: PyTree, degree: int) -> Expansion:
             return Expansion(
@@ -274,10 +272,10 @@ class SpaceTime(Method):
             guess = dataclasses.replace(guess, terms=terms)
 
         expansion, ok, iterations = _solved(equation, space, problem.t0, guess)
-        saved = expansion(jnp.asarray(grid.times[saved_steps(grid.steps, problem.save_every)]))
-        ok &= jnp.isfinite(ravel_pytree(saved)[0]).all() & _is_resolved(problem, expansion)
-        last = jax.tree.map(lambda rows: rows[-1:], saved)
-        restart = Restart(last, {}, Variables(jax.tree.map(jnp.zeros_like, initial), {}, {}))
+        times = grid.times[saved_steps(grid.steps, problem.save_every)]
+        saved = joined(expansion(jnp.asarray(times)))
+        ok &= jnp.isfinite(saved).all() & _is_resolved(problem, expansion)
+        restart = Restart(saved[-1:], {}, Variables(jnp.zeros_like(saved[0]), {}, {}))
         return Trajectory(
             Variables(saved, {}, {}),
             jnp.where(ok, grid.steps + 1, 1),

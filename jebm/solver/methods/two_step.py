@@ -8,7 +8,7 @@ where all coefficients see the extrapolated state uⁿ⁻¹ + θ δⁿ⁻¹, and
 first step takes its δ⁰ from a predictor, which makes it the corrector of Płociniczak's start.
 
 A `TwoStep` method chooses θ and κ. Its `Formula` is the equation above, which the search for a
-periodic state uses too. A `Stepper` adds the memory, the first step and the restart of one run.
+periodic state uses too. `Steps` adds the memory, the first step and the restart of one run.
 """
 
 import abc
@@ -19,6 +19,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.core.parameters import FRACTION, Domain, Scalar, ScalarLike, as_scalar
@@ -28,12 +29,14 @@ from jebm.memory.moments import Rule
 from jebm.memory.tracker import Averages, Tracker
 from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation, Schedule
-from jebm.solver.methods.base import SYSTEM, Method, Problem, Trajectory
+from jebm.solver.methods.base import Method, Problem, Trajectory
 from jebm.solver.methods.linear_step import (
-    FieldStep,
     Increment,
     StepInputs,
+    field_inputs,
     is_light,
+    of_components,
+    of_unknowns,
     repeated_step,
 )
 from jebm.solver.methods.march import Marched, Plan, march, stack, unstack
@@ -44,6 +47,14 @@ from jebm.spaces.base import Space
 
 Index = int | Int[Array, ""]
 Lagged = Float[Array, "kernels size"]
+
+
+class Inputs(NamedTuple):
+    """What a step reads: the time of its source, the source's row, and any further load."""
+
+    time: Scalar
+    row: PyTree
+    load: Vector | None = None
 
 
 class Carry(NamedTuple):
@@ -72,40 +83,43 @@ class Carry(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """One step, in which the time derivative is `rate` · δⁿ − `recalled` · δⁿ⁻¹."""
+    """One step, whose time derivative takes back `recalled` · δⁿ⁻¹."""
 
     equation: Equation
     space: Space
     increment: Increment
-    fields: FieldStep
+    fields: Callable[[StepInputs], Vectors]
     theta: ScalarLike
-    rate: float
     recalled: float
 
     def __call__(
-        self, inputs: PyTree, carry: Carry, memory: Vectors | None = None
+        self, inputs: Inputs, carry: Carry, memory: Vectors | None = None
     ) -> tuple[Vector, Vectors]:
-        """The changes of u and of the fields. `inputs` are the step's time and the source's row.
+        """The changes of u and of the fields.
 
         The coefficients see the extrapolated carry, or in place of its Ju the given `memory`.
         """
         u, trend, ahead = carry.now.u, carry.trend, carry.ahead(self.theta)
         ahead = ahead if memory is None else ahead._replace(memory=memory)
-        s = self.equation.state(self.space, inputs[0], ahead, inputs[1])
-        s.before = u
+        s = self.equation.state(self.space, inputs.time, ahead, inputs.row)
+        s.before = self.equation.split(u)
+        load = self.equation.load(s) if inputs.load is None else self.equation.load(s) + inputs.load
         known = -self.recalled * trend.u if self.recalled else None
-        change = self.increment(StepInputs(s, u, trend.u, known))
+        change = self.increment(StepInputs(s, u, trend.u, load, known))
         s = s.changed(implicit=u + self.theta * change)
-        return change, self.fields.changes(s, self.theta, self.rate, trend.fields, self.recalled)
+        given = field_inputs(self.equation, s, self.theta, trend.fields, self.recalled)
+        return change, self.fields(given)
 
 
-class Stepper:
+class Steps:
     """The steps of one problem, with all that is prepared before the loop.
 
     For a run in legs, they are those that follow the steps already `taken`.
 
     Attributes:
+        tracker: What gives each Ju.
         history: The weights of the kernels that are no recursions, and the past that they read.
+        resting: The start, without a trend.
         xs: What the steps read, with a row for each and for one more.
     """
 
@@ -113,59 +127,72 @@ class Stepper:
         self._method, self._problem = method, problem
         equation, space, steps = problem.equation, problem.space, problem.grid.steps
         h, kappa = problem.grid.step, method.theta_and_kappa()[1]
-        self._tracker = Tracker(equation.kernels, problem.past, h, steps, method.rule)
-        self.history = history = self._tracker.convolution
-        is_fresh = problem.trend is None and problem.correction is None and taken == 0
-        schedule = method.schedule(problem.t0, problem.grid, is_fresh, taken)
+        self.tracker = Tracker(equation.kernels, problem.past, h, steps, method.rule)
+        self.history = history = self.tracker.convolution
+        is_fresh: bool | Array = problem.trend is None and problem.correction is None
+        load = None
+        if (resumed := problem.resumed) is not None:
+            # The first step takes back a share of the one before, and so of its further load.
+            is_first = np.arange(steps + 1) + taken == 0
+            is_fresh, load = resumed.is_fresh, jnp.outer(-kappa * is_first, resumed.load)
+        schedule = method.schedule(problem.t0, problem.grid, is_fresh & (taken == 0), taken)
         prepared, rows = equation.prepared(space, schedule)
-        self.xs: PyTree = jax.tree.map(jnp.asarray, (schedule.times, rows))
+        self.xs: Inputs = jax.tree.map(jnp.asarray, Inputs(schedule.times, rows, load))
 
-        u, averages = history.rows[-1], self._tracker.averages
-        memory = self._tracker.values(averages, u, history.direct(history.rows[:-1], 0))
-        s = prepared.state(space, problem.t0, Variables(u, memory, {}), self.inputs(0)[1])
+        u, averages = history.rows[-1], self.tracker.averages
+        memory = self.tracker.values(averages, u, history.direct(history.rows[:-1], 0))
+        s = prepared.state(space, problem.t0, Variables(u, memory, {}), self.inputs(0).row)
         fields = prepared.initial_fields(s, problem.past.fields)
         self.resting = Carry.at_rest(Variables(u, memory, fields), averages)
 
-        formula = method.formulas(prepared, equation.state(space, problem.t0, self.resting.now), h)
-        self._corrector = formula(kappa)
+        start = equation.state(space, problem.t0, self.resting.now)
+        self._corrector = method.formula(prepared, start, h, kappa)
         # The predictor has no step before it to recall, so its κ is zero.
-        self._predictor = formula(0.0) if kappa else self._corrector
+        self._predictor = method.formula(prepared, start, h, 0.0) if kappa else self._corrector
 
     @property
     def plan(self) -> Plan:
         problem, vectors = self._problem, len(jax.tree.leaves(self.resting.now))
         return Plan(problem.grid.steps, problem.save_every, vectors, self._method.is_light(problem))
 
-    def inputs(self, index: Index | slice) -> PyTree:
+    def inputs(self, index: Index | slice) -> Inputs:
         return jax.tree.map(lambda array: array[index], self.xs)
 
-    def _advance(self, formula: Formula, carry: Carry, x: PyTree, lagged: Lagged) -> Carry:
+    def _advance(self, formula: Formula, carry: Carry, x: Inputs, lagged: Lagged) -> Carry:
         u, (change, changes) = carry.now.u, formula(x, carry)
-        averages = self._tracker.advance(carry.averages, u, u + change)
-        memory = self._tracker.values(averages, u + change, lagged)
+        averages = self.tracker.advance(carry.averages, u, u + change)
+        memory = self.tracker.values(averages, u + change, lagged)
         return carry.stepped(change, memory, averages, changes)
 
-    def _predict(self, carry: Carry, past: Rows, index: Index) -> Variables:
+    def predicted(self, carry: Carry, x: Inputs, lagged: Lagged) -> Variables:
         """A guess of the trend where no earlier step gives it: the change over a step from rest."""
-        resting, lagged = Carry.at_rest(*carry[:2]), self.history.direct(past, index + 1)
-        return self._advance(self._predictor, resting, self.inputs(index), lagged).trend
+        return self._advance(self._predictor, Carry.at_rest(*carry[:2]), x, lagged).trend
+
+    def advanced(self, carry: Carry, x: Inputs, lagged: Lagged) -> Carry:
+        """One whole step."""
+        once = functools.partial(self._advance, self._corrector, x=x, lagged=lagged)
+        return self._method.completed(once, carry)
+
+    def _predicted_at(self, carry: Carry, past: Rows, index: Index) -> Variables:
+        return self.predicted(carry, self.inputs(index), self.history.direct(past, index + 1))
 
     def first_state(self) -> Stack:
         problem, correction = self._problem, self._problem.correction
-        trend = problem.trend or self._predict(self.resting, self.history.rows, 0)
+        trend = problem.trend or self._predicted_at(self.resting, self.history.rows, 0)
+        if (resumed := problem.resumed) is not None:
+            trend = jax.tree.map(lambda guess: jnp.where(resumed.has_trend, 0.0, guess), trend)
         if correction is not None and correction.fields.keys() == trend.fields.keys():
             trend = jax.tree.map(jnp.add, trend, correction)
         return stack(self.resting._replace(trend=trend))
 
-    def step(self, state: Stack, x: PyTree, lagged: Lagged) -> Stack:
-        once = functools.partial(self._advance, self._corrector, x=x, lagged=lagged)
-        return stack(self._method.completed(once, unstack(state, self.resting)))
+    def step(self, state: Stack, x: Inputs, lagged: Lagged) -> Stack:
+        return stack(self.advanced(unstack(state, self.resting), x, lagged))
 
     def restart(self, state: Stack, rows: Rows, steps: Index) -> Restart:
         """What a later run needs, after so many steps that ended in this state and these rows."""
         last = unstack(state, self.resting)
         # A source that is undefined beyond the last time must not spoil a later run.
-        predicted = jax.tree.map(jnp.nan_to_num, self._predict(last, rows, steps))
+        predicted = jax.tree.map(jnp.nan_to_num, self._predicted_at(last, rows, steps))
         return Restart(rows, last.averages, jax.tree.map(jnp.subtract, last.trend, predicted))
 
 
@@ -191,11 +218,7 @@ class TwoStep(Method):
         """One whole step, from the linear step that extrapolates by the carry's trend."""
         return advance(carry)
 
-    def unsupported(
-        self, equation: Equation, space: Space, grid: TimeGrid, system: bool
-    ) -> str | None:
-        if system:
-            return SYSTEM
+    def unsupported(self, equation: Equation, space: Space, grid: TimeGrid) -> str | None:
         if equation.order is not None:
             return "a fractional order"
         if equation.flux_memory is not None:
@@ -205,9 +228,13 @@ class TwoStep(Method):
     def is_light(self, problem: Problem) -> bool:
         return is_light(problem.equation, problem.space)
 
-    def linear_steps(self, equation: Equation, start: State) -> Callable[[ScalarLike], Increment]:
-        """For each rate, the map to δ. The run begins in the state `start`."""
-        return functools.partial(repeated_step, equation, start.space, self.theta_and_kappa()[0])
+    def reads_start(self, equation: Equation) -> bool:
+        """Whether its matrices depend on the state in which the run began."""
+        return False
+
+    def linear_step(self, start: State, rate: float, equation: Equation) -> Increment:
+        """The map to δ of one component. The run begins in the state `start`."""
+        return repeated_step(equation, start.space, self.theta_and_kappa()[0], rate)
 
     def schedule(
         self, t0: Scalar, grid: TimeGrid, is_fresh: bool | Bool[Array, ""], taken: Index = 0
@@ -218,23 +245,20 @@ class TwoStep(Method):
         edges = t0 + (jnp.arange(-1.0, grid.steps + 2) + taken) * h
         return Schedule(times, t0, h, kappa, edges, kappa, is_fresh, taken)
 
-    def formulas(self, equation: Equation, start: State, h: float) -> Callable[[float], Formula]:
-        """The step of length `h` for each κ. Each one that is asked for factorises its matrix."""
-        space, theta = start.space, self.theta_and_kappa()[0]
-        increment, fields = self.linear_steps(equation, start), FieldStep(equation, space)
-
-        def formula(kappa: float) -> Formula:
-            rate = (1 + kappa) / h
-            return Formula(equation, space, increment(rate), fields, theta, rate, kappa / h)
-
-        return formula
+    def formula(self, equation: Equation, start: State, h: float, kappa: float) -> Formula:
+        """The step of length `h`, with its matrices factorised."""
+        theta, rate = self.theta_and_kappa()[0], (1 + kappa) / h
+        build = functools.partial(self.linear_step, start, rate)
+        increment = of_unknowns(equation, build)
+        fields = of_components(equation.field_equations(start.field_coefficients), build)
+        return Formula(equation, start.space, increment, fields, theta, kappa / h)
 
     def integrate(self, problem: Problem) -> Trajectory:
-        stepper = Stepper(self, problem)
-        first = stepper.first_state()
-        end = march(stepper.step, first, stepper.inputs(slice(-1)), stepper.history, stepper.plan)
-        restart = stepper.restart(end.last, end.rows, problem.grid.steps)
-        saved = saved_variables(first, end, stepper.resting.now)
+        steps = Steps(self, problem)
+        first = steps.first_state()
+        end = march(steps.step, first, steps.inputs(slice(-1)), steps.history, steps.plan)
+        restart = steps.restart(end.last, end.rows, problem.grid.steps)
+        saved = saved_variables(first, end, steps.resting.now)
         return Trajectory(saved, end.failed_step, restart)
 
 

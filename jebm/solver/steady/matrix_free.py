@@ -17,7 +17,7 @@ from jebm.numerics.anderson import find_fixed_point
 from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import value
 from jebm.solver.equation import Equation
-from jebm.solver.methods.two_step import BDF2, Carry
+from jebm.solver.methods.two_step import BDF2, Carry, Inputs
 from jebm.solver.start import Start
 from jebm.solver.state import State, Variables, Vectors, without_derivatives
 from jebm.solver.steady.balance import Steady, masses, rates, steady_state
@@ -84,8 +84,8 @@ def _period(equation: Equation, start: State, grid: TimeGrid) -> Callable[[Stead
     method = BDF2()
     schedule = method.schedule(start.t, grid, is_fresh=False)
     prepared, rows = equation.prepared(start.space, schedule)
-    inputs = jax.tree.map(lambda a: a[: grid.steps], (schedule.times, rows))
-    formula = method.formulas(prepared, start, grid.step)(schedule.overlap)
+    inputs = jax.tree.map(lambda a: a[: grid.steps], Inputs(schedule.times, rows))
+    formula = method.formula(prepared, start, grid.step, schedule.overlap)
 
     def step(carry: Carry, item: tuple[PyTree, Vectors]) -> tuple[Carry, Steady]:
         change, field_changes = formula(item[0], carry, memory=item[1])

@@ -34,10 +34,11 @@ def parameter_frame(report: FitReport) -> pd.DataFrame:
 
 def for_reading(frame: pd.DataFrame) -> pd.DataFrame:
     """A table of parameters with the digits and the headings of the printed one."""
-    cells = ParameterTable(list(frame.index), [], frame[COLUMNS].to_numpy(float)).cells()
-    shown = pd.DataFrame(cells, frame.index, None if frame.stderr.notna().any() else ["value"])
-    units = frame.unit.replace("1", "")
-    return shown.assign(unit=units) if any(units) else shown
+    units = list(frame.unit.replace("1", ""))
+    cells = ParameterTable(list(frame.index), units, frame[COLUMNS].to_numpy(float)).cells()
+    shown = pd.DataFrame(cells).set_index("parameter")
+    shown = shown if frame.stderr.notna().any() else shown[["value", "unit"]]
+    return shown if any(units) else shown.drop(columns="unit")
 
 
 def _data_table(matches: dict[str, Match]) -> pd.DataFrame:

@@ -128,7 +128,6 @@ def test_exact_solutions_of_low_degree_and_those_of_algebraic_convergence_are_ok
 @pytest.mark.parametrize(
     ("terms", "initial", "method", "message"),
     [
-        ({}, {"a": 0.0}, jebm.Alikhanov(), "system of fields; use jebm.SpaceTime"),
         (
             {"memory": jebm.Exponential(1), "order": 0.5},
             0.0,

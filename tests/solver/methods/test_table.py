@@ -94,7 +94,7 @@ def manufactured(space, terms, fixed=""):
             load -= space.load(reaction(u, (1 + remembered) * space.values(u0)))
             if terms & {NONLINEAR, "memory"}:
                 seen = s.u["b"] if "System" in terms else s.u
-                load += space.load(reaction(seen, s.memory if "memory" in terms else 0.0))
+                load += space.load(reaction(seen, own(s.memory) if "memory" in terms else 0.0))
             return load
 
     equation = jebm.Equation(

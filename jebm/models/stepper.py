@@ -1,0 +1,90 @@
+"""A climate model one step at a time: the solver's `Stepper`, with noise, dates and latitudes."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jebm.core.parameters import Scalar, Time
+from jebm.models.climate import Climate, Degrees
+from jebm.models.ice import ZonalClimate
+from jebm.models.run import sine_of
+from jebm.solver.equation import Equation
+from jebm.solver.start import Initial
+from jebm.solver.state import Variables
+from jebm.solver.step_state import Draw, StepState
+from jebm.solver.stepper import Stepper
+from jebm.spaces.icosphere import Icosphere, unit_vectors
+
+if TYPE_CHECKING:
+    from jebm.models.base import EnergyBalance
+
+
+class ClimateState(StepState):
+    """A model's state between two steps. `stepper.climate(state)` has its other quantities."""
+
+    def temperature(
+        self, latitudes: Degrees, longitudes: Degrees | None = None
+    ) -> Float[Array, "*points"]:
+        """The temperature in °C at latitudes in degrees, and on the sphere at longitudes."""
+        if isinstance(self.space, Icosphere) == (longitudes is None):
+            raise ValueError("Points have longitudes on the sphere, and in no other model.")
+        x = sine_of(latitudes) if longitudes is None else unit_vectors(latitudes, longitudes)
+        return self.evaluate(x)
+
+
+class Instant(Climate):
+    """A model in one state. It has the quantities of a run, without the axis of time."""
+
+    state: StepState
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.state.start.shape
+
+    def as_initial(self, start: Time) -> Initial:
+        return self.state.ending_at(start)
+
+    @property
+    def end(self) -> Scalar:
+        return self.state.time
+
+    def states(self) -> tuple[Float[Array, " 1"], Variables]:
+        return jax.tree.map(lambda a: a[None], (self.state.time, self.state.carry.now))
+
+    def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        return values.squeeze(len(self.batch))
+
+    def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
+        return self.state.carry.now[1:]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.state})"
+
+
+class ZonalInstant(Instant, ZonalClimate):
+    """The same for a model without longitudes, which has an `ice_edge`."""
+
+
+class ClimateStepper(Stepper):
+    """Takes one step of a climate model at a time. `model.stepper` makes one."""
+
+    subject: "EnergyBalance"
+
+    state_type: ClassVar[type[StepState]] = ClimateState
+
+    def equation(self, draw: Draw | None) -> Equation:
+        return self.subject.noisy_equation(None if draw is None else draw.typed_key, self.method)
+
+    def covers(self, first: Time, last: Time) -> Bool[Array, ""] | bool:
+        return self.subject.covers(first, last)
+
+    def beginning(self, initial: PyTree, start: Time | None) -> tuple[Initial, Time]:
+        return self.subject.beginning(initial, start)
+
+    def climate(self, state: StepState) -> Instant:
+        """The model in this state, with a run's quantities, such as `ice_edge` and `net_flux`."""
+        self._require_fit(state)
+        kind = Instant if self.subject.has_longitudes else ZonalInstant
+        return kind(self.subject, state).freeze()
