@@ -13,6 +13,7 @@ nav:
       - physics.md
       - processes.md
       - studies.md
+      - stepping.md
       - equation.md
   - Data:
       - calibration.md

@@ -24,7 +24,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(start.start, start.notebook),
-        *(zonal.climlab, zonal.memory, zonal.diffusivity, zonal.fit),
+        *(zonal.climlab, zonal.memory, zonal.stepper, zonal.diffusivity, zonal.fit),
         *(precision.jitcdde, precision.diffrax),
         *(spaces.sphere, spaces.fractional, spaces.adi),
         *(growth.fair, growth.ensemble, growth.records),

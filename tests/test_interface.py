@@ -24,6 +24,7 @@ from jebm.cli import app
 from jebm.inference.profile import Profile
 from jebm.inference.report import FitReport
 from jebm.inference.result import Estimate
+from jebm.models.stepper import ClimateState, ClimateStepper
 from jebm.studies.continuation import Branch, Fold, Hopf
 from jebm.studies.ensembles import Ensemble
 from jebm.studies.response import LinearResponse
@@ -35,6 +36,8 @@ PINNED = (HERE / "interface.txt").read_text().splitlines()
 # Functions return these, so their listed attributes are public although their names are not.
 RETURNED = (
     Branch,
+    ClimateState,
+    ClimateStepper,
     Crossing,
     Ensemble,
     Estimate,

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -81,6 +82,25 @@ def memory() -> Rows:
     gradient = Compiled(jax.grad(partial(final_mean, years=1000)), model)
     assert np.isfinite(gradient().S0)
     yield Row("Its gradient's memory", f"{gradient.megabytes:.0f} MB", f"{gradient.seconds:.1f} s")
+
+
+def stepped_means(model: jebm.ZonalEBM) -> Array:
+    stepper = model.stepper()
+
+    def step(state: Any, _: None) -> tuple[Any, Array]:
+        state = stepper.step(state)
+        return state, state.coefficients[0]
+
+    return jax.lax.scan(step, stepper.init(), length=10_000)[1]
+
+
+def stepper() -> Rows:
+    for lags in (10, 100, 1000):
+        model = remembering(lags / 100)
+        run, steps = Compiled(means, model), Compiled(stepped_means, model)
+        np.testing.assert_allclose(steps(), run()[1:], atol=1e-10)
+        ours, whole = race(steps, run)
+        yield cost(f"10⁴ steps in a scan, {lags:,} lags", ours, steps.seconds, "the run", whole)
 
 
 def diffusivity() -> Rows:

@@ -64,7 +64,7 @@ def grouped(sizes: Mapping[str, int]) -> dict[str, list[str]]:
     by_path = collections.defaultdict(list)
     for name in sizes:
         by_path[re.sub(r"\.\d+(\..*)?$", "", split_index(name)[0])].append(name)
-    lines = {}
+    lines: dict[str, list[str]] = {}
     for path, names in by_path.items():
         is_many = sum(sizes[name] for name in names) > _MANY
         lines |= {path: names} if is_many else {name: [name] for name in names}

@@ -195,7 +195,8 @@ def _follows(end: Time, grid: Grid) -> Bool[Array, ""] | bool:
     """Whether the grid starts at this time. If that is known to be false, it is an error."""
     # Only a time that was held in an array can have been rounded to float32.
     rounding = 4 * np.finfo(end.dtype).eps * abs(end) if isinstance(end, jax.Array) else 0.0
-    follows: PyTree = abs(grid.start - end) <= 1e-6 * grid.step + rounding
+    gap: PyTree = grid.start - end
+    follows = abs(gap) <= 1e-6 * grid.step + rounding
     if is_traced(follows):
         return follows
     if not follows:

@@ -91,7 +91,7 @@ class StepState(Record):
     """
 
     carry: Carry
-    # The rolling buffer: the states before the present one, oldest first.
+    # The states before the present one, in a ring whose oldest is at `taken` modulo its length.
     past: Float[Array, "lags size"]
     resumed: Resumed
     # The time is counted in steps, so that no rounding adds up.
@@ -136,7 +136,9 @@ class StepState(Record):
 
     @property
     def rows(self) -> Rows:
-        return jnp.concatenate([self.past, self.carry.now.u[None]])
+        """The past in order, ending with the present."""
+        past = jnp.roll(self.past, -self.taken, axis=0) if len(self.past) else self.past
+        return jnp.concatenate([past, self.carry.now.u[None]])
 
     @property
     def end(self) -> Scalar:

@@ -302,15 +302,18 @@ def _prepare(stepper: Stepper, like: StepState) -> Captured[StepState]:
     past = Past(first.u[None], {}, fields=first.fields)
     problem = Problem(equation, space, past, None, None, t0, grid, 1)
     steps, kappa = Steps(method, problem), method.theta_and_kappa()[1]
-    weights, is_valid = steps.history.weights[:, :0:-1], problem.is_valid(method)
+    lags, is_valid = steps.history.lags, problem.is_valid(method)
+    # From the oldest to the newest, twice over, so that any turn of the ring finds its weights.
+    weights = jnp.tile(steps.history.weights[:, :0:-1], (1, 2))
 
     def step(state: StepState, load: Vector) -> StepState:
         carry, (is_fresh, has_trend, before) = state.carry, state.resumed
         schedule = method.schedule(state.start, grid, is_fresh, state.taken)
         rows = stepper.equation(state.draw).prepared(space, schedule)[1]
         x = jax.tree.map(lambda a: jnp.asarray(a)[0], Inputs(schedule.times, rows))
-        past = state.rows[1:]
-        lagged = weights @ past
+        oldest, past = state.taken % max(lags, 1), state.past
+        past = jax.lax.dynamic_update_index_in_dim(past, carry.now.u, oldest, 0) if lags else past
+        lagged = jax.lax.dynamic_slice_in_dim(weights, lags - 1 - oldest, lags, 1) @ past
 
         def first_trend() -> Variables:
             predicted = steps.predicted(carry, x._replace(load=load), lagged)

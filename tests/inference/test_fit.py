@@ -295,3 +295,18 @@ def test_a_start_that_only_a_run_can_refuse_is_explained(optimizer):
         jebm.fit(
             model, lambda m: m.run(0.1).global_mean, np.ones(11), ["B"], 1, optimizer=optimizer
         )
+
+
+def test_many_numbers_under_one_path_take_one_line():
+    model = {"network": eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))}
+    model["slope"] = jnp.asarray(1.0)
+    predict = lambda m: jax.vmap(m["network"])(T) + m["slope"] * T
+    free = {"network": jebm.Normal(0, 1), "slope": jebm.Normal(0, 1)}
+    result = jebm.fit(model, predict, np.sin(T), free, sigma=0.5)
+    lines = repr(result).splitlines()
+    assert lines[2].startswith("network.layers (25 numbers)")
+    assert lines[3].startswith("slope")
+    assert "Part of network.layers is set by its prior: the data hardly narrow it." in lines
+    assert len(lines) < 9
+    assert len(result.to_dataframe()) == 26
+    assert "network.layers (25 numbers)" in result._repr_html_()

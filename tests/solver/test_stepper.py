@@ -11,6 +11,7 @@ from checks import CompileCounter, assert_gradients_agree, assert_order
 from own_processes import DeepLayer
 
 import jebm
+from experiments.studies import tracking
 
 slow = pytest.mark.slow(optimised=False)
 KEY = jax.random.key(3)
@@ -78,7 +79,9 @@ MODELS = {
         ocean_memory=jebm.OceanMemory(jebm.Exponential([2.0, 20.0]), 0.7),
         noise=[jebm.WhiteNoise(0.5), jebm.RedNoise(0.3, 1.0)],
     ),
-    "seasons": lambda: icy(insolation=jebm.DailyInsolation(), processes={"deep": DeepLayer(0.7, 9.0)}),
+    "seasons": lambda: icy(
+        insolation=jebm.DailyInsolation(), processes={"deep": DeepLayer(0.7, 9.0)}
+    ),
     "orbit": lambda: icy(insolation=jebm.AnnualMeanInsolation(orbit=ORBIT)),
     "sea ice": lambda: jebm.ZonalEBM(
         modes=6,
@@ -259,3 +262,10 @@ def test_bad_input_is_named_with_the_fix():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@slow
+def test_a_filter_holds_the_true_lag_in_most_twins():
+    low, high = tracking.ranges().T
+    assert ((low < tracking.LAG) & (high > tracking.LAG)).sum() >= 8
+    assert (high - low).max() < 2  # The prior's range is 4.2 years wide.
