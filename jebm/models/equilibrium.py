@@ -43,6 +43,7 @@ from jebm.models.ice import ZonalClimate
 from jebm.models.plausibility import warn_of_albedo
 from jebm.models.run import ClimateRun, Run, sine_of
 from jebm.models.settled import AbstractEquilibrium
+from jebm.models.stepper import Instant
 from jebm.numerics.matrices import Vector
 from jebm.physics.insolation import varies
 from jebm.solver.coefficients import AtPoints, is_fixed, value
@@ -57,6 +58,7 @@ from jebm.solver.steady.balance import Steady, find_steady, repeats, steady_stat
 from jebm.solver.steady.matrix_free import periodic_by_iteration, steady_by_iteration
 from jebm.solver.steady.periodic import periodic_start
 from jebm.solver.steady.roots import leading_roots
+from jebm.solver.step_state import StepState
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
 from jebm.spaces.legendre import Legendre
@@ -292,6 +294,10 @@ def _first_guess(model: "EnergyBalance", guess: PyTree, grid: TimeGrid) -> Stead
     """A user's guess as rows of coefficients. A run gives its last year, season by season."""
     if isinstance(guess, Climate) and type(guess.model.space) is not type(model.space):
         raise ValueError(f"guess is a {type(guess.model).__name__}'s; pass a function of x.")
+    guess = guess.state if isinstance(guess, Instant) else guess
+    if isinstance(guess, StepState):
+        u, _, fields = jax.tree.map(lambda a: model.space.adopted(a[None]), guess.carry.now)
+        return Steady(u, fields)
     if isinstance(guess, AbstractEquilibrium):
         guess = guess.as_initial(grid.t0) if guess.cycle is None else guess.cycle
     if not isinstance(guess, ClimateRun):

@@ -24,7 +24,7 @@ from jebm.core.parameters import Time, as_array, require
 from jebm.models.budget import ZETTAJOULES, layer_heat, per_area
 from jebm.models.climate import LATITUDES, Climate, OfState
 from jebm.models.ice import ZonalClimate
-from jebm.physics.noise import keys_of
+from jebm.physics.noise import keys_of, steps_before
 from jebm.physics.ocean import MIXED_LAYER, LayeredOcean
 from jebm.solver.solution import Solution
 from jebm.solver.state import Variables
@@ -95,7 +95,7 @@ def _heat_of_noise(run: "ClimateRun") -> Float[Array, "steps+1 noises"]:
     """The integral of each noise's global mean from the start to each step, in W yr m⁻²."""
     model, draw, grid = run.model, cast(Draw, run.draw), run.solution.grid
     keys = keys_of(model.noise, draw.typed_key)
-    first, columns = jnp.round(grid.start / grid.step).astype(int) + 1, []
+    first, columns = steps_before(grid.start, grid.step) + 1, []
     for noise, key in zip(model.noises, keys, strict=True):
         means = noise.loads(model.space) @ per_area(model.space)
         columns.append(noise.draws(key, first, grid.steps, grid.step, len(means)) @ means)

@@ -3,10 +3,13 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, ClassVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jebm.core.parameters import Scalar, Time
+from jebm.memory.moments import Rule
+from jebm.memory.tracker import Kernels, Past, Tracker
 from jebm.models.climate import Climate, Degrees
 from jebm.models.ice import ZonalClimate
 from jebm.models.run import sine_of
@@ -16,6 +19,7 @@ from jebm.solver.state import Variables
 from jebm.solver.step_state import Draw, StepState
 from jebm.solver.stepper import Stepper
 from jebm.spaces.icosphere import Icosphere, unit_vectors
+from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
@@ -34,10 +38,20 @@ class ClimateState(StepState):
         return self.evaluate(x)
 
 
+@compiled
+def _as_states(kernels: Kernels, state: StepState, rule: Rule) -> tuple[Array, Variables]:
+    """The state as a run's one row, with Ju as these kernels have it."""
+    now, averages, _ = state.carry
+    tracker = Tracker(kernels, Past(state.rows, averages), state.dt, 0, rule)
+    memory = tracker.values(averages, now.u, tracker.convolution.direct(state.rows[:-1], 0))
+    return jax.tree.map(lambda a: a[None], (state.time, now._replace(memory=memory)))
+
+
 class Instant(Climate):
-    """A model in one state. It has the quantities of a run, without the axis of time."""
+    """A model in one state. It has the diagnostics of a run, without the axis of time."""
 
     state: StepState
+    rule: Rule = eqx.field(static=True, default="trapezoid")
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -51,13 +65,16 @@ class Instant(Climate):
         return self.state.time
 
     def states(self) -> tuple[Float[Array, " 1"], Variables]:
-        return jax.tree.map(lambda a: a[None], (self.state.time, self.state.carry.now))
+        return _as_states(self.model.equation.kernels, self.state, self.rule)
 
     def over_time(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         return values.squeeze(len(self.batch))
 
     def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
         return self.state.carry.now[1:]
+
+    def _repr_html_(self) -> None:
+        """It has no table, so a notebook shows its text."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.state})"
@@ -75,7 +92,12 @@ class ClimateStepper(Stepper):
     state_type: ClassVar[type[StepState]] = ClimateState
 
     def equation(self, draw: Draw | None) -> Equation:
-        return self.subject.noisy_equation(None if draw is None else draw.typed_key, self.method)
+        key = draw.typed_key if draw is not None and self.has_noise else None
+        return self.subject.noisy_equation(key, self.method)
+
+    @property
+    def has_noise(self) -> bool:
+        return bool(self.subject.noises)
 
     def covers(self, first: Time, last: Time) -> Bool[Array, ""] | bool:
         return self.subject.covers(first, last)
@@ -87,4 +109,4 @@ class ClimateStepper(Stepper):
         """The model in this state, with a run's quantities, such as `ice_edge` and `net_flux`."""
         self._require_fit(state)
         kind = Instant if self.subject.has_longitudes else ZonalInstant
-        return kind(self.subject, state).freeze()
+        return kind(self.subject, state, self.method.rule).freeze()

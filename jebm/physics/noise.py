@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jebm.core.parameters import (
     NON_NEGATIVE,
@@ -165,6 +165,12 @@ def keys_of(noise: NoiseLike, key: PRNGKeyArray) -> list[PRNGKeyArray]:
     return list(jax.random.split(key, len(noise))) if isinstance(noise, Sequence) else [key]
 
 
+def steps_before(start: ScalarLike, step: float) -> Int[Array, ""]:
+    """The number of the step that ends at `start`, or of the nearest one."""
+    # A start in the middle of a step must round the same way wherever a run is continued.
+    return jnp.floor(start / step + 0.501).astype(int)
+
+
 class Weather(AbstractProcess):
     """One draw of a noise. It exists only over steps, so it has no heating at an instant."""
 
@@ -176,7 +182,7 @@ class Weather(AbstractProcess):
 
     def prepare(self, space: Space, schedule: Schedule) -> tuple[AbstractProcess, Amplitudes]:
         loads, step = self.noise.loads(space), schedule.step
-        before = jnp.round(schedule.start / step).astype(int) + schedule.taken
+        before = steps_before(schedule.start, step) + schedule.taken
         draws = self.noise.draws(self.key, before, len(schedule.times) + 1, step, len(loads))
         # Noise must enter a step as the state does, or the variance is wrong at first order.
         return Patterns(loads), draws[1:] + schedule.overlap * jnp.diff(draws, axis=0)

@@ -37,6 +37,7 @@ from jebm.solver.methods.space_time import SpaceTime
 from jebm.solver.methods.two_step import Theta
 from jebm.solver.solution import Advice, Solution
 from jebm.solver.start import Initial, Start, start_from, unknowns_of
+from jebm.solver.step_state import StepState
 from jebm.solver.time_grid import Grid, TimeGrid
 from jebm.spaces.base import Space
 from jebm.staging.capture import compiled
@@ -155,7 +156,8 @@ def solve(
         grid: The times.
         method: The time method. `None` picks a suitable one.
         save_every: Keep the start, every `save_every`-th step, and the last.
-        start: A time that takes the place of the grid's `t0`, and may be traced.
+        start: A time that takes the place of the grid's `t0`, and may be traced. An earlier run
+            is moved so that it ends there.
         progress: Show a progress bar if a run with a two-step method takes more than a second.
     """
     check_type("equation", equation, Equation, "Equation(...)")
@@ -163,7 +165,9 @@ def solve(
     check_type("grid", grid, Grid, "TimeGrid(t1=1.0, steps=100)")
     check_type("method", method, Method | None, "Theta()")
     save_every = as_count("save_every", save_every)
-    grid = grid if start is None else grid.from_zero.starting_at(start)
+    if start is not None:
+        grid = grid.from_zero.starting_at(start)
+        initial = initial.ending_at(start) if isinstance(initial, Solution | StepState) else initial
     equation = equation.of_unknowns(unknowns_of(initial))
     method = _choose(method, equation, space, grid.from_zero)
     if caution := method.caution(equation, grid.from_zero):

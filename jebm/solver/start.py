@@ -191,12 +191,13 @@ def _carried_averages(earlier: Solution, kernels: Kernels) -> Averages:
     }
 
 
-def _follows(end: Time, grid: Grid) -> Bool[Array, ""] | bool:
+def _follows(end: Time, grid: Grid, duration: float) -> Bool[Array, ""] | bool:
     """Whether the grid starts at this time. If that is known to be false, it is an error."""
     # Only a time that was held in an array can have been rounded to float32.
-    rounding = 4 * np.finfo(end.dtype).eps * abs(end) if isinstance(end, jax.Array) else 0.0
+    eps = np.finfo(end.dtype).eps if isinstance(end, jax.Array) else 0.0
     gap: PyTree = grid.start - end
-    follows = abs(gap) <= 1e-6 * grid.step + rounding
+    size: PyTree = abs(end)
+    follows = abs(gap) <= 1e-6 * grid.step + 4 * eps * (size + duration)
     if is_traced(follows):
         return follows
     if not follows:
@@ -213,7 +214,8 @@ def _from_solution(earlier: Solution, kernels: Kernels, space: Space, grid: Grid
     if earlier.ok.ndim:
         raise ValueError("initial is a batch of runs; continue it under jax.vmap.")
     earlier, h = with_edits(earlier), grid.step
-    ok = earlier.ok if (follows := _follows(earlier.end, grid)) is True else earlier.ok & follows
+    follows = _follows(earlier.end, grid, earlier.grid.from_zero.t1)
+    ok = earlier.ok if follows is True else earlier.ok & follows
 
     age = earlier.age / h
     age = round(age) if math.isclose(age, round(age), rel_tol=1e-9) else age
@@ -238,8 +240,8 @@ def _from_state(state: StepState, equation: Equation, space: Space, grid: Grid) 
     state.require_fit(Layout.of(equation, space, grid.step), space, grid.step)
     now, averages, trend = state.carry
     past = Past(state.rows, averages, fields=now.fields)
-    ok = state.ok & _follows(state.time, grid)
-    return Start(past, len(state.past) * grid.step, trend, ok, resumed=state.resumed)
+    ok = state.ok & _follows(state.time, grid, 0.0)
+    return Start(past, (len(state.past) - 1) * grid.step, trend, ok, resumed=state.resumed)
 
 
 def _constant_past(initial: Profile, space: Space, name: str) -> Rows:

@@ -19,6 +19,7 @@ from jebm.core.arrays import as_numpy, namespace
 from jebm.core.parameters import Record, Scalar, Time, as_array, is_traced
 from jebm.memory.convolution import Rows
 from jebm.memory.tracker import lags_needed
+from jebm.numerics.matrices import Vector
 from jebm.solver.equation import Equation
 from jebm.solver.methods.two_step import Carry
 from jebm.solver.solution import Resumed
@@ -91,8 +92,9 @@ class StepState(Record):
     """
 
     carry: Carry
-    # The states before the present one, in a ring whose oldest is at `taken` modulo its length.
-    past: Float[Array, "lags size"]
+    # The earlier states, in a ring whose oldest is at `taken` modulo its length. The place before
+    # that one is kept for the present state, which the next step writes there.
+    past: Float[Array, "lags+1 size"]
     resumed: Resumed
     # The time is counted in steps, so that no rounding adds up.
     start: Scalar
@@ -119,7 +121,8 @@ class StepState(Record):
     @property
     def ok(self) -> Bool[Array, ""]:
         """False once a value was not finite, a parameter out of range, or a series had ended."""
-        ok, now = as_numpy((self.is_valid, self.carry.now))
+        is_valid, now = as_numpy((self.is_valid, self.carry.now))
+        ok = is_valid == 1
         for vector in jax.tree.leaves(now):
             ok = ok & namespace(ok, now).isfinite(vector).all(axis=-1)
         return jax.device_put(ok)
@@ -135,10 +138,15 @@ class StepState(Record):
         return jax.tree.map(lambda u: self.space.evaluate(u, x, False), self.coefficients)
 
     @property
+    def ring(self) -> Rows:
+        """`past` with the present in its place."""
+        place = (self.taken - 1) % len(self.past)
+        return jax.lax.dynamic_update_index_in_dim(self.past, self.carry.now.u, place, 0)
+
+    @property
     def rows(self) -> Rows:
         """The past in order, ending with the present."""
-        past = jnp.roll(self.past, -self.taken, axis=0) if len(self.past) else self.past
-        return jnp.concatenate([past, self.carry.now.u[None]])
+        return jnp.roll(self.ring, -self.taken, axis=0)
 
     @property
     def end(self) -> Scalar:
@@ -146,13 +154,26 @@ class StepState(Record):
 
     def ending_at(self, end: Time) -> Self:
         """The same state on a shifted calendar."""
-        start, end, time = as_numpy((self.start, end, self.time))
-        return dataclasses.replace(self, start=as_array("start", start + (end - time)))
+        self.require_single()
+        start, taken = as_array("start", end), jnp.zeros_like(self.taken)
+        return dataclasses.replace(self, past=self.rows, start=start, taken=taken)
+
+    def with_u(self, u: Vector) -> Self:
+        now = self.carry.now._replace(u=u)
+        return dataclasses.replace(self, carry=self.carry._replace(now=now))
+
+    def require_single(self) -> None:
+        if self.start.ndim:
+            raise ValueError("The state is a batch; go on from it under jax.vmap.")
+        if self.is_valid.dtype != bool:
+            raise ValueError(
+                "The state's counters and flags were changed, as by a mean over members; change "
+                "only its real numbers, which equinox.is_inexact_array picks."
+            )
 
     def require_fit(self, layout: Layout, space: Space, step: float) -> None:
         """Refuse to go on in a way for which this state does not hold the past."""
-        if self.start.ndim:
-            raise ValueError("The state is a batch; go on from it under jax.vmap.")
+        self.require_single()
         if not eqx.tree_equal(self.space, space):
             raise ValueError(
                 f"The state is from another model, in {self.space} and not {space}; make one with "
@@ -165,7 +186,7 @@ class StepState(Record):
             )
         now, averages, _ = self.carry
         kernels = tuple(sorted((name, len(averages.get(name, ()))) for name in now.memory))
-        if (own := Layout(kernels, len(self.past), tuple(sorted(now.fields)))) != layout:
+        if (own := Layout(kernels, len(self.past) - 1, tuple(sorted(now.fields)))) != layout:
             raise ValueError(
                 f"The state is from another model: it holds {own}, and this one needs {layout}. "
                 f"Make one with this model's stepper.init(...), which takes state.coefficients."

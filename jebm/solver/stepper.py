@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from jebm.core.messages import warn
@@ -31,7 +32,8 @@ from jebm.core.parameters import (
     is_traced,
     report_ok,
 )
-from jebm.memory.tracker import Kernels, Past
+from jebm.memory.convolution import first_weights
+from jebm.memory.tracker import Past
 from jebm.numerics.matrices import Vector
 from jebm.solver.coefficients import at_points
 from jebm.solver.equation import Equation, Source
@@ -75,9 +77,11 @@ class Stepper(Record):
 
     def equation(self, draw: Draw | None) -> Equation:
         """What the steps solve, with this draw of any noise."""
-        if draw is not None:
-            raise ValueError("An Equation has no noise, and so takes no key.")
         return self.subject
+
+    @property
+    def has_noise(self) -> bool:
+        return False
 
     def covers(self, first: Time, last: Time) -> Bool[Array, ""] | bool:
         """Whether the equation is defined over these times. Plain ones raise an error if not."""
@@ -124,8 +128,11 @@ class Stepper(Record):
             key: The `jax.random.key` of a model with `noise`.
         """
         initial, start = self.beginning(initial, start)
+        if key is not None and not self.has_noise:
+            raise ValueError("These steps have no noise, and so take no key.")
         draw = None if key is None else Draw.of(as_key(key))
-        draw = initial.draw if draw is None and isinstance(initial, StepState) else draw
+        if draw is None and self.has_noise and isinstance(initial, StepState):
+            draw = initial.draw
         equation = self.equation(draw).of_unknowns(unknowns_of(initial))
         grid = TimeGrid(self.dt, 1).starting_at(start)
         begun = start_from(initial, equation, self.space, grid)
@@ -157,8 +164,7 @@ class Stepper(Record):
             return new
         report_ok(new.ok)
         equation = self.equation(state.draw).of_unknowns(state.unknowns)
-        now = new.carry.now._replace(u=guarded(new.carry.now.u, equation, self.space, 0.0))
-        return dataclasses.replace(new, carry=new.carry._replace(now=now))
+        return new.with_u(guarded(new.carry.now.u, equation, self.space, 0.0))
 
     def shift(self, state: StepState, change: Profile | dict[str, Profile]) -> StepState:
         """The state with `change` added to the present u, as a filter does. The past stays.
@@ -169,7 +175,7 @@ class Stepper(Record):
         self._require_fit(state)
         parts = _by_unknown("change", change, state.unknowns)
         change = joined({n: coefficients_of("change", c, self.space) for n, c in parts.items()})
-        return _shifted(self.method, self.equation(state.draw).kernels, state, change)
+        return state.with_u(state.carry.now.u + change)
 
     def _require_fit(self, state: StepState) -> None:
         if not isinstance(state, StepState):
@@ -183,6 +189,10 @@ class Stepper(Record):
     def _step_of(self, state: StepState) -> Captured[StepState]:
         """The prepared step if it is still right for this state, and else a new one."""
         self._require_fit(state)
+        if state.origin is None and self.method.reads_start(
+            self.equation(state.draw).of_unknowns(state.unknowns)
+        ):
+            raise ValueError("The state is from another method; go on from stepper.init(state).")
         kept: _Prepared | None = vars(self).get("_prepared")
         if kept is None or state.origin is not None or not kept.step.is_whole:
             return _prepare(self, state)
@@ -261,7 +271,7 @@ def _blank(stepper: Stepper, equation: Equation, layout: Layout, draw: Draw | No
     now: PyTree = u, dict.fromkeys(equation.kernels, u), dict.fromkeys(layout.fields, u)
     averages: PyTree = {n: np.tile(u, (terms, 1)) for n, terms in layout.kernels if terms}
     carry = Carry(Variables(*now), averages, Variables(*now))
-    past, resumed = np.tile(u, (layout.lags, 1)), Resumed(no, no, u)
+    past, resumed = np.tile(u, (layout.lags + 1, 1)), Resumed(no, no, u)
     arrays: PyTree = carry, past, resumed, np.zeros((), real), np.int32(0), no, draw, None
     return stepper.state_type(*arrays, space=space, dt=stepper.dt, unknowns=equation.unknowns)  # type: ignore[misc]
 
@@ -277,7 +287,7 @@ def _begin(
     return kind(
         carry._replace(trend=correction) if correction is not None and is_known else carry,
         # The past is constant before its oldest row.
-        jnp.pad(rows, ((steps.history.lags + 1 - len(rows), 0), (0, 0)), mode="edge")[:-1],
+        jnp.pad(rows, ((steps.history.lags + 1 - len(rows), 0), (0, 0)), mode="edge"),
         problem.resumed or Resumed(*flags, jnp.zeros_like(rows[0])),
         problem.t0,
         jnp.zeros((), jnp.int32),
@@ -303,24 +313,28 @@ def _prepare(stepper: Stepper, like: StepState) -> Captured[StepState]:
     problem = Problem(equation, space, past, None, None, t0, grid, 1)
     steps, kappa = Steps(method, problem), method.theta_and_kappa()[1]
     lags, is_valid = steps.history.lags, problem.is_valid(method)
-    # From the oldest to the newest, twice over, so that any turn of the ring finds its weights.
-    weights = jnp.tile(steps.history.weights[:, :0:-1], (1, 2))
+    # The weights of the ring's rows in the present sums and in the next ones. They go from the
+    # oldest to the newest twice over, so that any turn of the ring finds its own.
+    weights = first_weights(steps.history.weights, lags + 2)
+    of_ring = [jnp.tile(part[:, ::-1], (1, 2)) for part in (weights[:, :-1], weights[:, 1:])]
 
     def step(state: StepState, load: Vector) -> StepState:
         carry, (is_fresh, has_trend, before) = state.carry, state.resumed
         schedule = method.schedule(state.start, grid, is_fresh, state.taken)
         rows = stepper.equation(state.draw).prepared(space, schedule)[1]
         x = jax.tree.map(lambda a: jnp.asarray(a)[0], Inputs(schedule.times, rows))
-        oldest, past = state.taken % max(lags, 1), state.past
-        past = jax.lax.dynamic_update_index_in_dim(past, carry.now.u, oldest, 0) if lags else past
-        lagged = jax.lax.dynamic_slice_in_dim(weights, lags - 1 - oldest, lags, 1) @ past
+        u, past, turn = carry.now.u, state.ring, lags + 1 - state.taken % (lags + 1)
+        earlier, lagged = (lax.dynamic_slice_in_dim(w, turn, lags + 1, 1) @ past for w in of_ring)
+        # Ju is found afresh, since the kernels or the state may have changed since the last step.
+        memory = steps.tracker.values(carry.averages, u, earlier)
+        carry = carry._replace(now=carry.now._replace(memory=memory))
 
         def first_trend() -> Variables:
             predicted = steps.predicted(carry, x._replace(load=load), lagged)
             return jax.tree.map(jnp.add, predicted, carry.trend)
 
         # The first step predicts its trend only now, when its further load is known.
-        carry = carry._replace(trend=jax.lax.cond(has_trend, lambda: carry.trend, first_trend))
+        carry = carry._replace(trend=lax.cond(has_trend, lambda: carry.trend, first_trend))
         # A step takes back κ of the one before it, and so must take back κ of that one's load.
         taken_load = load + kappa * jnp.where(has_trend, load - before, 0.0)
         return dataclasses.replace(
@@ -343,16 +357,3 @@ def _take(step: Captured[StepState], state: StepState, heating: dict[str, PyTree
         return state.space.load(values) if values.ndim else values * state.space.load(1.0)
 
     return step(state, joined({name: load(*forms) for name, forms in heating.items()}))
-
-
-@compiled
-def _shifted(method: TwoStep, kernels: Kernels, state: StepState, change: Vector) -> StepState:
-    now, lags = state.carry.now, len(state.past)
-    # A moving average is its own past, and stays. A weighted sum has a weight for the present.
-    memory = {
-        name: now.memory[name] + kernel.weights(state.dt, lags, method.rule)[0] * change
-        for name, kernel in kernels.items()
-        if not kernel.is_recursive
-    }
-    now = now._replace(u=now.u + change, memory=now.memory | memory)
-    return dataclasses.replace(state, carry=state.carry._replace(now=now))

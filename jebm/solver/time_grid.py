@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from jebm.core.display import BatchError
 from jebm.core.parameters import (
     Domain,
     Module,
@@ -128,16 +129,17 @@ class MovedGrid(Record):
 
     @property
     def _is_known(self) -> bool:
-        return not (is_traced(self.start) or self.start.ndim)
+        return not is_traced(self.start) and np.ptp(np.asarray(self.start)) == 0
 
     @property
     def known(self) -> TimeGrid:
         if not self._is_known:
-            raise ValueError(
+            raise BatchError(
                 "This needs the run's dates as plain numbers, but its start is traced or differs "
                 "between members. Use its `time` and its values at those times, or a plain start."
             )
-        return self.from_zero.changed(t0=float(self.start), t1=float(self.end))
+        start = float(np.ravel(self.start)[0])
+        return self.from_zero.changed(t0=start, t1=start + self.from_zero.t1)
 
     @property
     def t0(self) -> float:

@@ -148,6 +148,29 @@ def test_a_shift_is_the_edit_of_a_run_and_leaves_the_past():
     assert stepper.shift(shifted, 2.0).global_mean == pytest.approx(shifted.global_mean + 2)
 
 
+def test_a_state_meets_another_kernel_as_a_run_does():
+    stepper = icy().stepper(dt=0.05)
+    state, other = taken(stepper, stepper.init(), 27)[0], {"ice_memory.kernel.center": 0.2}
+    model = jebm.replace(icy(), other)
+    run, stepper = model.run(0.05, dt=0.05, initial=state), model.stepper(dt=0.05)
+    np.testing.assert_allclose(stepper.step(state).coefficients, run.coefficients[1], atol=1e-12)
+    np.testing.assert_allclose(stepper.climate(state).ice_edge, run.ice_edge[0], atol=1e-10)
+    assert stepper.climate(state)._repr_html_() is None
+
+
+@slow
+def test_runs_from_states_in_mid_year_draw_the_unbroken_noise_and_have_dates():
+    model = jebm.GlobalEBM(noise=jebm.WhiteNoise(1.0))
+    stepper, whole = model.stepper(dt=1), model.run(4, dt=1, start=2000.5, key=KEY)
+    state = stepper.step(stepper.init(start=2000.5, key=KEY))
+    np.testing.assert_allclose(model.run(3, 1, initial=state).noise[1:], whole.noise[2:])
+    runs = jax.vmap(lambda s: model.run(3, 1, initial=s))(jax.tree.map(lambda a: a[None], state))
+    np.testing.assert_allclose(runs.annual().global_mean[0], whole.annual().global_mean[1:])
+    calm = model.changed(noise=None)
+    assert calm.stepper(dt=1).step(state).ok
+    assert calm.equilibrium(state).global_mean == pytest.approx(0, abs=1e-12)
+
+
 def test_steps_trace_once_and_new_values_compile_nothing():
     def walk(model):
         stepper = model.stepper(dt=0.05)
@@ -242,6 +265,7 @@ def test_bad_input_is_named_with_the_fix():
     model = icy()
     stepper = model.stepper(dt=0.05)
     state, noisy = stepper.init(), jebm.GlobalEBM(noise=jebm.WhiteNoise(1.0))
+    bounded = icy(D=lambda s: 0.5 + s.T / 200).stepper(0.05, jebm.DouglasDupont())
     endless = jebm.IceMemory(jebm.Gamma(2.0, 1.0))
     for call, message in [
         (lambda: icy(ice_memory=endless).stepper(), "Gamma needs a horizon"),
@@ -255,8 +279,10 @@ def test_bad_input_is_named_with_the_fix():
         (lambda: stepper.step(state, np.ones(7)), "heating must be the 6 coefficients"),
         (lambda: stepper.step(model), "must come from stepper.init"),
         (lambda: stepper.step(jax.tree.map(lambda a: a[None], state)), "batch.*jax.vmap"),
+        (lambda: stepper.step(jax.tree.map(lambda a: a * 1.0, state)), "only its real numbers"),
+        (lambda: bounded.step(state), r"another method; go on from stepper.init\(state\)"),
         (lambda: noisy.stepper().init(), "needs key="),
-        (lambda: stepper.init(key=KEY), "takes no key"),
+        (lambda: stepper.init(key=KEY), "take no key"),
         (lambda: model.run(1, initial=np.ones(90)), "6 coefficients.*function of x"),
         (lambda: state.temperature(0, 0), "longitudes on the sphere"),
     ]:

@@ -22,7 +22,7 @@ def p2(x):
 
 
 def bell(lag):
-    return np.exp(-(((lag - 0.3) / 0.1) ** 2) / 2) / (0.1 * np.sqrt(2 * np.pi))
+    return np.exp(-(((lag - 0.3) / 0.1) ** 2) / 2)
 
 
 def coupled(kernel):
