@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from jebm.core.messages import explaining_keywords, warn
+from jebm.core.arrays import as_numpy
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,
@@ -281,7 +282,7 @@ class SphereEBM(SunlitModel[SphereRun]):
         return x.reshape(3, -1), x.shape[1:]
 
     def default_initial(self, x: Positions) -> Values:
-        return 13 - 30 * p2(x[2])
+        return 13 - 30 * p2(as_numpy(x)[2])
 
     def converted_initial(self, initial: PyTree) -> Initial:
         if isinstance(initial, Start):

@@ -28,6 +28,10 @@ class Matrix(eqx.Module):
     def factorize(self) -> Callable[[Vector], Vector]:
         """A solver for a positive definite matrix that serves many right-hand sides."""
 
+    def solver_for_few(self) -> Callable[[Vector], Vector]:
+        """The same for one or two, which may not repay a factor and the compiling of it."""
+        return self.factorize()
+
 
 @jax.custom_jvp
 def _invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -39,7 +39,6 @@ from jebm.solver.coefficients import (
     Coefficient,
     Fixed,
     as_coefficient,
-    fixed_value,
     is_fixed,
     value,
 )
@@ -217,13 +216,13 @@ class Equation(Module):
         """One array for each of `kernels`, in the form in which `memory` was given."""
         return values if isinstance(self.memory, dict) else values.get(_SOLE_KERNEL)
 
-    def fixed_terms(self, space: Space) -> Iterator[tuple[str, Array, Domain]]:
-        """The values of each term that is a fixed field, and those that it may take."""
+    def fixed_terms(self) -> Iterator[tuple[str, Fixed, Domain]]:
+        """Each term that is a fixed field, with the values that it may take."""
         for name in _TERMS:
             term = getattr(self, name)
             for field in term.values() if isinstance(term, dict) else [term]:
                 if isinstance(field, Fixed):
-                    yield name, fixed_value(name, field, space), self.domains().get(name, FINITE)
+                    yield name, field, self.domains().get(name, FINITE)
 
     def prepared(self, space: Space, schedule: Schedule) -> tuple["Equation", PyTree]:
         """The equation for the time loop, and the source's arrays with a row to a step."""

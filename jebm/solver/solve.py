@@ -27,6 +27,7 @@ from jebm.core.parameters import (
     report_ok,
     require,
 )
+from jebm.solver.coefficients import fixed_value
 from jebm.solver.equation import Equation
 from jebm.solver.jumps import guarded
 from jebm.solver.legs import goes_in_legs, in_legs
@@ -106,11 +107,15 @@ def check_type(name: str, value: object, kind: type | UnionType, example: str) -
         raise ValueError(f"{name} must be like jebm.{example}, but is {value!r}.")
 
 
+# As one program. Evaluated plainly, each of a field's operations would be compiled by itself.
+_fixed_value = compiled(fixed_value)
+
+
 def check_numbers(equation: Equation, space: Space) -> None:
     if jnp.result_type(float) != jnp.float64:
         _warn_of_float32()
-    for name, values, domain in equation.fixed_terms(space):
-        require(name, values, domain)
+    for name, field, domain in equation.fixed_terms():
+        require(name, _fixed_value(name, field, space), domain)
 
 
 def problem_of(

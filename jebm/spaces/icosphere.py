@@ -16,7 +16,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
-from jebm.core.arrays import full_precision, namespace
+from jebm.core.arrays import as_numpy, full_precision, namespace
 from jebm.core.parameters import Domain, Module, as_array, as_count, real, require
 from jebm.spaces.elements import LinearElements
 from jebm.spaces.mesh import Mesh, edges_of
@@ -164,7 +164,7 @@ class Gridded(Module):
         # Fixed points are placed on the grid once, outside the compiled program.
         xp = namespace(x)
         x, y, z = xp.asarray(x)
-        rows, columns = self.values.shape
+        (rows, columns), values = self.values.shape, as_numpy((self.values, x))[0]
         latitude = xp.rad2deg(xp.arctan2(z, xp.hypot(x, y)))
         longitude = (xp.rad2deg(xp.arctan2(y, x)) - self.longitudes[0]) % 360
         around = np.append(np.subtract(self.longitudes, self.longitudes[0]), 360)
@@ -172,7 +172,7 @@ class Gridded(Module):
         column = xp.interp(longitude, xp.asarray(around), xp.arange(columns + 1.0))
         i, j = xp.minimum(row.astype(int), rows - 2), column.astype(int)
         west, east = (
-            self.values[i, k] + (row - i) * (self.values[i + 1, k] - self.values[i, k])
+            values[i, k] + (row - i) * (values[i + 1, k] - values[i, k])
             for k in (j % columns, (j + 1) % columns)
         )
         return west + (column - j) * (east - west)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jebm.core.parameters import Module, Scalar, in_domain
 from jebm.memory.tracker import Past
+from jebm.solver.coefficients import fixed_value
 from jebm.solver.equation import Equation
 from jebm.solver.solution import FAILED_STEP, Restart, Resumed
 from jebm.solver.state import Variables
@@ -37,8 +38,8 @@ class Problem(eqx.Module):
         valid = in_domain((method, self))
         for rows in jax.tree.leaves(self.past.rows):
             valid &= jnp.isfinite(rows).all()
-        for _, values, domain in self.equation.fixed_terms(self.space):
-            valid &= domain.contains(values)
+        for name, field, domain in self.equation.fixed_terms():
+            valid &= domain.contains(fixed_value(name, field, self.space))
         return valid
 
 

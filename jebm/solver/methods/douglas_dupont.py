@@ -78,9 +78,9 @@ class DouglasDupont(TwoStep):
     def reads_start(self, equation: Equation) -> bool:
         return self.bound is None and any(map(_is_bounded, equation.components().values()))
 
-    def linear_step(self, start: State, rate: float, equation: Equation) -> Increment:
+    def linear_step(self, start: State, rate: float, is_rare: bool, equation: Equation) -> Increment:
         if not _is_bounded(equation):
-            return super().linear_step(start, rate, equation)
+            return super().linear_step(start, rate, is_rare, equation)
         bound = self.bound
         if bound is None:
             bound = _MARGIN * _largest(*diffusivity_and_steepening(equation, start))
@@ -92,4 +92,4 @@ class DouglasDupont(TwoStep):
             load = given.s.space.apply(None, bound - diffusivity, given.u + given.guess)
             return jnp.where(is_stable, load, jnp.nan)
 
-        return repeated_step(constant, start.space, 1.0, rate, further=remainder)
+        return repeated_step(constant, start.space, 1.0, rate, further=remainder, is_rare=is_rare)

@@ -104,15 +104,18 @@ def repeated_step(
     rate: ScalarLike,
     stiffening: ScalarLike = 0.0,
     further: Callable[[StepInputs], Vector] | None = None,
+    is_rare: bool = False,
 ) -> Increment:
     """The map to δ for many equal steps, factorised once if the coefficients allow.
 
-    Fixed coefficients may come with a `further` load, for what they leave out.
+    Fixed coefficients may come with a `further` load, for what they leave out. A step that
+    `is_rare`, as a predictor is, may do without the factor.
     """
     if not has_fixed_matrices(equation):
         return lambda given: single_step(equation, theta, rate, stiffening, given)
     c, b, d = (fixed_value(name, getattr(equation, name), space) for name in _MATRIX_TERMS)
-    solve = space.matrix(rate * c + theta * b, theta * d + stiffening).factorize()
+    system = space.matrix(rate * c + theta * b, theta * d + stiffening)
+    solve = system.solver_for_few() if is_rare else system.factorize()
     matrices = (space.matrix(b, d), space.matrix(c, 0.0), space.matrix(0.0, 1.0))
 
     def factorized(given: StepInputs) -> Vector:

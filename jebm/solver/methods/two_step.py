@@ -232,9 +232,9 @@ class TwoStep(Method):
         """Whether its matrices depend on the state in which the run began."""
         return False
 
-    def linear_step(self, start: State, rate: float, equation: Equation) -> Increment:
+    def linear_step(self, start: State, rate: float, is_rare: bool, equation: Equation) -> Increment:
         """The map to δ of one component. The run begins in the state `start`."""
-        return repeated_step(equation, start.space, self.theta_and_kappa()[0], rate)
+        return repeated_step(equation, start.space, self.theta_and_kappa()[0], rate, is_rare=is_rare)
 
     def schedule(
         self, t0: Scalar, grid: TimeGrid, is_fresh: bool | Bool[Array, ""], taken: Index = 0
@@ -246,9 +246,9 @@ class TwoStep(Method):
         return Schedule(times, t0, h, kappa, edges, kappa, is_fresh, taken)
 
     def formula(self, equation: Equation, start: State, h: float, kappa: float) -> Formula:
-        """The step of length `h`, with its matrices factorised."""
-        theta, rate = self.theta_and_kappa()[0], (1 + kappa) / h
-        build = functools.partial(self.linear_step, start, rate)
+        """The step of length `h`. One with another κ than the method's is a predictor."""
+        (theta, own), rate = self.theta_and_kappa(), (1 + kappa) / h
+        build = functools.partial(self.linear_step, start, rate, kappa != own)
         increment = of_unknowns(equation, build)
         fields = of_components(equation.field_equations(start.field_coefficients), build)
         return Formula(equation, start.space, increment, fields, theta, kappa / h)
