@@ -39,14 +39,16 @@ def _children(node: PyTree) -> tuple[dict[str, PyTree], Callable[[PyTree], PyTre
 
 
 def _walk(
-    node: PyTree, prefix: str = "", domain: Domain = FINITE
+    node: PyTree, prefix: str = "", domain: Domain = FINITE, towards: str | None = None
 ) -> Iterator[tuple[str, PyTree, Domain]]:
+    """Every part with its path and its domain, or only those on the way `towards` one path."""
     domains = node.domains() if isinstance(node, Module) else {}
     for name, child in _children(node)[0].items():
         own = domain if isinstance(node, dict) else domains.get(name, FINITE)
         yield prefix + name, child, own
-        if child is not None:
-            yield from _walk(child, f"{prefix}{name}.", own)
+        is_on_way = towards is None or towards.startswith(f"{prefix}{name}.")
+        if is_on_way and child is not None and not eqx.is_array(child):
+            yield from _walk(child, f"{prefix}{name}.", own, towards)
 
 
 def _is_number(value: PyTree) -> bool:
@@ -73,7 +75,7 @@ def _static_paths(tree: PyTree) -> set[str]:
 def _element(tree: PyTree, path: str) -> tuple[str, Index]:
     """Like `split_index`, but checked against the tree, and with no negative index."""
     array, index = split_index(path)
-    if not index or any(found == path for found, _, _ in _walk(tree)):
+    if not index or any(found == path for found, _, _ in _walk(tree, towards=path)):
         return path, ()
     value = part(tree, array)
     if not eqx.is_array(value):
@@ -85,12 +87,14 @@ def _element(tree: PyTree, path: str) -> tuple[str, Index]:
 
 
 def _find(tree: PyTree, path: str) -> tuple[PyTree, Domain]:
-    known = {found: (value, domain) for found, value, domain in _walk(tree)}
-    if path in known:
-        return known[path]
+    for found, value, domain in _walk(tree, towards=str(path)):
+        if found == path:
+            return value, domain
     array, index = _element(tree, path)
     if index:
-        return known[array][0][index], known[array][1]
+        value, domain = _find(tree, array)
+        return value[index], domain
+    known = [found for found, _, _ in _walk(tree)]
     if path in _static_paths(tree):
         raise ValueError(
             f"{path!r} is static: it fixes the program, so build a new object with it."

@@ -7,12 +7,13 @@ a standard normal distribution. That shortens the warm-up of `nuts`, and is the 
 
 Where the data fix some combination of parameters closely, the posterior is a thin ridge, and the
 ridge is curved. Draws along its tangent then fall beside it, and their weights would leave only
-those near the best fit. So for `smc` the positions follow the ridge. Their soft directions run
+those near the best fit. So for `smc` the positions can follow the ridge. Their soft directions run
 along it, as they do anyway. From there, Gauss-Newton steps with the best fit's Jacobian go across
 to its crest, and the stiff directions count from that point. That is a shear, which changes no
 volume, so the density stays exact however well the steps succeed.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -40,8 +41,8 @@ Positions = Float[np.ndarray, "draws unknowns"]
 # The log likelihood of each point of each data set.
 Pointwise = list[Float[Array, " points"]]
 
-# So many draws run in one call, and about so many calls repay a program's compiling.
-_BLOCK, _CALLS = 32, 50
+# So many draws run in one call.
+_BLOCK = 32
 # A table of log likelihoods with more entries than this is summed over each data set.
 _MOST_ENTRIES = 5e7
 # A direction is stiff if its eigenvalue of the correlations is below this.
@@ -123,15 +124,28 @@ def _at_values(
 
 
 def _in_turn(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
-    # On a CPU a `vmap` is no quicker, and its batched calls of LAPACK could deadlock.
     return jax.lax.map(lambda row: function(row), rows)
 
 
-def for_rows(function: Callable[[Array], PyTree], like: PyTree) -> Callable[[np.ndarray], PyTree]:
-    """A callable pytree as a function of many rows, in blocks of one shape that all cores share."""
+def _together(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    return jax.vmap(lambda row: function(row))(rows)
+
+
+def for_rows(
+    function: Callable[[Array], PyTree], like: PyTree, count: int
+) -> Callable[[np.ndarray], PyTree]:
+    """A callable pytree as a function of many rows, in blocks of one shape that all cores share.
+
+    It is compiled as well as about `count` rows repay.
+    """
     function = capture(function, like) if holds_user_code(function) else function
-    program = Standalone(Partial(_in_turn, function), _CALLS)
-    program.begin_compiling(np.tile(like, (_BLOCK, 1)))
+    # A small model spends its time on starting XLA's kernels, which a batch shares. But a large one
+    # might fill the memory, and batched calls of LAPACK could deadlock.
+    block, calls = np.tile(like, (_BLOCK, 1)), math.ceil(count / _BLOCK)
+    program = Standalone(Partial(_together, function), calls)
+    if not program.is_harmless(block):
+        program = Standalone(Partial(_in_turn, function), calls)
+    program.begin_compiling(block)
 
     def at_each(rows: np.ndarray) -> PyTree:
         shape = (math.ceil(len(rows) / _BLOCK), _BLOCK, len(like))
@@ -148,8 +162,7 @@ class Density(eqx.Module):
         center: The coordinates and then the noise, at the position zero.
         factor: Their change with the position. Its rows are zero for a noise that is held.
         soft: The directions along a ridge. The others are the stiff ones and the noise's.
-        across: Gives the Gauss-Newton step in the stiff directions from the residuals. It is `None`
-            if the positions follow no ridge.
+        across: Gives the Gauss-Newton step in the stiff directions from the residuals.
     """
 
     forward: Forward
@@ -157,7 +170,7 @@ class Density(eqx.Module):
     center: Float[Array, " all"]
     factor: Float[Array, "all unknowns"]
     soft: Bool[Array, " unknowns"]
-    across: Float[Array, "unknowns residuals"] | None
+    across: Float[Array, "unknowns residuals"]
 
     @classmethod
     def of(
@@ -167,7 +180,6 @@ class Density(eqx.Module):
         best: Optimum,
         fit: Laplace,
         hold_noise: bool,
-        follow_ridge: bool,
     ) -> "Density":
         datasets, best, fit = as_numpy((datasets, best, fit))
         coordinates, z = as_numpy(forward.coordinates), np.asarray(best.z)
@@ -198,8 +210,7 @@ class Density(eqx.Module):
         across = np.pad(-(jacobian @ root * stiff).T, (of_noise, (0, 0)))
         arrays: PyTree = [a.astype(best.z.dtype) for a in (center, factor, across)]
         soft: PyTree = np.pad(~stiff, of_noise)
-        has_ridge = follow_ridge and stiff.any()
-        return cls(forward, datasets, arrays[0], arrays[1], soft, arrays[2] if has_ridge else None)
+        return cls(forward, datasets, arrays[0], arrays[1], soft, arrays[2])
 
     @property
     def size(self) -> int:
@@ -209,43 +220,58 @@ class Density(eqx.Module):
         count, guesses = len(self.forward.coordinates.names), tuple(d.guess for d in self.datasets)
         return flat[..., :count], unflattened(guesses, flat[..., count:])
 
-    def _straight(self, position: Position) -> tuple[Scalar, Pointwise, Array, Array]:
-        """An `Evaluated` and the residuals, without the shear."""
+    def __call__(self, position: Position) -> tuple[Scalar, Pointwise, Array, Position]:
+        """An `Evaluated` without the shear, and the Gauss-Newton step towards the ridge's crest."""
         flat = self.center + self.factor @ position
         z, noises = self.unknowns(flat)
         density, pointwise, residuals = _log_posterior(self.forward, self.datasets, z, noises)
         density += jnp.log(self.forward.coordinates.slopes(z)).sum()
-        return density, pointwise, flat, residuals
+        step = self.across @ residuals
+        return density, pointwise, flat, jnp.where(jnp.isfinite(step).all(), step, 0)
 
-    def __call__(self, position: Position) -> tuple[Scalar, Pointwise, Array]:
-        """An `Evaluated` as a plain tuple, which the commands' cache can store."""
-        if (across := self.across) is None:
-            return self._straight(position)[:3]
+    def compiled(
+        self, count: int, allowed_bend: float = np.inf
+    ) -> Callable[[Positions], Evaluated]:
+        """A function of about `count` positions in all. The density is −∞ where a run fails.
 
-        def step(crest: Position, is_last: Array) -> PyTree:
-            *found, residuals = self._straight(crest + position * ~self.soft * is_last)
-            change = across @ residuals
-            return crest + jnp.where(jnp.isfinite(change).all(), change, 0), tuple(found)
+        The positions follow the ridge if it bends by more than so many of its widths, in the mean
+        square over the posterior. That takes three runs for each.
+        """
+        at_each = for_rows(self, np.zeros(self.size, self.center.dtype), count)
+        soft = np.asarray(self.soft)
 
-        # The last turn of the loop is the evaluation itself, so the model is compiled once.
-        turns = np.arange(_STEPS_TO_CREST + 1) == _STEPS_TO_CREST
-        return jax.tree.map(lambda a: a[-1], jax.lax.scan(step, position * self.soft, turns)[1])
+        def crest_of(positions: Positions) -> Positions:
+            crest = positions * soft
+            for _ in range(_STEPS_TO_CREST):
+                crest = crest + at_each(crest)[3]
+            return crest
 
-    def compiled(self) -> Callable[[Positions], Evaluated]:
-        """A function of many positions, in NumPy's arrays. The density is −∞ where a run fails."""
-        at_each = for_rows(self, np.zeros(self.size, self.center.dtype))
+        @functools.cache
+        def is_bent() -> bool:
+            if allowed_bend == np.inf or not np.any(self.across):
+                return False
+            some = np.random.default_rng(0).normal(size=(2 * _BLOCK, self.size))
+            bends = np.linalg.norm(crest_of(some) * ~soft, axis=1)
+            return bool(np.sqrt(np.mean(bends**2)) > allowed_bend)
 
         def at(positions: Positions) -> Evaluated:
-            density, *rest = at_each(positions)
+            sheared = crest_of(positions) + positions * ~soft if is_bent() else positions
+            density, *rest, _ = at_each(sheared)
             return Evaluated(np.where(np.isfinite(density), density.astype(float), -np.inf), *rest)  # type: ignore[arg-type]
 
         return at
 
     def groups(
-        self, positions: Float[np.ndarray, "chains draws unknowns"], derived: Mapping[str, OfPoint]
+        self,
+        at: Callable[[Positions], Evaluated],
+        positions: Float[np.ndarray, "chains draws unknowns"],
+        derived: Mapping[str, OfPoint],
     ) -> dict[str, dict[str, np.ndarray]]:
-        """The draws as ArviZ groups them: the "posterior" by path, and their "log_likelihood"."""
-        rows, chunks, at = positions.reshape(-1, self.size), [], self.compiled()
+        """The draws as ArviZ groups them: the "posterior" by path, and their "log_likelihood".
+
+        `at` is this density as `compiled` gives it.
+        """
+        rows, chunks = positions.reshape(-1, self.size), []
         is_large = len(rows) * sum(data.table.size for data in self.datasets) > _MOST_ENTRIES
         for chunk in np.array_split(rows, math.ceil(len(rows) / _BLOCK / 2) if is_large else 1):
             _, tables, flat = at(chunk)
@@ -259,7 +285,7 @@ class Density(eqx.Module):
         for prefix, noise in zip(_noise_prefixes(self.datasets), noises, strict=True):
             for name, value in as_numpy(noise_values(noise)).items():
                 drawn[prefix + name] = value[:, 0] if value.shape[1] == 1 else value
-        drawn |= {name: for_rows(f, z[0])(np.asarray(z)) for name, f in derived.items()}
+        drawn |= {name: for_rows(f, z[0], len(z))(np.asarray(z)) for name, f in derived.items()}
         return {
             group: {n: a.reshape(positions.shape[:2] + a.shape[1:]) for n, a in arrays.items()}
             for group, arrays in (("posterior", drawn), ("log_likelihood", likelihoods))

@@ -32,8 +32,8 @@ Values = Float[Array, "*shape"]
 Slopes = Float[Array, "*shape coordinates"]
 Mode = Literal["forward", "reverse", "differences"]
 
-# One column at a time compiles in half the time of a batch, and runs as fast for a few.
-_FEW, _WIDEST = 24, 16
+# The columns of a block share the run itself, and a small model's cost of starting kernels.
+_WIDEST = 16
 
 
 def _step(z: Point) -> Point:
@@ -53,9 +53,6 @@ def _block(
     seeds = jax.nn.one_hot(indices, len(z), dtype=z.dtype)
     if mode == "forward":
         push = functools.partial(jax.jvp, functools.partial(function), (z,))
-        if len(seeds) == 1:
-            value, column = push((seeds[0],))
-            return value, column[None]
         return jax.vmap(lambda seed: push((seed,)), out_axes=(None, 0))(seeds)
 
     def difference(seed: Point) -> Values:
@@ -68,7 +65,6 @@ def _block(
 def _blocks(count: int) -> Int[np.ndarray, "blocks width"]:
     """The indices in equal blocks, enough for all cores. The last may run past the end."""
     width = math.ceil(count / (CORES * math.ceil(count / (CORES * _WIDEST))))
-    width = 1 if count <= _FEW else width
     return np.arange(math.ceil(count / width) * width, dtype=np.int32).reshape(-1, width)
 
 

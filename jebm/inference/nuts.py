@@ -1,27 +1,32 @@
 """Draws of the exact posterior by NUTS through blackjax, with ArviZ output.
 
 The sampler moves the coordinates and the noise together, in the positions of a `Density`. The
-chains run one after another, in compiled chunks between which the progress bar moves.
+chains share the cores, and run in compiled chunks between which the progress bar moves.
 """
 
+import math
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jebm.core.display import views
 from jebm.core.messages import progress_bar
 from jebm.core.parameters import Scalar
 from jebm.inference.density import Density, Position
 from jebm.inference.posterior import OfPoint
+from jebm.staging.standalone import Standalone
 
 if TYPE_CHECKING:
     from arviz import InferenceData
 
 try:
     import blackjax
+    from blackjax.mcmc.hmc import HMCState
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
@@ -31,7 +36,10 @@ except ImportError as error:
         'method="smc" needs neither.'
     ) from error
 
-_CHUNK = 50
+Seed = UInt32[Array, ""]
+
+# The draws of one call, and about how many evaluations each takes.
+_CHUNK, _STEPS = 50, 8
 
 
 def _warn_of_poor_chains(data: "InferenceData") -> None:
@@ -49,6 +57,41 @@ def _warn_of_poor_chains(data: "InferenceData") -> None:
         warnings.warn(f"NUTS: {'; '.join(problems)}. {advice}", stacklevel=4)
 
 
+def _log_density(density: Density, position: Position) -> Scalar:
+    return density(position)[0]
+
+
+def _tuned(density: Density, warmup: int, seed: Seed) -> tuple[Array, ...]:
+    """A chain after its warm-up: the position, the density and its gradient, and the settings."""
+    start_key, key = jax.random.split(jax.random.key(seed))
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, partial(_log_density, density), target_acceptance_rate=0.9
+    )
+    start = 0.5 * jax.random.normal(start_key, (density.size,))
+    state, settings = adaptation.run(key, start, warmup)[0]
+    return *state, settings["step_size"], settings["inverse_mass_matrix"]
+
+
+def _advanced(density: Density, seed: Seed, *chain: Array) -> PyTree:
+    """The chain one chunk later, and the chunk's positions and statistics."""
+    kernel = blackjax.nuts(partial(_log_density, density), *chain[3:])
+
+    def one(state: HMCState, key: PRNGKeyArray) -> tuple[HMCState, PyTree]:
+        state, info = kernel.step(key, state)
+        statistics = {
+            "lp": state.logdensity,
+            "diverging": info.is_divergent,
+            "energy": info.energy,
+            "acceptance_rate": info.acceptance_rate,
+            "n_steps": info.num_integration_steps,
+        }
+        return state, (state.position, statistics)
+
+    keys = jax.random.split(jax.random.key(seed), _CHUNK)
+    state, chunk = jax.lax.scan(one, HMCState(*chain[:3]), keys)
+    return (*state, *chain[3:]), chunk
+
+
 def sample(
     density: Density,
     key: PRNGKeyArray,
@@ -58,48 +101,25 @@ def sample(
     derived: dict[str, OfPoint],
     progress: bool,
 ) -> "InferenceData":
-    def log_density(position: Position) -> Scalar:
-        return density(position)[0]
-
-    @jax.jit
-    def tune(key: PRNGKeyArray) -> PyTree:
-        start_key, key = jax.random.split(key)
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, log_density, target_acceptance_rate=0.9
-        )
-        return adaptation.run(key, 0.5 * jax.random.normal(start_key, (density.size,)), warmup)[0]
-
-    @jax.jit
-    def advance(
-        state: PyTree, settings: dict[str, PyTree], key: PRNGKeyArray
-    ) -> tuple[PyTree, PyTree]:
-        def one(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-            state, info = blackjax.nuts(log_density, **settings).step(key, state)
-            statistics = {
-                "lp": state.logdensity,
-                "diverging": info.is_divergent,
-                "energy": info.energy,
-                "acceptance_rate": info.acceptance_rate,
-                "n_steps": info.num_integration_steps,
-            }
-            return state, (state.position, statistics)
-
-        return jax.lax.scan(one, state, jax.random.split(key, _CHUNK))
-
-    def chain(key: PRNGKeyArray) -> PyTree:
-        tune_key, *keys = jax.random.split(key, 1 + -(-draws // _CHUNK))
-        state, settings = jax.block_until_ready(tune(tune_key))
-        bar.update(warmup)
-        chunks = []
-        for key in keys:
-            state, chunk = jax.block_until_ready(advance(state, settings, key))
-            chunks.append(chunk)
-            bar.update(min(_CHUNK, draws - _CHUNK * (len(chunks) - 1)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *chunks)
-
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+    shape = (1 + math.ceil(draws / _CHUNK), chains)
+    first, *seeds = generator.integers(2**32, size=shape, dtype=np.uint32)
+    tune = Standalone(Partial(_tuned, density, warmup), _STEPS * chains)
+    advance = Standalone(Partial(_advanced, density), _STEPS * chains * len(seeds))
+    vector, number = (np.zeros(shape, density.center.dtype) for shape in (density.size, ()))
+    tune.begin_compiling(first[0])
+    advance.begin_compiling(first[0], vector, number, vector, number, vector)
+    at = density.compiled(chains * draws)
+    chunks: list[PyTree] = []
     with progress_bar(progress, "sampling", chains * (warmup + draws), "draw") as bar:
-        runs = [chain(key) for key in jax.random.split(key, chains)]
-    positions, statistics = jax.tree.map(lambda *parts: np.stack(parts), *runs)
-    data = views().samples(density.groups(positions, derived) | {"sample_stats": statistics}, {})
+        states = tune.map(first)
+        bar.update(chains * warmup)
+        for seed in seeds:
+            states, chunk = advance.map(seed, *states)
+            bar.update(chains * min(_CHUNK, draws - _CHUNK * len(chunks)))
+            chunks.append(chunk)
+    positions, statistics = jax.tree.map(lambda *parts: np.hstack(parts)[:, :draws], *chunks)
+    groups = density.groups(at, positions, derived)
+    data = views().samples(groups | {"sample_stats": statistics}, {})
     _warn_of_poor_chains(data)
     return data

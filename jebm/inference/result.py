@@ -300,10 +300,10 @@ class FitResult(eqx.Module, Displayed):
             raise ValueError("This is a batch of fits, and a density needs a single one.")
         return log_density(self._whole_forward(), self._datasets, self._best, values)
 
-    def _density(self, purpose: str, *, hold_noise: bool, follow_ridge: bool) -> Density:
+    def _density(self, purpose: str, *, hold_noise: bool) -> Density:
         require_convergence(self, purpose)
         fit = self._whole_forward(), self._datasets, self._best, self._laplace
-        return Density.of(*fit, hold_noise, follow_ridge)
+        return Density.of(*fit, hold_noise)
 
     def sample(
         self,
@@ -337,7 +337,7 @@ class FitResult(eqx.Module, Displayed):
         chains = 1 if method == "smc" and not was_given(chains) else chains
         job = as_key(key), as_count("draws", draws), as_count("chains", chains)
         functions = {name: self._of_point(name, f) for name, f in (derived or {}).items()}
-        density = self._density("sampling", hold_noise=False, follow_ridge=method == "smc")
+        density = self._density("sampling", hold_noise=False)
         if method == "nuts":
             from jebm.inference import nuts
 
@@ -397,7 +397,7 @@ def weighted_estimate(result: FitResult, function: Quantity) -> Estimate:
     The noise is held as fitted. The value is that of the best fit, and a draw at which the function
     fails is left out.
     """
-    density = result._density("an interval", hold_noise=True, follow_ridge=True)
+    density = result._density("an interval", hold_noise=True)
     quantity = result._of_point("function", function)
     table, all_weights = smc.weighted_values(density, quantity, result._best.z, _WEIGHTED)
     columns = []

@@ -33,7 +33,9 @@ LogDensity = Callable[[Positions], OfEachDraw]
 _SHARE = 0.3
 # The moves of a stage end once the draws correlate by less than this with where they were.
 _FORGOTTEN = 0.2
-_MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 60, 40, 8
+_USUAL_MOVES, _MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 10, 60, 40, 8
+# Moves cross a ridge that bends by about its width as easily as a straight one. Weights do not.
+_ALLOWED_BEND = 1.5
 # Fewer draws could not estimate the covariance by which they move.
 _FEWEST = 512
 
@@ -173,7 +175,7 @@ def weighted_values(
     density: Density, function: OfPoint, best: Point, count: int
 ) -> tuple[Float[np.ndarray, "rows columns"], OfEachDraw]:
     """The function at `best` and then at weighted draws, which are the same at each call."""
-    at, values = density.compiled(), for_rows(function, best)
+    at, values = density.compiled(6 * count, 0.0), for_rows(function, best, count)
     generator, flats, ratios = np.random.default_rng(0), [], np.zeros(0)
     # If the weights are not far from enough, more draws cost less than moves.
     for _ in range(_MOST_BATCHES):
@@ -204,7 +206,8 @@ def sample(
 ) -> PyTree:
     """Each chain is a run of its own. The result is laid out as ArviZ reads it."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
-    count, at = max(draws, _FEWEST, 10 * density.size), density.compiled()
+    count = max(draws, _FEWEST, 10 * density.size)
+    at = density.compiled(_USUAL_MOVES * count * chains, _ALLOWED_BEND)
 
     def counted(positions: Positions) -> OfEachDraw:
         bar.update(len(positions))
@@ -216,6 +219,6 @@ def sample(
     effective = sum(1 / (1 / run.effective + 1 / draws - 1 / count) for run in runs)
     if effective < draws * chains / 4:
         warn(f"SMC: only {effective:.0f} of these draws are effective; use method='nuts'.")
-    groups = density.groups(np.stack([run.positions[:draws] for run in runs]), derived)
+    groups = density.groups(at, np.stack([run.positions[:draws] for run in runs]), derived)
     groups["sample_stats"] = {"lp": np.stack([run.densities[:draws] for run in runs])}
     return views().samples(groups, {"effective_size": float(effective)})

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from jebm.core.messages import explaining_keywords, warn
 from jebm.core.arrays import as_numpy
+from jebm.core.messages import explaining_keywords, warn
 from jebm.core.parameters import (
     NON_NEGATIVE,
     POSITIVE,

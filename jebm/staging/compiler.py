@@ -25,6 +25,7 @@ _UNOPTIMISED: Options = {
 _LITTLE_WORK = 2e9
 # An operation counts as its numbers and so many more, and a while loop as so many iterations.
 _OVERHEAD, _ITERATIONS = 10, 10
+_LARGE = 2**24
 _LAPACK = {thing for thing in vars(jax.lax.linalg).values() if isinstance(thing, Primitive)}
 
 
@@ -63,6 +64,15 @@ def is_small_job(jaxpr: Jaxpr, calls: int) -> bool:
     No clock decides that, since the two kinds of program differ in their rounding.
     """
     return calls * _work(jaxpr) < _LITTLE_WORK
+
+
+def is_compact(jaxpr: Jaxpr) -> bool:
+    """Whether none of a program's arrays is large."""
+    return all(
+        all(math.prod(getattr(v.aval, "shape", ())) <= _LARGE for v in eqn.outvars)
+        and all(map(is_compact, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def may_overlap(jaxpr: Jaxpr) -> bool:

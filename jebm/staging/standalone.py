@@ -9,9 +9,9 @@ from `disk`, and the options follow from the work that it holds.
 import functools
 import os
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,8 +24,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jebm.core.arrays import as_numpy
 from jebm.staging import disk
 from jebm.staging.capture import compiled, is_captured, under_transform
-from jebm.staging.compiler import is_small_job, may_overlap, options
+from jebm.staging.compiler import is_compact, is_small_job, may_overlap, options
 from jebm.staging.versions import enable_x64
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Each thread holds a whole run in memory, so no more than eight work at once.
 _ALL_CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
@@ -42,15 +45,22 @@ class _Signature(NamedTuple):
     arrays: tuple[tuple[tuple[int, ...], np.dtype, bool], ...]
     calls: int
     x64: bool
+    # Whether it holds no code of a user's, and so may be kept on disk.
+    is_own: bool
 
 
-class _Program(NamedTuple):
-    compiled: Future[jax.stages.Compiled]
+class _Trace(NamedTuple):
+    """A program, with what only its trace shows. Those facts are stored in front of it."""
+
+    jitted: jax.stages.Wrapped
+    like: list[jax.ShapeDtypeStruct]
+    is_small_job: bool
     may_overlap: bool
+    is_compact: bool
 
 
 @functools.lru_cache(maxsize=64)
-def _program(signature: _Signature, is_own: bool) -> _Program:
+def _trace(signature: _Signature) -> _Trace:
     def program(*arrays: Array) -> PyTree:
         given = iter(arrays)
         leaves = [next(given) if other is None else other for other in signature.others]
@@ -59,23 +69,44 @@ def _program(signature: _Signature, is_own: bool) -> _Program:
     like = [jax.ShapeDtypeStruct(*a[:2], weak_type=a[2]) for a in signature.arrays]
     jitted = jax.jit(program)
 
-    def traits() -> bytes:
-        """The two facts that only the trace shows, as bytes that are stored in front of it."""
+    def facts() -> bytes:
         jaxpr = jitted.trace(*like).jaxpr.jaxpr
-        return bytes([is_small_job(jaxpr, signature.calls), may_overlap(jaxpr)])
+        return bytes([is_small_job(jaxpr, signature.calls), may_overlap(jaxpr), is_compact(jaxpr)])
 
-    if is_own and disk.is_in_use():
-        found = disk.load_or_make(
-            signature, lambda: traits() + jax.export.export(jitted)(*like).serialize()
-        )
-        jitted = jax.jit(jax.export.deserialize(bytearray(found[2:])).call)
-    else:
-        found = traits()
+    if not (signature.is_own and disk.is_in_use()):
+        return _Trace(jitted, like, *map(bool, facts()))
+    found = disk.load_or_make(
+        signature, lambda: facts() + jax.export.export(jitted)(*like).serialize()
+    )
+    stored = jax.jit(jax.export.deserialize(bytearray(found[3:])).call)
+    return _Trace(stored, like, *map(bool, found[:3]))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(signature: _Signature) -> Future[jax.stages.Compiled]:
+    jitted, like, is_small, *_ = _trace(signature)
     # XLA works in a thread of its own, so Python may meanwhile trace the next program.
     compiler = ThreadPoolExecutor(1)
-    future = compiler.submit(jitted.lower(*like).compile, options(bool(found[0])))
+    future = compiler.submit(jitted.lower(*like).compile, options(is_small))
     compiler.shutdown(wait=False)
-    return _Program(future, bool(found[1]))
+    return future
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """Starting threads takes as long as a small call, so they stay. A forked process has none."""
+    return ThreadPoolExecutor(CORES)
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` for calls that spend their time in XLA. Those not yet begun end with the iterator."""
+    x64 = jax.config.values["jax_enable_x64"]
+
+    def call(item: Item) -> Result:
+        with enable_x64(x64):  # A thread does not inherit JAX's contexts.
+            return function(item)
+
+    return _threads(os.getpid()).map(call, items)
 
 
 @compiled
@@ -94,41 +125,40 @@ class Standalone:
         self._function, self._calls = function, calls
         self._steps_aside = under_transform() or jax.config.values["jax_disable_jit"]
 
-    def _compiled(self, like: Sequence[ArrayLike]) -> tuple[Callable[..., PyTree], bool]:
+    def _bound(self, like: Sequence[ArrayLike]) -> tuple[_Signature, list[ArrayLike]]:
+        """The key of the program for such arguments, and the function's own arrays."""
         leaves, structure = jax.tree.flatten(self._function)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
         # The program is for the default device, so what a user has placed elsewhere is fetched.
         arrays = [jax.device_get(a) if getattr(a, "committed", False) else a for a in arrays]
-        kinds = [(a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*arrays, *like])]
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        x64 = jax.config.values["jax_enable_x64"]
-        signature = _Signature(structure, others, tuple(kinds), self._calls, x64)
-        program = _program(signature, not is_captured(self._function))
+        kinds = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, [*arrays, *like]))
+        x64, is_own = jax.config.values["jax_enable_x64"], not is_captured(self._function)
+        return _Signature(structure, others, kinds, self._calls, x64, is_own), arrays
 
-        def call(arguments: Sequence[ArrayLike]) -> PyTree:
-            with enable_x64(x64):  # A thread does not inherit JAX's contexts.
-                return jax.tree.map(
-                    np.asarray, program.compiled.result()(*arrays, *jax.device_get(arguments))
-                )
-
-        return call, program.may_overlap
+    def is_harmless(self, *like: ArrayLike) -> bool:
+        """Whether such calls take little memory and may overlap. Nothing is compiled for this."""
+        trace = _trace(self._bound(like)[0])
+        return trace.may_overlap and trace.is_compact
 
     def begin_compiling(self, *like: ArrayLike) -> None:
         """For arguments like these, without waiting for the program."""
         if not self._steps_aside:
-            self._compiled(like)
+            _program(self._bound(like)[0])
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         if self._steps_aside:
             return as_numpy(_call(self._function, *arguments))
-        return self._compiled(arguments)[0](arguments)
+        signature, arrays = self._bound(arguments)
+        return as_numpy(_program(signature).result()(*arrays, *jax.device_get(arguments)))
 
-    def map(self, batch: ArrayLike) -> PyTree:
-        """The results for each row of `batch`, stacked. A plain call finds them on all cores."""
+    def map(self, *batches: ArrayLike) -> PyTree:
+        """The results for each row of the arguments, stacked. A plain call uses all cores."""
         if self._steps_aside:
-            return jax.lax.map(lambda row: self._function(row), jnp.asarray(batch))
-        rows = [(row,) for row in np.asarray(batch)]
-        call, may_overlap = self._compiled(rows[0])
-        with ThreadPoolExecutor(CORES) as threads:
-            results = list((threads.map if may_overlap else map)(call, rows))
+            return jax.lax.map(lambda row: self._function(*row), [*map(jnp.asarray, batches)])
+        rows = list(zip(*map(np.asarray, batches), strict=True))
+        signature, arrays = self._bound(rows[0])
+        program = _program(signature).result()
+        each = on_all_cores if _trace(signature).may_overlap else map
+        results = list(each(lambda row: as_numpy(program(*arrays, *row)), rows))
         return jax.tree.map(lambda *parts: np.stack(parts), *results)

@@ -78,7 +78,9 @@ class DouglasDupont(TwoStep):
     def reads_start(self, equation: Equation) -> bool:
         return self.bound is None and any(map(_is_bounded, equation.components().values()))
 
-    def linear_step(self, start: State, rate: float, is_rare: bool, equation: Equation) -> Increment:
+    def linear_step(
+        self, start: State, rate: float, is_rare: bool, equation: Equation
+    ) -> Increment:
         if not _is_bounded(equation):
             return super().linear_step(start, rate, is_rare, equation)
         bound = self.bound

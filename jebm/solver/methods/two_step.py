@@ -232,9 +232,13 @@ class TwoStep(Method):
         """Whether its matrices depend on the state in which the run began."""
         return False
 
-    def linear_step(self, start: State, rate: float, is_rare: bool, equation: Equation) -> Increment:
+    def linear_step(
+        self, start: State, rate: float, is_rare: bool, equation: Equation
+    ) -> Increment:
         """The map to δ of one component. The run begins in the state `start`."""
-        return repeated_step(equation, start.space, self.theta_and_kappa()[0], rate, is_rare=is_rare)
+        return repeated_step(
+            equation, start.space, self.theta_and_kappa()[0], rate, is_rare=is_rare
+        )
 
     def schedule(
         self, t0: Scalar, grid: TimeGrid, is_fresh: bool | Bool[Array, ""], taken: Index = 0
