@@ -66,11 +66,14 @@ def conjugate_gradients(
 ) -> Vector:
     """The solution of a positive definite system, or NaN if it is not found."""
     eps, most = jnp.finfo(load.dtype).eps, len(load) + 200
+    # The squares of a load that has faded would underflow. The size also passes on any NaN.
+    size = jnp.maximum(jnp.abs(load).max(), jnp.finfo(load.dtype).tiny)
+    load = load / size
     found = jax.scipy.sparse.linalg.cg(
         product, load, tol=eps**0.75, maxiter=most, M=preconditioner
     )[0]
     missed = jnp.linalg.norm(product(found) - load) > eps**0.5 * jnp.linalg.norm(load)
-    return jnp.where(missed, jnp.nan, found)
+    return jnp.where(missed, jnp.nan, size * found)
 
 
 class Diagonal(Matrix):

@@ -200,7 +200,8 @@ class Sparse(Matrix):
         return self._through(iterate, load)
 
     def solver_for_few(self) -> Callable[[Vector], Vector]:
-        return self.solve
+        # In float32 the iteration cannot meet its tolerance for a long step.
+        return self.solve if self.entries.dtype == jnp.float64 else self.factorize()
 
     def factorize(self) -> Callable[[Vector], Vector]:
         levels = self.pattern.levels

@@ -7,6 +7,7 @@ from scipy.spatial import Delaunay
 
 import jebm
 from jebm.numerics import sparse
+from jebm.staging.versions import enable_x64
 
 
 def harmonic(x):
@@ -103,6 +104,21 @@ def test_the_direct_and_the_iterative_solver_equal_a_dense_one(build, monkeypatc
     np.testing.assert_allclose(jax.jit(lambda m: m.factorize()(load))(matrix), expected, atol=1e-11)
     monkeypatch.setattr(sparse, "_MOST_STORED", 0)
     np.testing.assert_allclose(jax.jit(lambda m: m.factorize()(load))(matrix), expected, atol=1e-9)
+
+
+def test_the_iterative_solver_takes_a_faded_load_and_passes_on_a_failed_one():
+    space = jebm.Icosphere(1)
+    wanted = np.random.default_rng(0).normal(size=space.size)
+    solved = jax.jit(lambda u: space.matrix(1.0, 1.0).solve(space.apply(1.0, 1.0, u)))
+    for size in (0.0, 1e-145, 1e-150, 1e-200, np.nan):
+        np.testing.assert_allclose(solved(size * wanted), size * wanted, rtol=1e-8)
+
+
+def test_a_predictor_takes_a_long_step_in_float32():
+    with enable_x64(False):
+        space = jebm.Icosphere(3)
+        solved = jax.jit(lambda c: space.matrix(c, 1.0).solver_for_few()(space.load(1.0)))
+        np.testing.assert_allclose(solved(0.02), 50, rtol=0.01)
 
 
 def test_the_negative_part_of_a_plane_has_its_area_and_its_center():
