@@ -16,9 +16,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 from numpy.polynomial import legendre
 
+from jebm.core.arrays import as_numpy
 from jebm.core.parameters import Scalar, is_traced, real
 
 if TYPE_CHECKING:
@@ -89,16 +90,17 @@ class Filon(eqx.Module):
             kernel.horizon is None,
         )
 
-    def require_resolved(self, name: str) -> None:
-        """Refuse a kernel whose mass the panels have missed, unless that lies in its tail."""
-        if is_traced(self):
-            return
-        masses = np.abs(np.asarray(self.moments)[0])
-        if abs(float(self.far)) > 1e-4 * masses.sum() + 1000 * masses[-1] * self.has_tail:
+    def require_resolved(self, name: str) -> Bool[Array, ""] | bool:
+        """Raise if the panels miss mass that is not in the tail. If traced, say if they do not."""
+        moments, far = as_numpy((self.moments, self.far))
+        masses = abs(moments[0])
+        is_resolved = abs(far) <= 1e-4 * masses.sum() + 1000 * masses[-1] * self.has_tail
+        if not (is_traced(is_resolved) or is_resolved):
             raise ValueError(
                 f"The kernel {name!r} has a jump or a feature too narrow for its transform, or its "
                 f"whole_mass() is wrong. Give it a horizon just beyond its last feature."
             )
+        return is_resolved
 
     def __call__(self, rates: Rates) -> Rates:
         edges = self.edges

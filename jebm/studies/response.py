@@ -23,6 +23,7 @@ from jebm.core.parameters import (
     POSITIVE,
     as_array,
     as_static,
+    in_domain,
     is_traced,
     report_ok,
     require,
@@ -81,8 +82,8 @@ class LinearResponse(eqx.Module, Displayed):
     Attributes:
         output: The name of what responds, which for latitudes is "temperature".
         latitudes: Those latitudes, or `None`.
-        ok: Whether the equilibrium was found and is stable. Only a trace can leave it false, and
-            every result is then NaN.
+        ok: Whether the equilibrium was found and is stable, the noise is in range and the kernels
+            are resolved. Only a trace can leave it false, and every result is then NaN.
     """
 
     _system: LinearSystem
@@ -224,7 +225,7 @@ def _linearized(
     direct = jnp.zeros((len(system.outputs.present), len(inputs)))
     if outputs.other == "net_flux":
         direct = direct.at[-1].set(inputs @ per_area(space) * np.array(is_radiative))
-    return system, direct, tuple(noises), system.is_stable()
+    return system, direct, tuple(noises), system.is_stable() & in_domain(noises)
 
 
 def require_linearizable(model: EnergyBalance, subject: str) -> None:
@@ -246,17 +247,17 @@ def _response(
     name: str,
     latitudes: Array | None,
 ) -> LinearResponse:
-    system, direct, noises, stable = _linearized(model, state.time, state.steady, outputs)
-    for memory, transform in system.transforms.items():
-        if isinstance(transform, Filon):
-            transform.require_resolved(memory)
-    if not is_traced(stable) and not stable:
+    system, direct, noises, ok = _linearized(model, state.time, state.steady, outputs)
+    filons = {n: found for n, found in system.transforms.items() if isinstance(found, Filon)}
+    checks = [state.ok, *(filon.require_resolved(n) for n, filon in filons.items())]
+    if not is_traced(ok) and not ok:
         raise ValueError(
             "This equilibrium is not stable, so a small forcing has no small response. Choose "
             "another with about=, or parameters that damp it."
         )
-    report_ok(stable)
-    ok = state.ok & stable if is_traced((state.ok, stable)) else stable
+    for check in filter(is_traced, checks):
+        ok &= check
+    report_ok(ok)
     return LinearResponse(system, direct, noises, ok, name, latitudes)
 
 

@@ -298,3 +298,11 @@ def test_what_has_no_linear_response_is_refused():
     narrow = jebm.Kernel(lambda lag: 0.01 + jnp.exp(-(((lag - 5.1) / 0.2) ** 2)), horizon=1000)
     with pytest.raises(ValueError, match="too narrow"):
         jebm.linear_response(with_ocean(narrow))
+    assert not jax.jit(lambda: jebm.linear_response(with_ocean(narrow)).ok)()
+
+
+def test_a_member_whose_noise_is_out_of_range_is_not_ok():
+    def response(timescale):
+        return jebm.linear_response(jebm.GlobalEBM(noise=jebm.RedNoise(0.3, timescale)))
+
+    assert jax.vmap(response)(jnp.array([1.0, -1.0])).ok.tolist() == [True, False]
