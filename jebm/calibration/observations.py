@@ -22,12 +22,13 @@ from jaxtyping import ArrayLike, Bool, Float
 from jebm.calibration.simulation import Banded, Bounds, Periods, area_weights, band_bounds
 from jebm.core.messages import printable
 from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
+from jebm.data.netcdf.cf import unpacked
 from jebm.data.tables.flux import read_flux
 from jebm.data.tables.heat import read_heat_content
 from jebm.data.tables.ice import read_ice_edge
 from jebm.data.tables.meaning import UNITS, extent_of, reading_line, understood
 from jebm.data.tables.record import as_record, extent_in_latitude, is_read
-from jebm.data.tables.sources import Source, attributes_of, open_table
+from jebm.data.tables.sources import Source, attributes_of, open_table, without_fills
 from jebm.data.tables.table import GLOBE, Description, Table, is_time_name
 from jebm.data.tables.temperature import read_temperature
 from jebm.data.tables.timeline import month_lengths, timeline_of
@@ -387,8 +388,9 @@ def _suits_a_reader(quantity: str, given: object) -> TypeGuard[xr.DataArray]:
     """Whether it is a labelled array of one series. One of bands or hemispheres keeps those."""
     if not isinstance(given, xr.DataArray) or not given.coords:
         return False
+    has_bands = quantity == "temperature" and {"lat", "latitude", "south"} & set(given.coords)
     is_single = quantity in ("net_flux", "heat_content") or given.squeeze().ndim == 1
-    return given.ndim == 1 or (has_years(given) and is_single and quantity != "temperature")
+    return given.ndim == 1 or (has_years(given) and is_single and not has_bands)
 
 
 def series_of(
@@ -405,7 +407,7 @@ def series_of(
         climatology and getattr(given, "shape", None) == (12,)
     )
     if unread and isinstance(given, pd.Series):
-        given = xr.DataArray(given.to_numpy(), {"time": given.index}, name=given.name)
+        given = xr.DataArray(given.to_numpy(), {"time": given.index}, None, given.name, given.attrs)
     if unread and isinstance(given, SOURCES):
         raise ValueError(
             "Pass absolute temperatures as an array, a pandas Series or a DataArray, such as "
@@ -414,10 +416,16 @@ def series_of(
     options = time is not None, bands is not None
     if isinstance(given, xr.DataArray) and is_read(given):
         data = _understood(quantity, given, given, *options)
-    elif isinstance(given, SOURCES) or (not unread and _suits_a_reader(quantity, given)):
+    elif isinstance(given, SOURCES) or (
+        not unread and bands is None and _suits_a_reader(quantity, given)
+    ):
         data = _READERS[quantity](given)
     elif isinstance(given, xr.DataArray):
-        stamps, values, bounds = _from_labelled(quantity, given)
+        field = unpacked(given.to_dataset(name="field")).field
+        is_grid = field.dtype.kind in "fiu" and {"lat", "latitude"} & set(field.dims)
+        stamps, values, bounds = _from_labelled(
+            quantity, without_fills(field) if is_grid else field
+        )
         time, bands = time if stamps is None else stamps, bands if bounds is None else bounds
         data = _from_array(quantity, values, time, bands, climatology)
         if "sigma" in given.coords:

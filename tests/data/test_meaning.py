@@ -75,6 +75,23 @@ def first(read):
         (jebm.read_heat_content, "[Year] [OHC 0-700m, 10^22 J]", 10),
         (jebm.read_heat_content, "year,OHC (x10^22 J)", 10),
         (jebm.read_heat_content, "year,OHC (J x 1e22)", 10),
+        (jebm.read_temperature, "# Anomaly (0.01 °C)\nyear,t", 0.01),
+        (jebm.read_temperature, "# Units: 0.01 C\nyear,t", 0.01),
+        (jebm.read_temperature, "# Anomaly (K), error (mK)\nyear,t", 1),
+        (jebm.read_temperature, "# Anomaly (°F)\nyear,t", "Fahrenheit"),
+        (jebm.read_temperature, "# Anomaly, degrees Fahrenheit\nyear,t", "Fahrenheit"),
+        (jebm.read_temperature, "year,t (100ths of a degree)", 0.01),
+        (jebm.read_temperature, "year,t (K/10)", "not in K"),
+        (jebm.read_temperature, "year,t (%)", "not in K"),
+        (jebm.read_temperature, "# In years before 1950\nyear,t", "ages before"),
+        (jebm.read_forcing, "# Methane (ppb)\nyear,mean", "not in W m-2"),
+        (jebm.read_flux, "year,net (W/cm2)", "not in W m-2"),
+        (jebm.read_flux, "year,net (+ up)", -1),
+        (jebm.read_flux, "# Positive outward\nyear,net", -1),
+        (jebm.read_flux, "# Sign: upward\nyear,net", -1),
+        (jebm.read_flux, "year,net (outgoing - incoming)", -1),
+        (jebm.read_flux, "year,OLR minus ASR", -1),
+        (jebm.read_flux, "year,net longwave", "no net flux"),
     ],
 )
 def test_a_stated_unit_direction_or_time_is_obeyed_or_refused(written, reader, header, expected):
@@ -126,6 +143,13 @@ def test_an_option_counts_before_the_file_and_the_reading_gives_each_origin(writ
         ("year,ground heat", "a.csv", "not the whole Earth"),
         ("year,heat", "a.csv", "the whole Earth"),
         ("year,OHC", "a.csv", "an unknown depth"),
+        ("year,heat 0-2 km", "a.csv", "an unknown depth"),
+        ("year,abyssal", "a.csv", "an unknown depth"),
+        ("year,heat", "heat_700.csv", "an unknown depth"),
+        ("year,continental heat", "a.csv", "not the whole Earth"),
+        ("year,heat", "atlantic_0-700m.csv", "a part of the ocean"),
+        ("year,NH 0-700m", "a.csv", "a part of the ocean"),
+        ("# World ocean, Arctic included, 0-700 m\nyear,heat", "a.csv", (0, 700)),
         ("year,total", "ocean.csv", "an unknown depth"),
         ("year,deep ocean", "ohc_0-2000m.csv", "an unknown depth"),
         ("Ocean heat of 0-700 m and 0-2000 m\nyear,first", "a.csv", "an unknown depth"),
@@ -190,6 +214,11 @@ def test_labelled_arrays_with_further_axes_are_understood_as_files_are():
         ("heat,1.65 sigma", "6.6", None, 4),
         ("heat,heat_err95", "7.84", None, 4),
         ("heat,p05,p95", "0,13.159", None, 4),
+        ("heat,heat_p5,heat_p95", "0,13.159", None, 4),
+        ("heat,lower 5%,upper 5%", "0,13.159", None, 4),
+        ("heat,lower 5-95%,upper 5-95%", "0,13.159", None, 4),
+        ("heat,error (5-95%)", "6.579", None, 4),
+        ("heat,SEM", "4", None, 4),
         ("heat,CI95_low,CI95_high", "0,15.68", None, 4),
         ("heat,lower error,upper error", "0.2,0.2", None, "around the values"),
         ("OHC 0-700m,OHC 0-2000m error", "4", None, "not clear whose"),
@@ -215,6 +244,82 @@ def test_titles_give_the_level_of_errors_but_do_not_turn_the_parts_of_a_flux(wri
     assert first(jebm.read_flux(parts)) == 1
 
 
+@pytest.mark.parametrize(
+    ("title", "names", "cells"),
+    [
+        ("Errors: 2 sigma", "error", "2"),
+        ("2-sigma errors", "error", "2"),
+        ("Uncertainties represent the 95% interval", "unc", "1.96"),
+        ("90% confidence limits", "lower,upper", "0,3.29"),
+        ("Limits are 95% intervals", "standard error", "1"),
+    ],
+)
+def test_a_title_gives_the_level_that_a_name_leaves_open(written, title, names, cells):
+    file = written(f"# {title}\nyear,t,{names}", "{year},{value}," + cells)
+    np.testing.assert_allclose(jebm.read_temperature(file).sigma, 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("reader", "header", "footnote", "expected"),
+    [
+        (jebm.read_flux, "year,net", "Note: positive upward", -1),
+        (jebm.read_temperature, "year,t", "# In hundredths of a degree", 0.01),
+        (jebm.read_temperature, "In 0.01 K\nyear,t", "Divide by 100 for changes in K", 0.01),
+    ],
+)
+def test_footnotes_count_after_titles(written, reader, header, footnote, expected):
+    file = written(header)
+    file.write_text(f"{file.read_text()}\n{footnote}")
+    assert first(reader(file)) == pytest.approx(expected)
+
+
+def test_attributes_and_single_labels_are_obeyed(written):
+    def labelled(name, **attributes):
+        return xr.DataArray([1.0, 2, 3], {"time": YEARS}, name=name, attrs=attributes)
+
+    def temperature(given, **options):
+        return jebm.Experiment(4.0, given, **options).series["temperature"].data
+
+    frame = labelled("net").to_dataframe()
+    frame.attrs["positive"] = "up"
+    commented = labelled("net").to_dataset().assign_attrs(comment="Positive upward")
+    assert first(jebm.read_flux(frame)) == first(jebm.read_flux(commented)) == -1
+    assert first(temperature(labelled("t", unit="0.01 K"))) == 0.01
+    assert first(temperature(labelled("t", scale_factor=0.01).expand_dims(member=[1]))) == 0.01
+    assert temperature(labelled("t"), bands=[(0, 90)]).south == 0
+    grid = labelled("t", scale_factor=0.5).copy(data=[1, -1998, 3]).expand_dims(lat=[-45, 45])
+    np.testing.assert_array_equal(temperature(grid)[:, 0], [0.5, np.nan, 1.5])
+    series = labelled("t").to_series()
+    series.attrs["units"] = "degF"
+    with pytest.raises(ValueError, match="Fahrenheit"):
+        temperature(series, baseline="absolute")
+
+    heat = labelled("world ocean 0-700m", units="ZJ")
+    assert np.isnan(jebm.read_heat_content(heat.expand_dims(basin=["Atlantic"])).share)
+    layer = written("year,layer,heat (ZJ)", "{year},0-700m,{value}")
+    assert jebm.read_heat_content(layer).share == 0.57
+    assert jebm.read_temperature(written("year,temp_60N-90N")).south == 60
+
+
+def test_a_column_of_co2_that_is_no_part_of_the_forcing_is_named(written):
+    file = written("year,total,co2", "{year},{value},370")
+    assert "unused: 'co2'" in jebm.Experiment(file, [1.0, 2, 3]).forcing_reading
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Model,Variable,2000,2001,2002,Source\nA,t,1,2,3,me", "put the years last"),
+        ("Model,Variable,2002,2001,2000\nA,t,3,2,1", "rising order"),
+        ("Model,Variable,2000,2001,2002\nA,t,0,5,0,6,0,7", "8 fields, and not 5"),
+    ],
+)
+def test_the_refusal_of_a_wide_table_names_its_cause(text, cause, tmp_path):
+    (file := tmp_path / "wide.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        jebm.read_temperature(file)
+
+
 def test_ninety_nine_hundredths_are_a_value_and_no_mark(written):
     read = jebm.read_temperature(written("year,t (0.01 K)", values=(99, -999, -99)))
     np.testing.assert_allclose(read[:, 0], [0.99, np.nan, -0.99])
@@ -233,6 +338,8 @@ def test_periods_have_the_bounds_that_the_file_gives(written):
     assert periods(at_ends) == [[2000, 2001], [2001, 2002]]
     seasons = written("start,end,t", "{year}-07-01,{next}-06-30,{value}")
     assert periods(seasons) == [[2000.5, 2001.5], [2001.5, 2002.5]]
+    for row in ("{year}-07,{next}-06,{value}", "{year}-07,{next}-07,{value}"):
+        assert periods(written("begin,end,t", row)) == [[2000.5, 2001.5], [2001.5, 2002.5]]
     decades = pd.DataFrame({"start year": [1990, 2000], "end year": [1999, 2009], "t": 1.0})
     assert periods(decades) == [[1990, 2000], [2000, 2010]]
     bounds = 365.0 * (np.arange(8)[:, None] + [0, 5])

@@ -15,15 +15,21 @@ from jebm.data.tables.meaning import Parts, own_unit
 from jebm.data.tables.table import Table, plain
 from jebm.data.tables.timeline import Timeline
 
-_STANDARD = r"\b(err\d*|errors?|stderr|std|stdev|\d?sd|\d?sigma|\d?σ|se)\b|\bs e$|\ds e\b"
+_STANDARD = r"\b(err\d*|errors?|stderr|sem|rmse|std|stdev|\d?sd|\d?sigma|\d?σ|se)\b|\bs e$|\ds e\b"
 _SIDE = r"\b(low|upp|high)(?:er)?\b(?! ocean| layer| tropo| strato| lat| \d+ ?m)"
-_QUANTILE = r"\b[pq]\d\d\b|\d\w* percentile|^[\d ]+$"
+_QUANTILE = r"\b[pq]\d\d?\b|\d\w* percentile|^[\d ]+$"
 _ERRORS = rf"{_STANDARD}|\b(unc\d*|uncertainty|ci\d*|confidence)\b"
 _PERCENT = (
     r"(\d+(?:[.,]\d+)?) ?(?:%|(?:th|rd)[ _]percentile)"
     r"|(?<![a-z])(?:ci|err|error|unc|lower|upper|p|q)[ _]?(\d\d?(?:\.\d)?)(?![\d.]| ?[ms])"
 )
 _MULTIPLE = r"(?<![\d.])([1-3](?:\.\d+)?|one|two|three)[ _-]?(?:sigma|σ|s\.?[ed]|std|standard)"
+_SUBJECT = r"(?:errors?|uncertaint\w+|limits|bounds|upper)"
+# As in "errors are 2 sigma", and in "90% confidence limits".
+_TITLES = (
+    rf"(?i)\b{_SUBJECT}(?: are| is| rep| ?[:=]).{{,40}}"
+    rf"|\b\d[\d.-]{{,8}} ?(?:%|sigma|σ) (?:confidence )?{_SUBJECT}"
+)
 _FILLERS = {
     "m", "of", "the", "standard", "deviation", "limit", "bound", "interval", "zj", "j", "k", "c",
     "deg", "w",
@@ -38,6 +44,8 @@ def _words(name: str) -> set[str]:
 
 
 def _level(text: str) -> float | None:
+    if ends := re.search(r"(?<![\d.])(\d\d?(?:\.\d)?)%? ?(?:-|to) ?(\d\d(?:\.\d)?) ?%", text):
+        return (float(ends[2]) - float(ends[1])) / 100
     match = re.search(_PERCENT, text.lower())
     return match and float((match[1] or match[2]).replace(",", ".")) / 100
 
@@ -104,9 +112,7 @@ def _owner(table: Table, column: int, series: list[int], errors: list[int]) -> i
 def _said(table: Table, column: int) -> list[str]:
     """What may give the level of a column of errors, in the order in which it counts."""
     name = table.names[column]
-    titles = re.findall(
-        r"(?i)\b(?:errors?|uncertaint\w+|limits|bounds|upper) (?:are|is|rep).{,40}", table.remarks
-    )
+    titles = [] if "standard" in name.lower() else re.findall(_TITLES, table.remarks)
     return [name, str(table.attributes.get(name, {}).get("long_name", "")), *titles]
 
 
@@ -116,7 +122,7 @@ def _width(table: Table, column: int) -> float | None:
     is_standard = "%" not in name and re.search(f"{_STANDARD}|se$|err$|sd$", plain(name))
     if "variance" in name.lower():
         return None
-    for text in _said(table, column)[: None if is_standard else 2]:
+    for text in _said(table, column)[: 2 if "%" in name else None]:
         if (level := _level(text)) is not None:
             return NormalDist().inv_cdf((1 + level) / 2) if 0.5 <= level < 1 else None
         if multiple := _multiple(text):
@@ -130,8 +136,8 @@ def _span(table: Table, lower: int, upper: int) -> tuple[float, str]:
         if multiple := _multiple(above):
             return 2 * multiple, "file"
         if high := _level(above):
-            is_central = _level(below) == high and not re.search(r"\d%? ?(-|to) ?[\d.]+ ?%", above)
-            tail = (1 + high) / 2 if is_central else high
+            # One level for both is what lies between them or, if it is small, beyond each.
+            tail = high if _level(below) != high else (1 + high) / 2 if high >= 0.5 else 1 - high
             return 2 * NormalDist().inv_cdf(tail) if 0.5 < tail < 1 else 0, "file"
     return 2 * NormalDist().inv_cdf(0.975), "default"
 

@@ -20,7 +20,9 @@ _ALSO_NET = r"flux|\btoa\b"
 # CMIP's names for the incoming sunlight, the reflected sunlight and the outgoing radiation.
 _PARTS = {"rsdt": "down", "rsut": "up", "rlut": "up"}
 _PART = r"^(rsdt|rsut|rlut)\b(?! ?cs)"
-_OTHER_FLUX = r"^(?!.*\b(minus|less)\b).*\b(surface|sfc|lw|sw|olr|asr|clr|clear)\b|heat uptake"
+_OTHER_FLUX = (
+    r"^(?!.*\b(minus|less)\b).*\b(surface|sfc|lw|sw|olr|asr|clr|clear|net \w+wave)\b|heat uptake"
+)
 _OTHER_QUANTITY = rf"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp|{_OTHER_FLUX}"
 # In W m⁻². The global mean swings by 10 with the seasons, and octupled CO₂ gives 12.
 _LARGEST = 50

@@ -107,8 +107,9 @@ def forcing_and_reading(
         except ValueError:
             return False
 
+    unused = []
     if "co2" in columns and not is_forcing(columns["co2"][0]):
-        del columns["co2"]
+        unused.append(f"{table.label(columns.pop('co2')[0])} (it has gaps, or is no forcing)")
     series: PyTree = {name: sum(map(complete, found)) for name, found in columns.items()}
     parts, total = meaning_of(table, timeline, chosen, units=units).parts, series["values"]
     is_sun = _SUN[0] < total.min() and total.max() < _SUN[1]
@@ -122,8 +123,7 @@ def forcing_and_reading(
         table, [chosen], column is not None
     ) + f", with {agents} (file)" * bool(agents)
     parts["time"] = timeline.reading(table.calendar)
-    errors = [i for i in timeline.columns if i not in measured_columns(table, timeline)]
-    parts["unused"] = listed(
-        list(map(table.label, errors)), 6
-    ) + " (a forcing has no errors)" * bool(errors)
+    if errors := sorted({*timeline.columns} - {*measured_columns(table, timeline)}):
+        unused.append(f"{listed(list(map(table.label, errors)), 6)} (a forcing has no errors)")
+    parts["unused"] = ", ".join(unused)
     return Forcing(time, **series), reading_line(table.source, parts)

@@ -463,6 +463,7 @@ def table_from(source: str, rows: list[Row]) -> Table:
 
     names = _header(near, width)
     remarks = " ".join(word for row in above if row.words[:width] != names for word in row.words)
+    remarks += "\n" + " ".join(row.text for row in rows[-_REACH:] if row.line > body[-1].line)
     if not any(names):
         names = _legend(" ".join(row.text for row in above), width)
     stated = [

@@ -39,12 +39,13 @@ _ADVICE = {
 _FACTOR = (
     r"(?:(?<![a-z\d.])|(?<=\bx))"
     r"(?:(?:10 ?(?:\^|\*\*)? ?\{?|1(?:\.0*)?e\+?)(?P<power>\d\d|-0?\d)\}?[ _*]*"
-    r"|(?P<part>0\.0*1|1/10+|tenths?|hundredths?)(?:ths)?(?: of)?(?: an?)? ?)?"
+    r"|(?P<part>0\.0*1|1/10+|10+ths|tenths?|hundredths?)(?:ths)?(?: of)?(?: an?)? ?)?"
     r"(?P<prefix>zetta|yotta|exa|milli|centi|[zyemc])?(?(prefix) ?)"
 )
 _AFTER = (
     r"(?![a-z\d])(?: ?[x*×] ?(?:(?:10\^|1e)(?P<later>2\d)|(?P<times>10+)))?"
-    r"(?P<per> ?/ ?(?:m|y|[ask]\b|dec|cent)| per |[ _.*]+(?:m|yr?|[ask]|decade) ?\^?-[12]|_m2)?"
+    r"(?P<per> ?/ ?(?:m|y|[ask]\b|dec|cent|10+\b)| per "
+    r"|[ _.*]+(?:m|yr?|[ask]|decade) ?\^?-[12]|_m2)?"
 )
 _SPELLINGS = {
     "K": r"(?:°|o|deg(?:rees?)?[ _.]?)?(?:[ck]|celsius|kelvins?)|deg(?:rees?)?",
@@ -57,18 +58,21 @@ _POWERS = {"z": 21, "y": 24, "e": 18, "m": -3, "c": -2, "t": -1, "h": -2}
 # What stands in the place of a unit, and is none.
 _NO_UNIT = r"^(1|none|unknown|unitless|dimensionless)?$|\d{3}|anom"
 # Brackets may also hold a remark, such as "all-sky".
-_LIKE_A_UNIT = r"^%|\^|/ ?(m|yr|day|s\b)|[a-z]-[12]\b"
+_LIKE_A_UNIT = r"^%|\^|/ ?(c?m|yr|day|s\b)|[a-z]-[12]\b"
 _SIGN = (
     r"(positive|negative) (?:values? )?(?:is |are )?(up|down)"
     r"|\b(up|down)\w* (?:is )?(positive|negative)"
 )
 _WAY = (
     r"\b(up|down)(?:wards?|welling)\b|\bnet (up|down)\b(?! to)|(?:^|net |toa |name )(outgoing)"
-    r"|\b(up|down|outgoing|incoming) (?:\w+ )?(?:minus|less)\b"
+    r"|\b(up|down|outgoing|incoming|olr) (?:\w+ )?(?:minus|less)\b|\boutgoing incoming\b"
 )
-_OCEAN = r"ocean|ohc|\b(hc|wo|argo)\b|^(nh|sh)$|\d ?m(et\w+)?\b|\bdepth"
-_NO_OCEAN = r"\b(land|ground|atmos|cryo)"
-_BASIN = r"atlantic|pacific|indian|southern ocean|arctic|tropic"
+_OCEAN = (
+    r"ocean|ohc|\b(hc|wo|argo|seas?|marine|deep|upper|abyss\w*)\b|^(nh|sh)$"
+    r"|\d ?k?m(et\w+)?\b|\b(depth|layer|lev\b)|(?<!\d)[37]00(?!\d)"
+)
+_NO_OCEAN = r"\b(land|ground|continent|atmos|cryo|ice\b)"
+_BASIN = r"atlantic|pacific|indian|southern ocean|mediterranean|arctic|tropic|\b[ns]h \d"
 _BASELINE = r"\b(1[89]|20)\d\d (to )?(19|20)\d\d\b"
 _LAYER = re.compile(
     r"(?<![\d.])(?P<below>(?:below|beneath|under|deeper than|>)[ _]?)?"
@@ -97,9 +101,8 @@ def _units_in(text: str, is_unit: bool) -> Iterator[tuple[str, float, str]]:
             part, unit = match["part"] or "", match["unit"]
             # In a name or in prose, a letter may be anything, and a degree may be of latitude.
             is_vague = kind == "K" and (len(unit) == 1 or re.fullmatch("deg(rees?)?", unit))
-            if is_vague and not (
-                is_unit or part.isalpha() or match["prefix"] == "m" or unit == "k"
-            ):
+            is_scaled = part.isalpha() or (part and unit == "c") or match["prefix"] == "m"
+            if is_vague and not (is_unit or is_scaled or unit == "k"):
                 continue
             power = int(match["power"] or match["later"] or 0) + _POWERS.get(
                 (match["prefix"] or "")[:1], 0
@@ -112,6 +115,29 @@ def own_unit(about: Description) -> float | None:
     """The size in jebm's unit of the one that a column states for itself, if any."""
     wanted = UNITS.get(about.quantity)
     return next((s for kind, s, _ in _units_in(about.stated_unit, True) if kind == wanted), None)
+
+
+def _units_in_prose(
+    prose: str, wanted: str, about: Description, largest: float
+) -> list[tuple[str, float, str]]:
+    """Prose may speak of anything. A unit in it follows "in", "units" or a bracket."""
+    prose = re.sub(r"(?i)(?<!and )\b(errors?|uncertaint\w+) (are |is )?(in |[(\[])", "", prose)
+    phrases = re.findall(
+        r"(?i)(?:\b(?:in|units?(?: are| is)?)\b|[(\[]|(?=deg\w* fahr))[:= ]*(?=(.{1,40}))", prose
+    )
+    is_named = re.search("forcing|erf|anom|temp", plain(about.name))
+    found = [
+        unit
+        for text in ([prose] if wanted == "ZJ" else phrases)
+        for unit in _units_in(text, False)
+        if (wanted == "ZJ" or re.match(f"(deg\\w* )?{re.escape(unit[2])}", _lowered(text)))
+        and (unit[0] == wanted or not about.others or "f" in unit[2])
+        # A lone J in prose is more likely an author's initial than a unit.
+        and (unit[2] != "j" or largest > 1e15)
+        and not (is_named and unit[2].startswith("pp"))
+    ]
+    # What follows the right unit may be a hint on how to convert it.
+    return [unit for unit in found if unit[0] == wanted or found[0][0] != wanted]
 
 
 def _unit(wanted: str, about: Description, option: str | None, largest: float) -> tuple[float, str]:
@@ -127,26 +153,12 @@ def _unit(wanted: str, about: Description, option: str | None, largest: float) -
     is_shared = len(about.others) > 1 and set(about.others.values()) == {own}
     if about.name == "tas" and is_shared and stated and stated[0][0] == "W m-2":
         return 1.0, f"K (file: by the name tas, since {own!r} is given to every variable)"
-    # A title may speak of other series, and of anything. A unit in it follows "in" or "units".
-    prose = f"{about.attributes.get('long_name', '')}; {about.remarks}"
-    titles = re.findall(r"(?i)\b(?:in|units?(?: are| is)?)\b[:= ]*(?=(.{1,40}))", prose)
-    is_named = re.search("forcing|erf|anom|temp", plain(about.name))
-    in_titles = [
-        unit
-        for text in ([prose] if wanted == "ZJ" else titles)
-        for unit in _units_in(text, False)
-        if (wanted == "ZJ" or re.match(f"(deg\\w* )?{re.escape(unit[2])}", _lowered(text)))
-        and (unit[0] == wanted or not about.others or "f" in unit[2])
-        # A lone J in prose is more likely an author's initial than a unit.
-        and (unit[2] != "j" or largest > 1e15)
-        and not (is_named and unit[2].startswith("pp"))
-    ]
-    # What follows the right unit may be a hint on how to convert it.
-    if in_titles and in_titles[0][0] == wanted:
-        in_titles = [unit for unit in in_titles if unit[0] == wanted]
+    prose = f"{about.attributes.get('long_name', '')}; {about.remarks}".split("\n")
+    in_prose = [_units_in_prose(text, wanted, about, largest) for text in prose]
     in_name = list(_units_in(re.sub(r"\d ?pp", "", about.name), False))
-    is_firm = about.unit or re.search(_LIKE_A_UNIT, _lowered(own))
-    for found in (stated, in_name, in_titles):
+    is_unit = about.unit or re.search(_LIKE_A_UNIT, _lowered(own))
+    is_firm = is_unit and (own == "%" or not re.search(_NO_UNIT, plain(own)))
+    for found in (stated, in_name, *in_prose):
         sizes = {size: words for kind, size, words in found if kind == wanted}
         if any(re.search("fahrenheit|f$", words) for *_, words in found):
             raise ValueError(f"{about.subject} is in degrees Fahrenheit; {advice}.")
@@ -154,7 +166,7 @@ def _unit(wanted: str, about: Description, option: str | None, largest: float) -
             return next(
                 (size, f"{own if found is stated else w} (file)") for size, w in sizes.items()
             )
-        if found or (found is stated and is_firm and not re.search(_NO_UNIT, plain(own))):
+        if found or (found is stated and is_firm):
             said = own if found is stated else " and ".join(words for *_, words in found)
             raise ValueError(f"{about.subject} is in {said!r}, and not in {wanted}; {advice}.")
     if wanted != "ZJ":
@@ -172,6 +184,8 @@ def _unit(wanted: str, about: Description, option: str | None, largest: float) -
 def _signs_in(text: str) -> set[str]:
     """The ways that phrases such as "upward positive" and "negative down" call positive."""
     text = re.sub(r"positive values \w+ (\w+ ){0,2}loss", "positive up", text)
+    text = re.sub(r"\b(outwards?|outgoing|out to space)\b", "up", text)
+    text = re.sub(r"\bsign (convention )?(?=up|down)", "positive ", text)
     phrases = map("".join, re.findall(_SIGN, text))
     return {"up" if ("up" in words) == ("positive" in words) else "down" for words in phrases}
 
@@ -179,14 +193,17 @@ def _signs_in(text: str) -> set[str]:
 def _way_in(text: str) -> set[str]:
     """The way that a flux is named after. In "incoming less outgoing" the first word counts."""
     match = re.search(_WAY, re.sub(r"\b(minus|less) .*", r"\1", text))
-    return {"up" if re.search("up|outgoing", match[0]) else "down"} if match else set()
+    return {"up" if re.search("up|outgoing|olr", match[0]) else "down"} if match else set()
 
 
 def _direction(about: Description, option: str | None, usual: str | None) -> tuple[int, str]:
     """The factor that makes a flux positive downward."""
     if option not in (None, "up", "down"):
         raise ValueError(f"positive must be 'up' or 'down', but is {option!r}.")
-    own, titles = plain(f"{about.name} {about.notes}"), plain(about.remarks)
+    own, titles = (
+        plain(re.sub(r"\+(ve)? ?(?=up|down)", " positive ", text))
+        for text in (f"{about.name} {about.notes}", about.remarks)
+    )
     in_titles = _signs_in(titles) or _way_in("".join(re.findall(r"\bnet \w+", titles)[:1]))
     # Beside a flux, the titles speak of that and not of a forcing.
     if about.quantity == "forcing" and re.search(r"flux|\bnet\b", plain(" ".join(about.others))):
@@ -238,9 +255,13 @@ def _extent(about: Description, option: Depths | None) -> tuple[dict[str, object
     )
     if given := {key: about.attributes[key] for key in keys}:
         return given, ", ".join(f"{key} {value}" for key, value in given.items()) + " (file)"
-    name, around = plain(about.name), [Path(about.source).stem, about.remarks]
+    name, around = plain(about.name), [Path(about.source).stem, *about.remarks.split("\n")]
     is_inventory = any(re.search(_NO_OCEAN, plain(other)) for other in about.others)
-    if re.search(_BASIN, name):
+    # Titles and notes may also list the basins that a global record covers.
+    said = plain(" ".join([name, about.notes, *around]))
+    is_global = re.search(r"glob|world|earth|\bwo\b", said) or is_inventory
+    place = plain(" ".join(str(about.attributes.get(key, "")) for key in ("basin", "region")))
+    if re.search(_BASIN, f"{name} {place}" if is_global else said):
         return {"share": math.nan}, "a part of the ocean (file)"
     if not re.search(_OCEAN, plain(f"{name} {about.notes}")) and not _layers_in(about.name):
         if re.search(_NO_OCEAN, name) or re.match(rf"{_NO_OCEAN}\w* heat", plain(about.remarks)):

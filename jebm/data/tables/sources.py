@@ -50,6 +50,14 @@ Column = str | int | None
 Given = TypeVar("Given")
 
 
+def _remarks(attributes: Mapping[Any, object]) -> str:
+    """What the attributes of a whole dataset or frame say of its series."""
+    return "\n".join(
+        " ".join(f"{key}: {attributes[key]}" for key in keys if key in attributes)
+        for keys in (("title", "summary", "units", "positive"), ("description", "comment"))
+    )
+
+
 def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     """The index becomes a column, unless it only numbers the rows."""
     frame = data.to_frame(data.name or "value") if isinstance(data, pd.Series) else data
@@ -67,8 +75,7 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     if not rows:
         raise ValueError("The table has no rows.")
     names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
-    remarks = f"units: {data.attrs['units']}" if "units" in data.attrs else ""
-    return Table("The table", names, rows, list(range(1, len(rows) + 1)), remarks)
+    return Table("The table", names, rows, list(range(1, len(rows) + 1)), _remarks(data.attrs))
 
 
 def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
@@ -82,7 +89,8 @@ def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
 
 
 def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dict[str, object]:
-    """A variable's own, with the depth at which it lies, or the bounds of that."""
+    """A variable's own, with its basin, and the depth at which it lies or the bounds of that."""
+    own = {"units" if re.fullmatch("(?i)units?", str(k)) else k: v for k, v in field.attrs.items()}
     single = {str(n): axis.attrs for n, axis in field.coords.items() if axis.size == 1}
     for name in (
         n for n, a in single.items() if is_descriptor(n) or a.get("standard_name") == "depth"
@@ -90,8 +98,11 @@ def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dic
         bounds = dataset is not None and bounds_of(dataset, name)
         depths = np.ravel(dataset[bounds] if dataset is not None and bounds else field[name])
         words = "-".join(str(depth).removesuffix(".0") for depth in depths)
-        return {**field.attrs, "depth": f"{words} {field[name].attrs.get('units', 'm')[:1]}"}
-    return dict(field.attrs)
+        if name in ("basin", "region", "layer", "lev") and "units" not in single[name]:
+            own[name] = words
+        else:
+            own["depth"] = f"{words} {field[name].attrs.get('units', 'm')[:1]}"
+    return own
 
 
 def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.datetime64]:
@@ -111,6 +122,14 @@ def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.dateti
     return list(times)
 
 
+def without_fills(field: xr.DataArray) -> xr.DataArray:
+    """With NaN for the marks of missing values, which must go before any mean."""
+    large = np.unique(field.values[np.abs(field.values) > 9.9])
+    # Only those just under a power of ten can be all nines.
+    nines = large[(np.abs(large) >= 1e19) | (np.log10(np.abs(large)) % 1 > 0.995)]
+    return field.where(~field.isin([value for value in nines.tolist() if is_fill(value)]))
+
+
 def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.ndarray]:
     """A field over bands or over a latitude-longitude grid as a column for each band."""
     if {"south", "north"} <= set(field.coords):
@@ -127,11 +146,7 @@ def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.
     require_latitudes(field[latitude].values, str(field.name))
     if field.sizes[latitude] < 2 and not bounds_of(dataset, latitude):
         raise ValueError(f"{field.name} has one latitude and no bounds, so its band is unknown.")
-    field = field.sortby(latitude).transpose(time, latitude, ...)
-    # Fill values must go before the mean. Only those just under a power of ten can be all nines.
-    large = np.unique(field.values[np.abs(field.values) > 9.9])
-    nines = large[(np.abs(large) >= 1e19) | (np.log10(np.abs(large)) % 1 > 0.995)]
-    field = field.where(~field.isin([value for value in nines.tolist() if is_fill(value)]))
+    field = without_fills(field.sortby(latitude).transpose(time, latitude, ...))
     present = field.notnull()
     sums, counts = (
         (a.sum(longitude) if longitude else a).values for a in (field.fillna(0), present)
@@ -200,19 +215,18 @@ def _from_xarray(
         own = own | {"long_name": f"{field.name}, {own.get('long_name', '')}"}
         attributes = dict.fromkeys(columns, own)
     axis = dataset[time]
-    units = {name: str(own.get("units", own.get("Units", ""))) for name, own in attributes.items()}
+    units = {name: str(own.get("units", "")) for name, own in attributes.items()}
     units["time"] = " ".join(str(axis.attrs.get(key, "")) for key in ("units", "long_name"))
-    remarks = " ".join(
-        f"{key}: {dataset.attrs[key]}"
-        for key in ("title", "summary", "units")
-        if key in dataset.attrs
-    )
     calendar = getattr(axis.values[0], "calendar", axis.attrs.get("calendar"))
     calendar = calendar or next(
         (a["calendar"] for a in attributes.values() if "calendar" in a), "standard"
     )
-    described: dict[str, Any] = {"remarks": remarks, "units": units, "attributes": attributes}
-    return dataclasses.replace(table, calendar=str(calendar), **described), column
+    described: dict[str, Any] = {
+        "units": units,
+        "attributes": attributes,
+        "calendar": str(calendar),
+    }
+    return dataclasses.replace(table, remarks=_remarks(dataset.attrs), **described), column
 
 
 def _from_sheets(

@@ -31,6 +31,10 @@ MONTHS = [
 ]  # fmt: skip
 
 _FLAGS = {"net_flux": "flux-", "heat_content": "heat-", "forcing": "forcing-"}
+_NOTES = (
+    "positive", "sign_convention", "depth", "depths", "layer", "lev", "basin", "region",
+    "standard_name", "long_name", "description", "comment",
+)  # fmt: skip
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = re.compile(r"[*?.-]*|[+-]?nan|n\.?/?a\.?|#n/a|<na>|nat|null|none|missing", re.IGNORECASE)
 _FILL = re.compile(r"-?99+(\.9+)?|-9\.99+")
@@ -113,6 +117,7 @@ def date_words(cell: Cell) -> str | None:
 def parse_band(name: str) -> Band | None:
     """The southern and northern latitude that a column's name stands for, if it names a band."""
     name = re.sub(r"\s*[(\[].*", "", name.strip().lower())
+    name = re.sub(r"(?<![a-z])(temp(erature)?|anom(aly)?|tas)(?![a-z])", "", name).strip(" _")
     for pattern, band in _REGIONS.items():
         if re.fullmatch(pattern, name):
             return band
@@ -154,8 +159,8 @@ def listed(names: list[str], most: int = 30) -> str:
 
 
 def is_descriptor(name: str) -> bool:
-    """Whether a column gives the unit or the depth of the others."""
-    return bool(re.fullmatch("units?|depths?( m)?", plain(name)))
+    """Whether a column gives the unit, the depth or the basin of the others."""
+    return bool(re.fullmatch("units?|depths?( m)?|layer|lev|basin|region", plain(name)))
 
 
 def is_time_name(name: Cell) -> bool:
@@ -176,7 +181,7 @@ class Description(NamedTuple):
     Attributes:
         unit: From an attribute, or a column or a row of units. One in the name stays there.
         attributes: Those of its variable, with any depth that it has.
-        remarks: The titles and comments of the whole source.
+        remarks: The titles of the whole source, and on a second line its lesser notes.
         others: The unit of each other series in it, by name.
     """
 
@@ -200,17 +205,7 @@ class Description(NamedTuple):
     @property
     def notes(self) -> str:
         """The attributes that describe it in words."""
-        keys = (
-            "positive",
-            "sign_convention",
-            "depth",
-            "depths",
-            "standard_name",
-            "long_name",
-            "description",
-            "comment",
-        )
-        return "; ".join(f"{key} {self.attributes[key]}" for key in keys if key in self.attributes)
+        return "; ".join(f"{k} {self.attributes[k]}" for k in _NOTES if k in self.attributes)
 
     def option(self, name: str) -> str:
         return flag(self.quantity, name)
@@ -267,10 +262,12 @@ class Table:
         unit = self.units.get(name, "")
         for i in (i for i, other in enumerate(self.names) if is_descriptor(other)):
             said = " and ".join(dict.fromkeys(map(str, filter(None, self.cells(i)))))[:120]
-            if plain(self.names[i]).startswith("unit"):
+            if (key := plain(self.names[i])).startswith("unit"):
                 unit = unit or said
-            else:
+            elif key.startswith("depth"):
                 own["depth"] = re.sub(r"\.0\b", "", said) + " m" * said[-1:].isdigit()
+            else:
+                own[key] = said
         return Description(self.quantity, self.source, name, unit, own, self.remarks, others)
 
     def fail(self, row: int, problem: str) -> ValueError:

@@ -160,7 +160,7 @@ def _require_years(table: Table, column: int) -> None:
     """Refuse a time that is said to run backwards, or to count something other than years."""
     name = table.names[column]
     own, titles = plain(f"{name} {table.units.get(name, '')}"), plain(table.remarks)
-    in_titles = re.search(r"(years?|yrs?|ka) (b ?p|b2k|before (the )?present)\b", titles)
+    in_titles = re.search(r"(years?|yrs?|ka) (b ?p|b2k|before (the )?(present|1950))\b", titles)
     if re.search(_AGES, own) or (in_titles and not re.search(r"\b(ad|ce)\b", own)):
         raise ValueError(
             f"{table.source} dates its rows by ages before the present; give it a column of "
@@ -180,6 +180,8 @@ def _bounds(table: Table, columns: list[int], dayfirst: bool | None) -> Float[np
         are_months = all(
             len(str(date_words(cell)).split()) == 2 for cell in table.cells(columns[1])
         )
+        # A month that ends one period and starts the next belongs to the next.
+        are_months &= not np.array_equal(np.sort(first.month)[1:], np.sort(last.month)[:-1])
         last.day += 31 * ((last.day > 27) | are_months)
         return np.transpose(
             [(d.month + np.minimum((d.day - 1) / 30.4, 1)) / 12 for d in (first, last)]
@@ -382,7 +384,8 @@ def _daily(table: Table, days: Days, stamps: list[Cell], columns: list[int]) -> 
 
 def timeline_of(table: Table, dayfirst: bool | None) -> Timeline:
     """The periods of the rows. `dayfirst` settles whether 01/02/2000 is in February."""
-    starts, ends = ("lower|start|begin", "start|from"), ("upper|end", "end|to")
+    starts = "lower|start|begin", "start|begin|from|first(?= year)"
+    ends = "upper|end|stop", "end|stop|to|last(?= year)"
     found = [_named(table, _BOUND.format(*words)) for words in (starts, ends)]
     bounds = [i for i in found if i is not None and None not in found]
     timeline = _stamped(table, bounds, dayfirst)

@@ -25,7 +25,8 @@ REACH = 20
 # The columns that describe a run, and those that describe a variable or only number the rows.
 _OF_RUN = r".*model|scenario|experiment|source|member|ensemble|variant|run|unit"
 _OF_VARIABLE = (
-    r"|unnamed \d|index|variable|unit|depth|(long|standard) name|description|note|comment"
+    r"|unnamed \d|index|variable|unit|depth|layer|region|(long|standard) name|description|note"
+    r"|comment"
 )
 
 
@@ -63,7 +64,10 @@ def _run(
     rows: list[tuple[dict[str, str], list[Cell]]],
     remarks: str,
 ) -> Table:
-    names = [f"{a.get('variable', 'value')} {a.get('depth', '')}".strip() for a, _ in rows]
+    names = [
+        f"{a.get('variable', 'value')} {a.get('depth', a.get('layer', ''))}".strip()
+        for a, _ in rows
+    ]
     years = zip(stamps, *(cells for _, cells in rows), strict=True)
     kept = [list(year) for year in years if not all(map(is_blank, year[1:]))]
     require_table_size(source, len(kept), len(kept) * len(rows), len(rows))
@@ -81,6 +85,13 @@ def runs_of(
         index for index in range(min(REACH, len(rows) - 1)) if _is_header(*rows[index : index + 2])
     )
     if (index := next(top, None)) is None:
+        for at, cells in rows[:REACH]:
+            words = [plain(word) for cell in cells for word in re.split("[,;\t]", str(cell))]
+            if "variable" in words and sum(len(w) == 4 and w.isdigit() for w in words) > 2:
+                raise ValueError(
+                    f"{source}, line {at}: in a table with a column for each year, put the years "
+                    f"last and in rising order, and the values right under them."
+                )
         return {}
     (line, header), *body = rows[index:]
     start = first_year(header) or 0
@@ -92,7 +103,9 @@ def runs_of(
     stamps = [stamp for stamp in map(_stamp, header[start:]) if stamp]
     described = []
     for at, cells in body:
-        if len(cells) < start + len(stamps) and any(number(c) is not None for c in cells[start:]):
+        is_long = not all(map(is_blank, cells[len(header) :]))
+        is_uneven = is_long or len(cells) < start + len(stamps)
+        if is_uneven and any(number(c) is not None for c in cells[start:]):
             raise ValueError(
                 f"{source}, line {at}: it has {len(cells)} fields, and not {len(header)}."
             )
