@@ -9,6 +9,7 @@ any other, in which each band also has a longitude.
 """
 
 import dataclasses
+import functools
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -135,11 +136,11 @@ class Series:
     step: float
     since: float | None = None
 
-    @property
+    @functools.cached_property
     def time(self) -> Float[np.ndarray, " time"]:
         return self.data.time.values
 
-    @property
+    @functools.cached_property
     def bounds(self) -> Bounds:
         return band_bounds(self.data)
 
@@ -154,7 +155,7 @@ class Series:
         """Whether each band is one point, at the coordinates `lat` and `lon`."""
         return {"lat", "lon"} <= set(self.data.coords) and self.data.lon.dims == ("band",)
 
-    @property
+    @functools.cached_property
     def periods(self) -> Periods:
         if "start" in self.data.coords:
             return np.column_stack([self.data.start, self.data.end])
@@ -166,7 +167,7 @@ class Series:
         first, last = self.periods[0, 0], self.periods[-1, 1]
         return float(first if self.since is None else self.since), float(last)
 
-    @property
+    @functools.cached_property
     def sigma(self) -> Banded | None:
         if "sigma" not in self.data.coords:
             return None

@@ -1,10 +1,12 @@
 """Code that is written once, and runs in NumPy on plain numbers and in JAX under a trace."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TypeVar
+from typing import TypeVar, dataclass_transform
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,15 @@ from jebm.core.parameters import is_traced
 Tree = TypeVar("Tree")
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def plain_pytree(cls: type[Tree]) -> type[Tree]:
+    """A frozen dataclass that is a pytree, for what a loop in Python reads at each step.
+
+    An Equinox module wraps each method that is called, which takes longer than small algebra.
+    """
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if anything is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(trees) else np
@@ -22,12 +33,22 @@ def namespace(*trees: PyTree) -> ModuleType:
 
 def as_numpy(tree: Tree) -> Tree:
     """Its arrays as NumPy's, unless any is traced. Each operation on JAX's would be compiled."""
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return tree if is_traced(leaves) else jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def choose(condition: Bool[Array, ""], first: Tree, second: Tree) -> Tree:
     xp = namespace(condition, first, second)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), first, second)
+
+
+def branch(
+    condition: Bool[Array, ""], first: Callable[[], Tree], second: Callable[[], Tree]
+) -> Tree:
+    """Like `choose`, but what is not chosen is computed only if the condition is traced."""
+    if is_traced(condition):
+        return choose(condition, first(), second())
+    return first() if condition else second()
 
 
 def loop(

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jebm.core.arrays import as_numpy, namespace
+from jebm.core.arrays import as_numpy, namespace, plain_pytree
 from jebm.core.parameters import Domain, Scalar, as_array, is_traced, require
 from jebm.core.paths import element_path, integers_under, numbers_under, parameter
 from jebm.inference.linear import Square, half_solve
@@ -46,7 +46,8 @@ def _share_of_gap(logit: Elements) -> Elements:
     return odds / (1 + odds)
 
 
-class Axis(eqx.Module):
+@plain_pytree
+class Axis:
     """One free number or array: its logit between two bounds, its logarithm beyond one bound."""
 
     path: str = eqx.field(static=True)
@@ -69,7 +70,7 @@ class Axis(eqx.Module):
         return math.isfinite(self.low) or math.isfinite(self.high)
 
     def value(self, z: Elements) -> Elements:
-        xp = namespace(self, z)
+        xp = namespace(z)
         if math.isfinite(self.low) and math.isfinite(self.high):
             gap = (self.high - self.low) * _share_of_gap(z)
             return xp.where(z < 0, self.low + gap, self.high - gap)
@@ -79,7 +80,7 @@ class Axis(eqx.Module):
 
     def slope(self, z: Elements) -> Elements:
         """The derivative of `value`."""
-        xp = namespace(self, z)
+        xp = namespace(z)
         if math.isfinite(self.low) and math.isfinite(self.high):
             return (self.high - self.low) * _share_of_gap(z) * (1 - _share_of_gap(z))
         if not self.is_bounded:
@@ -131,7 +132,8 @@ def _whitening(names: list[str], groups: list[Correlated]) -> Square:
     return whitening
 
 
-class Coordinates(eqx.Module):
+@plain_pytree
+class Coordinates:
     """The axes of all the free paths, end to end in one vector."""
 
     axes: tuple[Axis, ...]
@@ -195,8 +197,9 @@ class Coordinates(eqx.Module):
         return {a.path: flat[..., part].reshape(batch + a.shape) for a, part in self.slices()}
 
     def _each(self, function: Callable[[Axis, Elements], Elements], flat: Point) -> Point:
+        flat = as_numpy(flat)
         with np.errstate(all="ignore"):
-            parts = [function(axis, as_numpy(flat)[..., part]) for axis, part in self.slices()]
+            parts = [function(axis, flat[..., part]) for axis, part in self.slices()]
         return namespace(parts).concatenate(parts, axis=-1)
 
     def values(self, z: Point) -> Point:
@@ -210,8 +213,8 @@ class Coordinates(eqx.Module):
 
     def extents(self, z: Point) -> Point:
         """The step in each coordinate that is as large as its value or its start."""
-        xp = namespace(self, z)
-        units = xp.concatenate([axis.unit for axis in self.axes])
+        xp = namespace(z, parts := [axis.unit for axis in self.axes])
+        units = xp.concatenate(parts)
         return xp.maximum(xp.where(self.bounded, units / self.slopes(z), xp.abs(z)), 1.0)
 
     def point(self, model: PyTree, changes: Mapping[str, ArrayLike]) -> Point:

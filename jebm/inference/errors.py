@@ -33,7 +33,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jebm.core.arrays import as_numpy, namespace
+from jebm.core.arrays import as_numpy, namespace, plain_pytree
 from jebm.core.parameters import POSITIVE, Record, Scalar, as_array, is_traced, require
 from jebm.inference.linear import half_solve
 from jebm.staging.standalone import Standalone
@@ -233,7 +233,8 @@ class Conditional(Pooled):
         return {}
 
 
-class Dataset(eqx.Module):
+@plain_pytree
+class Dataset:
     """Observations with their error model. `table` holds zero where a value is missing."""
 
     name: str = eqx.field(static=True)
@@ -362,6 +363,7 @@ class Dataset(eqx.Module):
         return penalty
 
 
+@plain_pytree
 class ConditionalDataset(Dataset):
     """Observations for which `predict` gives four tables, stacked along a first axis.
 

@@ -119,8 +119,9 @@ def decompose(jacobian: Jacobian) -> Decomposition:
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
     norms = xp.linalg.norm(jacobian, axis=0)
     norms = xp.where(norms > 0, norms, 1.0)
-    missing = max(0, jacobian.shape[1] - jacobian.shape[0])
-    scaled = xp.pad(jacobian / norms[None], ((0, missing), (0, 0)))
+    scaled = jacobian / norms[None]
+    if (missing := jacobian.shape[1] - jacobian.shape[0]) > 0:
+        scaled = xp.pad(scaled, ((0, missing), (0, 0)))
     left, singular, right = xp.linalg.svd(scaled, full_matrices=False)
     kept = singular > xp.finfo(singular.dtype).eps ** (2 / 3)
     return Decomposition(left[: len(jacobian)], singular, right, norms, kept)

@@ -29,6 +29,7 @@ many orders of magnitude away. If some directions have no effect, it also tries 
 along them. A probe that gains sets the search going again.
 
 Under a trace every branch is computed and `where` picks one, so the code has flags for ifs.
+The costly ones are a `branch`, of which a plain search computes one side.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jebm.core.arrays import choose, namespace
+from jebm.core.arrays import branch, choose, namespace
 from jebm.core.parameters import Scalar
 from jebm.inference.coordinates import Chart, Mask, Point
 from jebm.inference.linear import Decomposition, decompose, numpy_or_compiled
@@ -244,7 +245,9 @@ def _propose(search: Search, chart: Chart, moving: Mask) -> Search:
     reach = xp.where(search.walled, xp.abs(z) * xp.minimum(1.0, 0.75 / search.radius), scale)
     reach = xp.where(chart.bounded, xp.minimum(1.0, _LONGEST_STEP / search.radius), reach)
     step, predicted = _bounded_step(model, reach, search.radius)
-    trial = z + xp.where(over, _probe(search, model, chart, moving, scale), step * reach)
+    trial = z + branch(
+        over, lambda: _probe(search, model, chart, moving, scale), lambda: step * reach
+    )
     return search._replace(
         trial=trial.astype(z.dtype),
         predicted=predicted.astype(z.dtype),
@@ -304,7 +307,9 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
     gained &= accepted
 
     retry = valid & ~(accepted | probing | search.corrected)
-    correction, promising = _correction(search, found, moving)
+    correction, promising = branch(
+        retry, lambda: _correction(search, found, moving), lambda: (0 * search.z, retry)
+    )
     trial = (search.trial + correction).astype(residuals.dtype)
     again = search._replace(trial=trial, steps=search.steps + 1, corrected=retry)
 
@@ -328,7 +333,7 @@ def advance(search: Search, found: Local, chart: Chart, moving: Mask) -> tuple[S
         probes=xp.where(escaped, 0, search.probes),
         corrected=xp.zeros((), bool),
     )
-    return choose(retry & promising, again, _propose(search, chart, moving)), accepted
+    return branch(promising, lambda: again, lambda: _propose(search, chart, moving)), accepted
 
 
 @numpy_or_compiled
