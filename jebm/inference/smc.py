@@ -1,6 +1,6 @@
 """Sequential Monte Carlo from Laplace's approximation, which needs no derivative and no warm-up.
 
-Draws of the approximation q, with slightly heavier tails, get the weights π / q of the exact
+Draws of the approximation q, with heavier tails, get the weights π / q of the exact
 posterior π. If enough of them still count, that is all, and is importance sampling. Otherwise the
 draws pass through the distributions q¹⁻ᵝ πᵝ, with β rising as fast as the weights allow. At each
 stage they are resampled by weight, and then moved by Metropolis steps until they have forgotten
@@ -38,6 +38,7 @@ _USUAL_MOVES, _MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 10, 60, 40, 8
 _ALLOWED_BEND = 1.5
 # Fewer draws could not estimate the covariance by which they move.
 _FEWEST = 512
+_FEW = 6
 
 
 class Draws(NamedTuple):
@@ -53,19 +54,28 @@ class Draws(NamedTuple):
     effective: float
 
 
-def _freedom(size: int) -> int:
-    """Of the Student's t that is q. With more dimensions, the same tails would waste more draws."""
-    return 3 + 3 * size // 2
+class _Student(NamedTuple):
+    """A standard Student's t of `size` numbers."""
 
+    size: int
+    freedom: int
 
-def _student(count: int, size: int, generator: np.random.Generator) -> Positions:
-    stretch = np.sqrt(_freedom(size) / generator.chisquare(_freedom(size), (count, 1)))
-    return generator.normal(size=(count, size)) * stretch
+    @classmethod
+    def for_weights(cls, size: int) -> "_Student":
+        """With more dimensions, the same tails would waste more draws."""
+        return cls(size, 3 + 3 * size // 2)
 
+    @classmethod
+    def for_moves(cls, size: int) -> "_Student":
+        """In a few dimensions heavier tails cost little, and reach what moves are slow to fill."""
+        return cls(size, max(2, size)) if size <= _FEW else cls.for_weights(size)
 
-def _log_student(positions: Positions) -> OfEachDraw:
-    size = positions.shape[1]
-    return -(_freedom(size) + size) / 2 * np.log1p((positions**2).sum(axis=1) / _freedom(size))
+    def draw(self, count: int, generator: np.random.Generator) -> Positions:
+        stretch = np.sqrt(self.freedom / generator.chisquare(self.freedom, (count, 1)))
+        return generator.normal(size=(count, self.size)) * stretch
+
+    def log_density(self, positions: Positions) -> OfEachDraw:
+        return -(self.freedom + self.size) / 2 * np.log1p((positions**2).sum(axis=1) / self.freedom)
 
 
 def _weights(ratios: OfEachDraw, rise: float) -> OfEachDraw:
@@ -104,17 +114,17 @@ def _refreshed(
     factor = np.linalg.cholesky(covariance + 1e-3 * np.diag(covariance.diagonal() + 1e-12))
     chosen = generator.permutation(_resampled(weights, count, generator))
     first = white = np.linalg.solve(factor, (x[chosen] - mean).T).T
-    densities, freedom = densities[chosen], _freedom(size)
+    densities, q = densities[chosen], _Student.for_moves(size)
 
     def excess(white: Positions, densities: OfEachDraw) -> OfEachDraw:
         """The log of the stage's density over the one that a step leaves unchanged."""
-        start = _log_student(mean + white @ factor.T)
-        return power * densities + (1 - power) * start - _log_student(white)
+        start = q.log_density(mean + white @ factor.T)
+        return power * densities + (1 - power) * start - q.log_density(white)
 
     length = memory = 1.0
     for _ in range(_MOST_MOVES):
         # A Student's t is a normal distribution with a random variance, which is drawn first.
-        variance = (freedom + (white**2).sum(axis=1)) / generator.chisquare(freedom + size, count)
+        variance = (q.freedom + (white**2).sum(1)) / generator.chisquare(q.freedom + size, count)
         shocks = np.sqrt(variance)[:, None] * generator.normal(size=(count, size))
         trial = math.sqrt(1 - length**2) * white + length * shocks
         there = density(mean + trial @ factor.T)
@@ -147,12 +157,13 @@ def weighted_draws(
     density: LogDensity, size: int, count: int, generator: np.random.Generator
 ) -> Draws:
     """So many draws of a density of `size` numbers that is roughly a standard normal one."""
-    x = _student(count, size, generator)
+    q = _Student.for_moves(size)
+    x = q.draw(count, generator)
     densities, effective, power = density(x), float(count), 0.0
     if np.isfinite(densities).sum() < 2 * size + 10:
         raise ValueError("The model fails at nearly all draws around the fit; narrow the priors.")
     for _ in range(_MOST_STAGES):
-        ratios = densities - _log_student(x)
+        ratios = densities - q.log_density(x)
         rise = _rise(ratios, 1 - power)
         weights = _weights(ratios, rise)
         draws = Draws(x, densities, weights, effective / count / np.sum(weights**2))
@@ -177,11 +188,12 @@ def weighted_values(
     """The function at `best` and then at weighted draws, which are the same at each call."""
     at, values = density.compiled(6 * count, 0.0), for_rows(function, best, count)
     generator, flats, ratios = np.random.default_rng(0), [], np.zeros(0)
+    q = _Student.for_weights(density.size)
     # If the weights are not far from enough, more draws cost less than moves.
     for _ in range(_MOST_BATCHES):
-        found = at(positions := _student(count, density.size, generator))
+        found = at(positions := q.draw(count, generator))
         flats.append(found.flat)
-        ratios = np.append(ratios, found.density - _log_student(positions))
+        ratios = np.append(ratios, found.density - q.log_density(positions))
         with np.errstate(invalid="ignore"):
             weights = _weights(ratios, 1.0)
         if 1 / np.sum(weights**2) >= _SHARE * count:

@@ -137,8 +137,14 @@ class Standalone:
         return _Signature(structure, others, kinds, self._calls, x64, is_own), arrays
 
     def is_harmless(self, *like: ArrayLike) -> bool:
-        """Whether such calls take little memory and may overlap. Nothing is compiled for this."""
-        trace = _trace(self._bound(like)[0])
+        """Whether such calls can be traced, take little memory and may overlap.
+
+        Nothing is compiled for this.
+        """
+        try:
+            trace = _trace(self._bound(like)[0])
+        except Exception:  # An operation may refuse to be batched in any way.
+            return False
         return trace.may_overlap and trace.is_compact
 
     def begin_compiling(self, *like: ArrayLike) -> None:

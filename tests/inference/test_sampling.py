@@ -165,6 +165,34 @@ def test_weighted_draws_give_an_interval_by_one_batch_by_more_and_by_stages(
     np.testing.assert_allclose(np.log([found.value, found.low, found.high])[:, 0], exact, atol=0.03)
 
 
+def test_smc_fills_a_tail_that_is_far_longer_than_laplaces():
+    """A short record of one box hardly bounds its feedback from below."""
+    t = np.arange(1, 16.0)
+
+    def warming(m):
+        return 3.7 / m["B"] * (1 - jnp.exp(-m["B"] * t[None] / m["C"]))
+
+    y = warming({"B": 1.2, "C": 12.0}) + np.random.default_rng(3).normal(0, 0.3, (1, 15))
+    free = {"B": jebm.LogNormal(1, 0.7), "C": (1, 40)}
+    result = jebm.fit({"B": 1.0, "C": 10.0}, warming, y, free, 0.3)
+    B, C = (
+        a.reshape(-1, 1) for a in np.meshgrid(np.geomspace(0.03, 5, 400), np.arange(1, 40, 0.2))
+    )
+    misfit = np.sum((np.asarray(warming({"B": B, "C": C})) - y) ** 2, axis=1) / 0.3**2
+    weights = np.exp(-misfit / 2 - np.log(B[:, 0]) ** 2 / (2 * 0.7**2))
+    limit = smc.weighted_quantiles(B[:, 0], weights, [0.05])
+    drawn = result.sample(jax.random.key(0), 1000, "smc", chains=20).posterior["B"].values
+    assert np.mean(drawn < limit) == pytest.approx(0.05, abs=0.007)
+
+
+def test_a_function_that_cannot_be_batched_is_taken_at_each_draw_in_turn(linear):
+    def outside(m):
+        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), float), m["a"])
+
+    drawn = linear.sample(jax.random.key(0), 50, "smc", derived={"e": outside}).posterior
+    np.testing.assert_allclose(drawn["e"], np.exp(drawn["a"]))
+
+
 def test_smc_draws_a_number_whose_best_value_is_its_bound():
     result = jebm.fit({"a": 1.0}, lambda m: m["a"][None], [-1.0], {"a": (0, None)}, 1.0)
     drawn = result.sample(jax.random.key(1), 3000, "smc").posterior["a"]
