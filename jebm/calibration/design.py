@@ -57,6 +57,7 @@ from jebm.inference.result import FitResult, completed
 from jebm.models.base import EnergyBalance
 from jebm.models.plausibility import warn_of_units
 from jebm.models.sphere import SphereEBM
+from jebm.physics.feedback import DelayedFeedback
 from jebm.physics.ocean import Depths, LayeredOcean, depths_text
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.spaces.icosphere import Icosphere, unit_vectors
@@ -271,6 +272,11 @@ def _with_model_errors(targets: dict[str, Target]) -> dict[str, Target]:
     return {name: target for name, target in targets.items() if target.error_model == "model"}
 
 
+def _rests(process: object) -> bool:
+    """Whether it is known to give no heat while the anomaly has always been zero."""
+    return isinstance(process, DelayedFeedback) and process.reference is None
+
+
 def _planned(
     model: EnergyBalance, experiment: Experiment, draft: Simulation
 ) -> tuple[Simulation, dict[str, Target]]:
@@ -433,6 +439,10 @@ class Design(eqx.Module):
             is_unforced = is_number(model.forcing) and not np.any(model.forcing)
             may_move = (
                 model.series or simulation.free or simulation.changes or holds_user_code(model)
+            )
+            # Anomalies start from zero, which a process may leave at once.
+            may_move = may_move or (
+                model.of_anomalies and not all(map(_rests, model.processes.values()))
             )
             are_changes = noisy.keys() == targets.keys() and not any(
                 t.absolute for t in noisy.values()

@@ -128,7 +128,7 @@ def to_fair(fitted: Calibration | EnergyBalance | PathLike) -> FairParameters:
             raise ValueError("The fit did not converge, so it has no parameters for FaIR.")
         model, is_stochastic = fitted.model, any(fitted.problem.variabilities)
     elif isinstance(fitted, EnergyBalance):
-        model, is_stochastic = fitted, isinstance(fitted.noise, tuple)
+        model, is_stochastic = fitted, isinstance(fitted.noise, list | tuple)
     else:
         stored = load_stored_fit(fitted)
         model, is_stochastic = stored.model, stored.is_stochastic

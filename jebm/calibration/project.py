@@ -300,9 +300,10 @@ def project(
         good = np.isfinite(runs).all(axis=(1, 2))
         if not good.all():
             remarks.append(f"The runs of {(~good).sum()} more draws failed, and are left out.")
+        # The weather is drawn last, so that a seed gives the same members with it and without.
+        runs = runs * generator.lognormal(*unseen, (len(runs), 1, 1)).astype(runs.dtype)
         paths = weather_paths(noise[:, :-1], runs[good][..., :-1].shape, generator)
         paths = np.pad(paths, ((0, 0), (0, 0), (0, 1)))
-        runs = runs * generator.lognormal(*unseen, (len(runs), 1, 1)).astype(runs.dtype)
         spread, usable = Sampled(runs[good], paths, posterior.by_path(points[good])), good.any()
     if not (np.isfinite(best).all() and usable.all()):
         raise ValueError("The model blows up under this scenario; check that it is in W m-2.")

@@ -170,6 +170,9 @@ def test_a_stochastic_emulator_finds_the_noise_of_a_run_and_projects_and_exports
         jebm.project(tmp_path, "abrupt-4xCO2", draws=400, weather=w).samples.global_warming.values
         for w in (False, True)
     )
+    unseen = (jebm.project(tmp_path, "1pctCO2", draws=400, weather=w) for w in (False, True))
+    paired = np.subtract(*(p.samples.global_warming.values[:, -1] for p in unseen))
+    assert paired.var() == pytest.approx(long.var(), rel=0.25)
     for lag in (0, 1, 5):
         found, expected = (
             np.mean(a[..., lag:] * a[..., : a.shape[-1] - lag]) for a in (windy - calm, long)
@@ -189,9 +192,17 @@ def test_a_stochastic_emulator_finds_the_noise_of_a_run_and_projects_and_exports
 def test_fair_gets_the_noise_of_a_list_at_a_rate_that_it_can_step():
     lone = jebm.replace(boxes(), {"noise": jebm.WhiteNoise(1)})
     assert "stochastic_run" not in jebm.to_fair(lone)
+    assert jebm.to_fair(jebm.replace(lone, {"noise": [lone.noise]}))["stochastic_run"]
     quick = jebm.to_fair(jebm.replace(boxes(), {"noise.0.timescale": 0.02}))
     assert quick["gamma_autocorrelation"] == 20
     assert (quick["sigma_eta"] / 20) ** 2 == pytest.approx(2 * 0.02 * RED**2)
+
+
+def test_a_control_run_that_a_process_warms_is_fitted_about_that_warming():
+    pull = jebm.DelayedFeedback(jebm.Exponential(1), 1, reference=2)
+    model = jebm.GlobalEBM(B=1.5, noise=jebm.WhiteNoise(0.5), processes={"pull": pull})
+    design = Design.of(model, jebm.Experiment(None, np.ones(60), errors="model"), ["B"])
+    assert jax.jit(design.predict.__call__)(design.model)[0, -1, 0] == pytest.approx(2 / 2.5, 1e-4)
 
 
 def test_bad_uses_of_the_models_errors_are_named():
