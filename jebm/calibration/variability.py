@@ -23,12 +23,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jebm.calibration.simulation import Bounds, Simulation
+from jebm.core.arrays import full_precision
 from jebm.core.messages import warn
 from jebm.core.parameters import as_scalar
+from jebm.inference.linear import Square
 from jebm.models.base import EnergyBalance
+from jebm.numerics.matrices import Vector
 from jebm.studies.response import (
     LinearResponse,
     covariances,
@@ -61,26 +64,58 @@ class _Windows(NamedTuple):
     firsts: Int[np.ndarray, "*windows size"]
 
 
+def _relative(values: Float[Array, "size columns"], window: _Windows) -> Array:
+    """Each row less the first of its output, if that has an unknown baseline."""
+    return values - jnp.where(window.is_relative[:, None], values[window.firsts], 0.0)
+
+
+def _factor(matrix: Square, window: _Windows) -> Square:
+    """The Cholesky factor L of the covariance of the relative values."""
+    # A first value is then zero. With this variance its density is one, so it counts for nothing.
+    is_first = window.is_relative & (window.firsts == jnp.arange(len(matrix)))
+    matrix = _relative(_relative(matrix, window).T, window) + jnp.diag(is_first / (2 * math.pi))
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@jax.custom_jvp
+def _given_earlier(matrix: Square, misfits: Vector, window: _Windows) -> Float[Array, "2 size"]:
+    """What the earlier values leave unexplained of each misfit, and its standard deviation."""
+    factor = _factor(matrix, window)
+    units = solve_triangular(factor, _relative(misfits[:, None], window), lower=True)[:, 0]
+    return jnp.stack([units * jnp.diagonal(factor), jnp.diagonal(factor)])
+
+
+@_given_earlier.defjvp
+@full_precision()
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """One product of matrices for each tangent, where the factor's own rule takes three.
+
+    If W turns the misfits into independent ones, L changes by L times the lower half of
+    M = W dA Wᵀ. Only the diagonal of M and its product with one vector are needed, and both are
+    sums along the rows of W dA.
+    """
+    (matrix, misfits, window), (change, shift, _) = primals, tangents
+    factor, size = _factor(matrix, window), len(matrix)
+    whitening = solve_triangular(factor, _relative(jnp.eye(size), window), lower=True)
+    spread, units, half = jnp.diagonal(factor), whitening @ misfits, whitening @ change
+    earlier = jnp.tri(size, k=-1) @ (units[:, None] * whitening)
+    rates = [whitening @ shift - (half * earlier).sum(axis=1), (half * whitening).sum(axis=1) / 2]
+    return jnp.stack([units * spread, spread]), jnp.stack(rates) * spread[None]
+
+
 def _innovations(
     covariance: Float[Array, "lags outputs outputs"],
     misfits: Float[Array, " all"],
     stated: Float[Array, " all"],
     window: _Windows,
 ) -> Float[Array, "2 size"]:
-    """What the earlier values leave unexplained of each misfit, and its standard deviation."""
-    places, rows, outputs, is_relative, firsts = window
-    lower = covariance[jnp.abs(rows[:, None] - rows[None]), outputs[:, None], outputs[None]]
-    matrix = jnp.tril(lower) + jnp.tril(lower, -1).T + jnp.diag(stated[places] ** 2)
-
-    def relative(values: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
-        return values - jnp.where(is_relative[:, None], values[firsts], 0.0)
-
-    # A first value is then zero. With this variance its density is one, so it counts for nothing.
-    is_first = is_relative & (firsts == jnp.arange(len(firsts)))
-    matrix = relative(relative(matrix).T) + jnp.diag(is_first / (2 * math.pi))
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    units = solve_triangular(factor, relative(misfits[places, None]), lower=True)[:, 0]
-    return jnp.stack([units * jnp.diagonal(factor), jnp.diagonal(factor)])
+    """`_given_earlier` for one window, whose covariances are fetched from those by lag."""
+    places, rows, outputs, *_ = window
+    pairs = jnp.indices((len(places), len(places)))
+    later, earlier = pairs.max(axis=0), pairs.min(axis=0)
+    entries = rows[later] - rows[earlier], outputs[later], outputs[earlier]
+    matrix = covariance.ravel()[jnp.ravel_multi_index(entries, covariance.shape, mode="clip")]
+    return _given_earlier(matrix + jnp.diag(stated[places] ** 2), misfits[places], window)
 
 
 def unforced_response(

@@ -1,68 +1,17 @@
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import block_diag, expm
+from jax.test_util import check_grads
 
 import jebm
 from experiments.fits import variability
+from experiments.peers.kalman import Boxes
 from jebm.calibration.design import Design
+from jebm.calibration.variability import _innovations
 from jebm.inference.errors import Dataset
 
-B, C, COUPLING, EFFICACY, TIMESCALE, RED, PERSISTENCE, WHITE = 1.1, 6, 0.8, 1.3, 90, 0.6, 0.4, 0.5
-
-
-def boxes(**options):
-    ocean = jebm.OceanMemory(jebm.Exponential(TIMESCALE), COUPLING, efficacy=EFFICACY)
-    noise = [jebm.RedNoise(RED, PERSISTENCE), jebm.WhiteNoise(WHITE, radiative=False)]
-    return jebm.GlobalEBM(B=B, heat_capacity=C, ocean_memory=ocean, noise=noise, **options)
-
-
-def state_space(step=1.0):
-    """One step of the red noise, the two boxes, and the step's means of temperature and flux."""
-    felt, lost = EFFICACY * COUPLING, (EFFICACY - 1) * COUPLING
-    rates = np.zeros((5, 5))
-    rates[:, :3] = [
-        [-1 / PERSISTENCE, 0, 0],
-        [1 / C, -(B + felt) / C, felt / C],
-        [0, 1 / TIMESCALE, -1 / TIMESCALE],
-        [0, 1 / step, 0],
-        [1 / step, -(B + lost) / step, lost / step],
-    ]
-    shocks = np.diag([2 * RED**2 / PERSISTENCE, (WHITE / C) ** 2, 0, 0, 0])
-    # Van Loan's block matrix gives the covariance that a step adds.
-    blocks = expm(step * np.block([[-rates, shocks], [0 * rates, rates.T]]))
-    advance = blocks[5:, 5:].T
-    added, advance = advance @ blocks[:5, 5:], advance * [1, 1, 1, 0, 0]
-    stationary = np.linalg.solve(np.eye(25) - np.kron(advance, advance), added.ravel())
-    return advance, added, stationary.reshape(5, 5)
-
-
-def simulated(rows, seed, step=1.0):
-    advance, added, stationary = state_space(step)
-    generator = np.random.default_rng(seed)
-    states = [generator.multivariate_normal(np.zeros(5), stationary)]
-    for shock in generator.multivariate_normal(np.zeros(5), added, rows - 1):
-        states.append(advance @ states[-1] + shock)
-    return np.array(states)[:, 3:]
-
-
-def kalman(data, sigma=(0, 0), unknown=(False, False), step=1.0):
-    """The log likelihood of each row. An unknown baseline is a state with a very wide prior."""
-    advance, added, covariance = state_space(step)
-    wide = 1e7
-    advance, added = block_diag(advance, np.eye(2)), block_diag(added, np.zeros((2, 2)))
-    covariance, mean = block_diag(covariance, np.diag(wide * np.array(unknown))), np.zeros(7)
-    covariance, found = covariance.astype(np.longdouble), np.zeros(len(data))
-    for row, values in enumerate(data):
-        for column in np.flatnonzero(np.isfinite(values)):
-            seen = np.eye(7)[3 + column] + np.eye(7)[5 + column]
-            variance = seen @ covariance @ seen + sigma[column] ** 2
-            surprise, gain = values[column] - seen @ mean, covariance @ seen / variance
-            found[row] -= (surprise**2 / variance + np.log(2 * np.pi * variance)) / 2
-            mean, covariance = mean + gain * surprise, covariance - variance * np.outer(gain, gain)
-        mean, covariance = advance @ mean, advance @ covariance @ advance.T + added
-    found[0] += sum(unknown) * np.log(2 * np.pi * wide) / 2
-    return found
+TRUTH = Boxes()
+boxes, simulated, kalman = TRUTH.model, TRUTH.simulated, TRUTH.log_likelihoods
 
 
 def log_likelihood(model, experiments):
@@ -82,6 +31,17 @@ def test_the_likelihood_is_a_kalman_filters_with_gaps_errors_and_a_baseline():
     experiment = jebm.Experiment(None, *data.T, errors="model", **options)
     expected = kalman(data, (0.03, 0.1), (True, False)).sum()
     assert log_likelihood(boxes(), experiment) == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_innovations_have_the_derivatives_of_their_differences():
+    data = simulated(12, 0)
+    data[3, 0] = np.nan
+    experiment = jebm.Experiment(None, *data.T, errors="model", baseline="unknown")
+    (part,) = Design.of(boxes(), experiment, ["B"]).variabilities
+    window = jax.tree.map(lambda a: jax.numpy.asarray(a[0]), part.windows)
+    covariance = 0.6 ** np.arange(12)[:, None, None] * np.array([[1, 0.3], [0.3, 2]])
+    innovations = jax.jit(lambda *given: _innovations(*given, window))
+    check_grads(innovations, (covariance, part.observed, np.full(24, 0.2)), 2, eps=1e-5)
 
 
 @pytest.mark.slow
@@ -113,7 +73,7 @@ def test_a_long_record_is_close_to_exact_and_says_that_it_is_not():
     assert "Vecchia's approximation" in note
 
 
-def test_a_fit_ends_at_the_kalman_filters_maximum_and_scores_the_held_out_years(monkeypatch):
+def test_a_fit_ends_at_the_kalman_filters_maximum_and_scores_the_held_out_years():
     data = simulated(130, 5)
     start = jebm.replace(boxes(), {"B": 3.0, "noise.0.std": 0.05, "noise.1.std": 4.0})
     experiment = jebm.Experiment(None, *data.T, errors="model", until=99)
@@ -121,9 +81,7 @@ def test_a_fit_ends_at_the_kalman_filters_maximum_and_scores_the_held_out_years(
     best = np.array(list(fitted.result.values.values()))
 
     def at(values):
-        for name, value in zip(("B", "RED", "WHITE"), values, strict=True):
-            monkeypatch.setitem(globals(), name, value)
-        return kalman(data)
+        return Boxes(values[0], red=values[1], white=values[2]).log_likelihoods(data)
 
     assert fitted.converged
     assert fitted.result.log_likelihood == pytest.approx(at(best)[:100].sum(), abs=1e-6)
@@ -159,7 +117,7 @@ def test_a_stochastic_emulator_finds_the_noise_of_a_run_and_projects_and_exports
     flux = run.net_flux + run.noise[:, 0]
     fitted = jebm.emulate(run.global_mean, flux, kernel="exponential", errors="model")
     result = fitted.result
-    for path, value in {"noise.0.std": RED, "noise.1.std": WHITE, "B": B}.items():
+    for path, value in {"noise.0.std": TRUTH.red, "noise.1.std": TRUTH.white, "B": TRUTH.B}.items():
         assert abs(result.values[path] - value) < 3 * result.stderr[path] < value
 
     # The weather of the projection is that of long runs of the fitted model.
@@ -195,7 +153,7 @@ def test_fair_gets_the_noise_of_a_list_at_a_rate_that_it_can_step():
     assert jebm.to_fair(jebm.replace(lone, {"noise": [lone.noise]}))["stochastic_run"]
     quick = jebm.to_fair(jebm.replace(boxes(), {"noise.0.timescale": 0.02}))
     assert quick["gamma_autocorrelation"] == 20
-    assert (quick["sigma_eta"] / 20) ** 2 == pytest.approx(2 * 0.02 * RED**2)
+    assert (quick["sigma_eta"] / 20) ** 2 == pytest.approx(2 * 0.02 * TRUTH.red**2)
 
 
 def test_a_control_run_that_a_process_warms_is_fitted_about_that_warming():
