@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.report import OUTPUT, begin, markdown, table
-from experiments.speed import growth, precision, spaces, start, zonal
+from experiments.speed import growth, precision, science, spaces, start, zonal
 from experiments.speed.rows import Curve, Row
 from experiments.speed.timing import in_new_process
 
@@ -27,6 +27,7 @@ CASES = {
         *(zonal.climlab, zonal.memory, zonal.stepper, zonal.diffusivity, zonal.fit),
         *(precision.jitcdde, precision.diffrax),
         *(spaces.sphere, spaces.fractional, spaces.adi),
+        *(science.posterior, science.batch, science.kalman),
         *(growth.fair, growth.ensemble, growth.records),
     )
 }

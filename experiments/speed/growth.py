@@ -12,7 +12,7 @@ import numpy as np
 import jebm
 from experiments.report import begin
 from experiments.speed.rows import Rows, cost, speed
-from experiments.speed.timing import in_new_process, once, race
+from experiments.speed.timing import Compiled, in_new_process, once, race
 from experiments.speed.zonal import final_mean
 
 
@@ -42,22 +42,23 @@ def fair() -> Rows:
     model = jebm.GlobalEBM(forcing=forcing, ocean_memory=ocean)
     vary = {"B": rng.uniform(0.8, 1.8, 1000), "ocean_memory.coupling": rng.uniform(0.4, 1, 1000)}
 
-    def yearly(model: jebm.GlobalEBM, steps: int = 4) -> jax.Array:
-        return model.run(350, 1 / steps, save_every=steps).global_mean
+    def yearly(model: jebm.GlobalEBM, steps: int = 1) -> jax.Array:
+        return model.run(350, 1 / steps, method=jebm.Theta(), save_every=steps).global_mean
 
     members = [{path: values[k] for path, values in vary.items()} for k in range(1000)]
     layers = [jebm.to_fair(jebm.replace(model, changes)) for changes in members]
     # FaIR holds its forcing through each year, so it is given the value of the year's middle.
     middles = np.asarray(forcing(np.arange(1749.5, 2100)))
     peer = partial(fair_layers.warming, fair_layers.prepared(layers, middles))
-    ours = partial(jebm.ensemble, model, yearly, vary, progress=False)
-    first = once(ours)
+    ours = partial(jebm.ensemble, model, yearly, progress=False)
+    plain, ours = partial(ours, vary), Compiled(ours, vary)
     exact = yearly(jebm.replace(model, members[0]), 200)
     errors = [np.abs(runs[0] - exact).max() for runs in (ours().values, peer())]
     assert errors[0] < errors[1] < 0.1
-    mine, theirs = race(ours, peer, rounds=3)
+    mine, unjitted, theirs = race(ours, plain, peer, rounds=3)
     case = f"1,000 members of a global emulator, 350 years, error {errors[0]:.1g} K"
-    yield speed(case, mine, first - mine, f"FaIR, error {errors[1]:.1g} K", theirs)
+    yield speed(case, mine, ours.seconds, f"FaIR, error {errors[1]:.1g} K", theirs)
+    yield speed("The same without `jax.jit` around it", unjitted, None, "FaIR", theirs)
 
 
 def _peak_megabytes(function: Callable[[], object]) -> float:

@@ -10,7 +10,7 @@ from experiments.report import begin, data_folder
 from experiments.speed.rows import Row, Rows, cost, duration
 from experiments.speed.timing import in_new_process, once
 
-UNIT = "import jax, equinox"
+UNIT, UNIT_NAME = "import jax, equinox", "importing JAX and Equinox"
 LINE = """
 import jax, numpy as np, jebm
 jax.config.update("jax_enable_x64", True)
@@ -19,18 +19,27 @@ y = 0.02 * t + 0.1 * np.random.default_rng(0).normal(size=100)
 line = lambda m: m["a"] * t + m["b"]
 print(jebm.fit({"a": 0.0, "b": 0.0}, line, y, ["a", "b"], errors=jebm.AR1Errors()))
 """
+SPHERE = """
+import jax, jebm
+jax.config.update("jax_enable_x64", True)
+print(jebm.SphereEBM(4).run(1).global_mean[-1])
+"""
 _ROUNDS = 3
 
 
-def _process(code: str, **environment: str) -> float:
+def process(code: str, **environment: str) -> float:
     return once(partial(in_new_process, code, **environment))
 
 
-def _twice(*arguments: str) -> list[float]:
-    """A command with an empty cache, and then again."""
+def unit() -> float:
+    return min(process(UNIT) for _ in range(_ROUNDS))
+
+
+def command(arguments: list[str], times: int = 2) -> list[float]:
+    """With an empty cache, and then again."""
     with tempfile.TemporaryDirectory() as folder:
         code = f"import jebm.cli; jebm.cli.main({[*arguments, '--out', folder]})"
-        return [_process(code, XDG_CACHE_HOME=folder) for _ in range(2)]
+        return [process(code, XDG_CACHE_HOME=folder) for _ in range(times)]
 
 
 def start() -> Rows:
@@ -39,15 +48,16 @@ def start() -> Rows:
     # The first process of a round reads JAX's files from the disk again, so it is not counted.
     rounds = [
         [
-            *map(_process, (UNIT, UNIT, "import jebm", LINE)),
-            *(t for c in commands for t in _twice(*c)),
+            *map(process, (UNIT, UNIT, "import jebm", LINE, SPHERE)),
+            *(t for c in commands for t in command(c)),
         ]
         for _ in range(_ROUNDS)
     ]
-    _, unit, *times = np.min(rounds, axis=0)
+    _, imported, *times = np.min(rounds, axis=0)
     cases = (
         "`import jebm`",
         "A first fit of a line with AR(1) errors",
+        "The first year of `SphereEBM(4)`",
         "`jebm fit`, empty cache",
         "`jebm fit`, second time",
         "With `--uncertainty parameters`, empty cache",
@@ -56,7 +66,7 @@ def start() -> Rows:
         "The same, second time",
     )
     for case, seconds in zip(cases, times, strict=True):
-        yield cost(case, seconds, None, "importing JAX and Equinox", unit)
+        yield cost(case, seconds, None, UNIT_NAME, imported)
 
 
 def print_first_calls() -> None:
