@@ -92,6 +92,12 @@ def _report(dataset: xr.Dataset) -> FitReport:
 def load_fit_result(folder: PathLike) -> FitReport:
     """Open what `FitResult.save` wrote, from its folder or its result.nc."""
     path = Path(folder).expanduser()
+    is_calibration = Path(path, "fit.json").is_file() and not Path(path, "result.nc").exists()
+    if is_calibration or (path.name == "fit.json" and path.is_file()):
+        raise FileNotFoundError(
+            f"{path} holds a calibration (fit.json), and not the result.nc that FitResult.save "
+            f"writes; open it with jebm.project."
+        )
     file = existing(path if path.is_file() or path.suffix == ".nc" else path / "result.nc")
     dataset = load_netcdf(file)
     version = dataset.attrs.get("format_version")
