@@ -21,16 +21,15 @@ import xarray as xr
 from jaxtyping import ArrayLike, Bool, Float
 
 from jebm.calibration.simulation import Banded, Bounds, Periods, area_weights, band_bounds
-from jebm.core.messages import printable
 from jebm.core.parameters import FINITE, POSITIVE, as_count, as_static, require
 from jebm.data.netcdf.cf import unpacked
-from jebm.data.tables.flux import read_flux
+from jebm.data.tables.flux import FLUX_LIKE, read_flux
 from jebm.data.tables.heat import read_heat_content
 from jebm.data.tables.ice import read_ice_edge
 from jebm.data.tables.meaning import UNITS, extent_of, reading_line, understood
 from jebm.data.tables.record import as_record, extent_in_latitude, is_read
 from jebm.data.tables.sources import Source, attributes_of, open_table, without_fills
-from jebm.data.tables.table import GLOBE, Description, Table, is_time_name
+from jebm.data.tables.table import GLOBE, Description, Table, is_time_name, spoken
 from jebm.data.tables.temperature import read_temperature
 from jebm.data.tables.timeline import month_lengths, timeline_of
 from jebm.physics.ocean import Depths, as_layer, depths_text
@@ -176,9 +175,9 @@ class Series:
     @property
     def unused_flux(self) -> str:
         """The end of its reading, if its source has columns of flux and none is fitted."""
-        fluxes = self.data.attrs.get("fluxes")
-        advice = "not given as the net flux, or not all of rsdt, rsut and rlut"
-        return f"; unused: {printable(fluxes)} ({advice})" if fluxes else ""
+        unused = self.data.attrs.get("reading", "").partition("; unused: ")[2]
+        has_flux = any(re.search(FLUX_LIKE, spoken(n)) for n in re.findall("'(.*?)'", unused))
+        return "; no flux is fitted (give the net flux, or all of rsdt, rsut and rlut)" * has_flux
 
     def amended(self, part: str, words: str) -> Self:
         """With one part of its reading replaced."""
@@ -347,19 +346,20 @@ def _understood(
         attributes = attributes_of(given)
         unit = str(attributes.get("units", ""))
         about = Description(quantity, "The array", str(given.name or ""), unit, attributes)
+    bounds = band_bounds(data).tolist()
+    if own_bands or bounds != [[*GLOBE]]:
+        about = about._replace(band=tuple(bounds[0]))
     # An array of no unit is in jebm's own, also where a file would have to state one.
     largest = np.nanmax(np.abs(data.values), initial=0)
     is_unstated = quantity == "heat_content" and not about.stated_unit and largest < 1e15
     units = UNITS[quantity] if is_unstated else None
-    factor, extent, parts = understood(about, largest, units)
+    factor, extent, parts, _ = understood(about, largest, units)
     origin = "option" if own_time else "file" if has_years(given) else "default"
     parts = (
         {
             "quantity": f"{quantity.replace('_', ' ')} (option)",
             "time": f"means of even periods ({origin})",
-            "extent": extent_in_latitude(
-                band_bounds(data).tolist(), "option" if own_bands else "file"
-            ),
+            "extent": extent_in_latitude(bounds, "option" if own_bands else "file"),
             "errors": "sigma (file)" if "sigma" in data.coords else "none (default)",
         }
         | parts
@@ -367,7 +367,7 @@ def _understood(
     )
     if "sigma" in data.coords:
         data = data.assign_coords(sigma=abs(factor) * data.sigma)
-    kept = {key: value for key, value in about.attributes.items() if key in ("calendar", "fluxes")}
+    kept = {key: value for key, value in about.attributes.items() if key == "calendar"}
     reading = about.attributes.get("reading") if factor == 1 else None
     data = data.copy(data=factor * data.values)
     data.attrs = {
@@ -394,6 +394,20 @@ def _suits_a_reader(quantity: str, given: object) -> TypeGuard[xr.DataArray]:
     return given.ndim == 1 or (has_years(given) and is_single and not has_bands)
 
 
+def _in_bands(series: Series, bands: ArrayLike) -> Series:
+    """One series of the globe takes the option's band. Any other bands must be the option's."""
+    given, own = np.array(bands, float), series.bounds.tolist()
+    if given.shape == series.bounds.shape and np.allclose(sorted(given.tolist()), sorted(own)):
+        return series
+    if own != [[*GLOBE]] or given.shape != (1, 2) or not -90 <= given[0, 0] < given[0, 1] <= 90:
+        raise ValueError(
+            f"{series.quantity} covers {extent_in_latitude(own)}, which bands= contradicts; leave "
+            f"that out, or give one (south, north) pair for each column of a plain array."
+        )
+    labels = as_record(series.quantity, series.time, series.data.values, given).band.coords
+    return dataclasses.replace(series, data=series.data.assign_coords(labels))
+
+
 def series_of(
     quantity: str,
     given: Observed,
@@ -402,7 +416,7 @@ def series_of(
     absolute: bool,
     climatology: bool,
 ) -> Series:
-    """`time` and `bands` label a plain array. `absolute` temperatures are no anomalies."""
+    """`time` and `bands` label what has none of its own. `absolute` values are no anomalies."""
     # `read_temperature` gives only anomalies, and no reader takes months without years.
     unread = (quantity == "temperature" and absolute) or (
         climatology and getattr(given, "shape", None) == (12,)
@@ -420,6 +434,9 @@ def series_of(
     elif isinstance(given, SOURCES) or (
         not unread and bands is None and _suits_a_reader(quantity, given)
     ):
+        if bands is not None:
+            # The option settles the latitudes of a region that the source only names.
+            given = dataclasses.replace(open_table(given, None, quantity)[0], band=GLOBE)
         data = _READERS[quantity](given)
     elif isinstance(given, xr.DataArray):
         field = unpacked(given.to_dataset(name="field")).field
@@ -427,12 +444,12 @@ def series_of(
         stamps, values, bounds = _from_labelled(
             quantity, without_fills(field) if is_grid else field
         )
-        time, bands = time if stamps is None else stamps, bands if bounds is None else bounds
-        data = _from_array(quantity, values, time, bands, climatology)
+        time, own = time if stamps is None else stamps, bands if bounds is None else bounds
+        data = _from_array(quantity, values, time, own, climatology)
         if "sigma" in given.coords:
             known = given.copy(data=given.sigma.broadcast_like(given).transpose(*given.dims))
             sigma = _from_array(
-                quantity, _from_labelled(quantity, known)[1], time, bands, climatology
+                quantity, _from_labelled(quantity, known)[1], time, own, climatology
             )
             data = data.assign_coords(sigma=sigma.variable)
         data = _understood(quantity, given, data, *options)
@@ -448,6 +465,9 @@ def series_of(
     stamps = data.time.values
     step = (stamps[-1] - stamps[0]) / (len(stamps) - 1) if len(stamps) > 1 else 1.0
     series = Series(quantity, data, float(step))
+    if bands is not None:
+        series = _in_bands(series, bands)
+        series = series.amended("extent", extent_in_latitude(series.bounds.tolist(), "option"))
     return series.climatology() if climatology else series
 
 

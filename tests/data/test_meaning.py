@@ -92,6 +92,44 @@ def first(read):
         (jebm.read_flux, "year,net (outgoing - incoming)", -1),
         (jebm.read_flux, "year,OLR minus ASR", -1),
         (jebm.read_flux, "year,net longwave", "no net flux"),
+        (jebm.read_temperature, "year,t\nBP,K", "ages before"),
+        (jebm.read_temperature, "year,t\n(ka),(permil)", "ages before"),
+        (jebm.read_temperature, "year,t\nCE,mK", 0.001),
+        (jebm.read_temperature, "year,anomaly x100", "is scaled.*units="),
+        (jebm.read_temperature, "# Divide by 100 to get degrees C\nyear,t", "is scaled"),
+        (jebm.read_temperature, "# Multiply by 0.01 for changes in K\nyear,t", "is scaled"),
+        (jebm.read_temperature, "# From a 10 x 10 grid\nyear,t", 1),
+        (jebm.read_temperature, "year,d18O (permil)", "'permil', and not in K"),
+        (jebm.read_temperature, "year,anomaly (‰)", "not in K"),
+        (jebm.read_temperature, "year,growth (furlongs)", "not in K"),
+        (jebm.read_temperature, "year,anomaly (Berkeley)", 1),
+        (jebm.read_forcing, "year,volcanic (GISS)", 1),
+        (jebm.read_temperature, "year,t\n,permil", "not in K"),
+        (jebm.read_temperature, "year,anomaly since the 1850s", 1),
+        (jebm.read_temperature, "year,HadCRUT5 (infilled)", 1),
+        (jebm.read_temperature, "year,Arctic temperature", "of a region"),
+        (jebm.read_temperature, "# Northern Hemisphere means\nyear,t", "of a region"),
+        (jebm.read_temperature, "# Global means, with Arctic temperatures\nyear,t", 1),
+        (jebm.read_flux, "year,tropical net flux", "of a region"),
+        (jebm.read_forcing, "year,AOD", "something not in W m-2"),
+        (jebm.read_forcing, "year,emissions (Mt)", "'Mt', and not in W m-2"),
+        (jebm.read_forcing, "year,forcing from AOD", 1),
+        (jebm.read_forcing, "# Negative values mean cooling\nyear,total", 1),
+        (jebm.read_flux, "year,net heat loss", -1),
+        (jebm.read_flux, "year,net (W/m2; up)", -1),
+        (jebm.read_flux, "year,netUpwardFlux", -1),
+        (jebm.read_flux, "# negative values mean energy gain\nyear,net", -1),
+        (
+            jebm.read_flux,
+            "# Positive values mean that less is lost\nyear,net",
+            "no clear direction",
+        ),
+        (jebm.read_flux, "# Positive values mean the Earth gains heat\nyear,net", 1),
+        (jebm.read_flux, "# Positive values indicate a net energy loss\nyear,net", -1),
+        (jebm.read_flux, "# From OLR (up) and sunlight\nyear,net", 1),
+        (jebm.read_flux, "year,ASR - OLR", 1),
+        (jebm.read_flux, "year,OLR-ASR", -1),
+        (jebm.read_flux, "year,ASR + OLR", "no net flux"),
     ],
 )
 def test_a_stated_unit_direction_or_time_is_obeyed_or_refused(written, reader, header, expected):
@@ -138,6 +176,10 @@ def test_an_option_counts_before_the_file_and_the_reading_gives_each_origin(writ
         ("year,best full-depth", "a.csv", (0, INF)),
         ("year,heat of the upper 2000 metres", "a.csv", (0, 2000)),
         ("year,OHC 2000m+", "a.csv", (2000, INF)),
+        ("year,OHC 10-700m", "a.csv", (10, 700)),
+        ("year,heat", "EN4_700m.csv", (0, 700)),
+        ("year,OHC 0-1000 ft", "ohc_700m.csv", "an unknown depth"),
+        ("year,heat 0-1000 feet", "a.csv", "an unknown depth"),
         ("year,deep ocean 2000m", "a.csv", "an unknown depth"),
         ("year,Atlantic 0-700m", "a.csv", "a part of the ocean"),
         ("year,ground heat", "a.csv", "not the whole Earth"),
@@ -220,6 +262,11 @@ def test_labelled_arrays_with_further_axes_are_understood_as_files_are():
         ("heat,error (5-95%)", "6.579", None, 4),
         ("heat,SEM", "4", None, 4),
         ("heat,CI95_low,CI95_high", "0,15.68", None, 4),
+        ("heat,lo,hi", "0,15.68", None, 4),
+        ("heat,q025,q975", "0,15.68", None, 4),
+        ("heat,lower quartile,upper quartile", "0,5.396", None, 4),
+        ("heat,lower decile,upper decile", "0,9", None, "of a known level"),
+        ("heat,floor,ceiling", "0,9", None, "'floor', 'ceiling' (no part"),
         ("heat,lower error,upper error", "0.2,0.2", None, "around the values"),
         ("OHC 0-700m,OHC 0-2000m error", "4", None, "not clear whose"),
         ("heat,error variance", "4", None, "states no level"),
@@ -301,6 +348,59 @@ def test_attributes_and_single_labels_are_obeyed(written):
     assert jebm.read_temperature(written("year,temp_60N-90N")).south == 60
 
 
+def test_a_region_is_placed_by_its_latitudes_or_by_an_option(written):
+    def placed(given, bands):
+        return jebm.Experiment(4.0, given, bands=bands).series["temperature"]
+
+    frame = pd.DataFrame({"year": YEARS, "t": 1.0})
+    arctic = frame.assign(region="Arctic")
+    with pytest.raises(ValueError, match="of a region"):
+        jebm.read_temperature(arctic)
+    assert jebm.read_temperature(frame.assign(region="64N-90N")).south == 64
+    for given in (frame, arctic, jebm.read_temperature(frame)):
+        series = placed(given, [(66, 90)])
+        assert series.bounds.tolist() == [[66, 90]]
+        assert "extent: 66N-90N (option)" in series.data.reading
+    for given, bands in ((frame.assign(region="SH"), [(0, 90)]), (frame, [(0, 90), (-90, 0)])):
+        with pytest.raises(ValueError, match="bands= contradicts"):
+            placed(given, bands)
+    assert (
+        first(
+            jebm.read_temperature(
+                written("Region,Variable,2000,2001,2002", "GLB,t,1,2,3", values=[1])
+            )
+        )
+        == 1
+    )
+
+
+def test_a_datasets_vertical_extent_and_ancillary_variables_are_obeyed():
+    extent = {"geospatial_vertical_min": 0.0, "geospatial_vertical_max": 700.0}
+    heat = xr.DataArray([1.0, 2, 3], {"time": YEARS}, name="heat", attrs={"units": "ZJ"})
+    dataset = heat.to_dataset().assign_attrs(extent)
+    for given in (dataset, heat.assign_attrs(extent)):
+        assert jebm.read_heat_content(given).depths == (0, 700)
+    in_feet = dataset.assign_attrs(geospatial_vertical_units="ft")
+    assert np.isnan(jebm.read_heat_content(in_feet).share)
+
+    linked = heat.assign_attrs(ancillary_variables="spread").to_dataset().assign(spread=heat / 2)
+    assert "unused: 'spread' (its name states no level" in jebm.read_heat_content(linked).reading
+    linked.spread.attrs["standard_name"] = "heat_content standard_error"
+    assert first(jebm.read_heat_content(linked).sigma) == 0.5
+
+
+def test_a_part_of_a_forcing_may_have_its_own_unit_and_other_columns_are_named(written):
+    file = written("year,total (W/m2),co2 (mW/m2),solar", "{year},{value},500,0.1")
+    assert jebm.read_forcing(file).co2[0] == 0.5
+    assert "unused: 'solar' (no part" in jebm.Experiment(file, [1.0, 2, 3]).forcing_reading
+
+
+def test_a_calibrations_folder_is_told_from_that_of_a_result(tmp_path):
+    (tmp_path / "fit.json").write_text("{}")
+    with pytest.raises(FileNotFoundError, match=r"holds a calibration.*jebm\.project"):
+        jebm.load_fit_result(tmp_path)
+
+
 def test_a_column_of_co2_that_is_no_part_of_the_forcing_is_named(written):
     file = written("year,total,co2", "{year},{value},370")
     assert "unused: 'co2'" in jebm.Experiment(file, [1.0, 2, 3]).forcing_reading
@@ -367,6 +467,7 @@ def test_a_runs_years_count_from_its_first_month_and_its_unused_fluxes_are_named
     run = coupled_run(table, None, "abrupt-4xCO2")
     np.testing.assert_allclose(run.temperature, np.arange(25) / 10)
     assert "unused: 'rlut'" in run.readings["temperature"]
+    assert "no flux is fitted" in run.readings["temperature"]
     with pytest.raises(ValueError, match=r"'\(2\.5\)' in column 'rsut' is not a number"):
         coupled_run(table.assign(rsut="(2.5)", rsdt=0.0), None, "abrupt-4xCO2")
 

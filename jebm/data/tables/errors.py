@@ -1,8 +1,8 @@
 """Which columns hold the errors of which, and what standard error they state.
 
-A column is one of errors by its name. It belongs to the series whose name has its remaining words.
-If it has none, it belongs to the only series before it. It may be a standard error, a multiple of
-one, the half width of an interval, or one of two limits. One that cannot be used is named.
+A column is one of errors by its name, or as a series' ancillary variable. It belongs to the series
+whose name has its remaining words, or if it has none, to the only series before it. It may be a
+standard error, a multiple of one, the half width of an interval, or one of two limits.
 """
 
 import re
@@ -11,17 +11,17 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Float
 
-from jebm.data.tables.meaning import Parts, own_unit
+from jebm.data.tables.meaning import own_unit
 from jebm.data.tables.table import Table, plain
 from jebm.data.tables.timeline import Timeline
 
 _STANDARD = r"\b(err\d*|errors?|stderr|sem|rmse|std|stdev|\d?sd|\d?sigma|\d?σ|se)\b|\bs e$|\ds e\b"
-_SIDE = r"\b(low|upp|high)(?:er)?\b(?! ocean| layer| tropo| strato| lat| \d+ ?m)"
-_QUANTILE = r"\b[pq]\d\d?\b|\d\w* percentile|^[\d ]+$"
+_SIDE = r"\b(low?|upp|hi(?:gh)?)(?:er)?\b(?! ocean| layer| tropo| strato| lat| \d+ ?m)"
+_QUANTILE = r"\b[pq](\d\d?|025|975)\b|\d\w* percentile|^[\d ]+$"
 _ERRORS = rf"{_STANDARD}|\b(unc\d*|uncertainty|ci\d*|confidence)\b"
 _PERCENT = (
     r"(\d+(?:[.,]\d+)?) ?(?:%|(?:th|rd)[ _]percentile)"
-    r"|(?<![a-z])(?:ci|err|error|unc|lower|upper|p|q)[ _]?(\d\d?(?:\.\d)?)(?![\d.]| ?[ms])"
+    r"|(?<![a-z])(?:ci|err|error|unc|lower|upper|p|q)[ _]?(025|975|\d\d?(?:\.\d)?)(?![\d.]| ?[ms])"
 )
 _MULTIPLE = r"(?<![\d.])([1-3](?:\.\d+)?|one|two|three)[ _-]?(?:sigma|σ|s\.?[ed]|std|standard)"
 _SUBJECT = r"(?:errors?|uncertaint\w+|limits|bounds|upper)"
@@ -47,7 +47,8 @@ def _level(text: str) -> float | None:
     if ends := re.search(r"(?<![\d.])(\d\d?(?:\.\d)?)%? ?(?:-|to) ?(\d\d(?:\.\d)?) ?%", text):
         return (float(ends[2]) - float(ends[1])) / 100
     match = re.search(_PERCENT, text.lower())
-    return match and float((match[1] or match[2]).replace(",", ".")) / 100
+    digits = match and (match[1] or match[2]).replace(",", ".")
+    return float(digits) / (1000 if digits in ("025", "975") else 100) if digits else None
 
 
 def _multiple(text: str) -> float | None:
@@ -58,14 +59,18 @@ def _multiple(text: str) -> float | None:
 def _side(name: str) -> int:
     """−1 if it is named like a lower limit, 1 if like an upper one, and otherwise 0."""
     if match := re.search(_SIDE, plain(name)):
-        return -1 if match[1] == "low" else 1
+        return -1 if match[1][0] == "l" else 1
     level = _level(name) if re.search(_QUANTILE, plain(name)) else None
     return int(np.sign((level or 0.5) - 0.5))
 
 
 def _stem(table: Table, column: int) -> int | None:
-    """The column after which this one is named without a gap, as "WOse" is after "WO"."""
-    stem = re.fullmatch(r"(.+?)(se|err|sd)", table.names[column].lower())
+    """The column that links to this one, or after which it is named as "WOse" is after "WO"."""
+    name = table.names[column]
+    for other, own in table.attributes.items():
+        if name in str(own.get("ancillary_variables", "")).split() and other in table.names:
+            return table.names.index(other)
+    stem = re.fullmatch(r"(.+?)(se|err|sd)", name.lower())
     return next((i for i, n in enumerate(table.names) if stem and n.lower() == stem[1]), None)
 
 
@@ -113,21 +118,22 @@ def _said(table: Table, column: int) -> list[str]:
     """What may give the level of a column of errors, in the order in which it counts."""
     name = table.names[column]
     titles = [] if "standard" in name.lower() else re.findall(_TITLES, table.remarks)
-    return [name, str(table.attributes.get(name, {}).get("long_name", "")), *titles]
+    own = table.attributes.get(name, {})
+    return [name, f"{own.get('long_name', '')} {own.get('standard_name', '')}", *titles]
 
 
 def _width(table: Table, column: int) -> float | None:
     """In standard errors, the size of a column that is no limit."""
-    name = table.names[column]
+    name, labels, *_ = said = _said(table, column)
     is_standard = "%" not in name and re.search(f"{_STANDARD}|se$|err$|sd$", plain(name))
     if "variance" in name.lower():
         return None
-    for text in _said(table, column)[: 2 if "%" in name else None]:
+    for text in said[: 2 if "%" in name else None]:
         if (level := _level(text)) is not None:
             return NormalDist().inv_cdf((1 + level) / 2) if 0.5 <= level < 1 else None
         if multiple := _multiple(text):
             return multiple
-    return 1.0 if is_standard else None
+    return 1.0 if is_standard or "standard error" in plain(labels) else None
 
 
 def _span(table: Table, lower: int, upper: int) -> tuple[float, str]:
@@ -135,17 +141,19 @@ def _span(table: Table, lower: int, upper: int) -> tuple[float, str]:
     for below, above in zip(_said(table, lower), _said(table, upper), strict=True):
         if multiple := _multiple(above):
             return 2 * multiple, "file"
-        if high := _level(above):
+        if high := _level(above) or 0.5 * ("quartile" in above.lower()):
             # One level for both is what lies between them or, if it is small, beyond each.
-            tail = high if _level(below) != high else (1 + high) / 2 if high >= 0.5 else 1 - high
+            is_one = high in (0.5, _level(below))
+            tail = high if not is_one else (1 + high) / 2 if high >= 0.5 else 1 - high
             return 2 * NormalDist().inv_cdf(tail) if 0.5 < tail < 1 else 0, "file"
-    return 2 * NormalDist().inv_cdf(0.975), "default"
+    is_other = re.search(r"iles?\b|likely", plain(table.names[upper]))
+    return 0 if is_other else 2 * NormalDist().inv_cdf(0.975), "default"
 
 
 def errors_of(
     table: Table, timeline: Timeline, column: int, factor: float
-) -> tuple[Float[np.ndarray, " time"] | None, Parts]:
-    """A column's standard errors in jebm's unit, and the parts "errors" and "unused".
+) -> tuple[Float[np.ndarray, " time"] | None, str, dict[int, str]]:
+    """A column's standard errors in jebm's unit, their origin, and why each rival is unused.
 
     `factor` converts the column, and so its errors too, unless they state another unit.
     """
@@ -163,32 +171,28 @@ def errors_of(
     # Of an error and its components, the total counts.
     usable = {i: w for i, w in usable.items() if "total" in plain(table.names[i])} or usable
     limits = sorted(filter(sides.get, sides), key=sides.__getitem__)
-    found, used = None, []
+    found, text, used = None, "none (file)", []
     if len(usable) == 1:
         ((only, width),) = usable.items()
         text = f"{table.label(only)}, {width:.3g} standard error{'s' * (width != 1)} (file)"
-        found, used = (np.abs(converted(only)) / width, text), [only]
+        found, used = np.abs(converted(only)) / width, [only]
     elif [sides[i] for i in limits] == [-1, 1]:
         (low, high), values = map(converted, limits), converted(column)
         width, origin = _span(table, *limits)
         # Columns that do not enclose the values are distances from them, or other series.
         if width and ((values - low) * (high - values) < 0).mean() <= 0.5:
-            text = (
-                f"{' to '.join(map(table.label, limits))}, {width:.3g} standard errors ({origin})"
-            )
-            found, used = (np.abs(high - low) / width, text), limits
+            names = " to ".join(map(table.label, limits))
+            text = f"{names}, {width:.3g} standard errors ({origin})"
+            found, used = np.abs(high - low) / width, limits
 
     def reason(i: int) -> str:
         if owners[i] is None:
             return "it is not clear whose errors these are"
-        if found or len(usable) > 1:
+        if used or len(usable) > 1:
             return "there are other errors beside it"
         if sides[i]:
-            return "it is not one of two limits around the values"
+            return "it is not one of two limits of a known level around the values"
         return "its name states no level, such as 95% or 1 sigma"
 
-    unused = [i for i, owner in owners.items() if owner in (None, column) and i not in used]
-    parts = {"unused": ", ".join(f"{table.label(i)} ({reason(i)})" for i in unused[:6])}
-    if found is None:
-        return None, parts | {"errors": "none (file)"}
-    return timeline.by_period(found[0]), parts | {"errors": found[1]}
+    reasons = {i: reason(i) * (i not in used) for i in errors if owners[i] in (None, column)}
+    return None if found is None else timeline.by_period(found), text, reasons

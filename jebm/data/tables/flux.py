@@ -9,10 +9,10 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.errors import errors_of, measured_columns
-from jebm.data.tables.record import choice, choose_column, labelled, meaning_of
+from jebm.data.tables.errors import measured_columns
+from jebm.data.tables.record import choose_column, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import GLOBE, Table, parse_band, plain
+from jebm.data.tables.table import GLOBE, Table, parse_band, spoken
 from jebm.data.tables.timeline import Timeline, timeline_of
 
 _NET = r"^(rtmt|rndt|restom|nettoa|eei|n)( |$)|\bnet\b(?!.*\b(sw|lw|clr|clear)\b)|imbalance"
@@ -20,6 +20,7 @@ _ALSO_NET = r"flux|\btoa\b"
 # CMIP's names for the incoming sunlight, the reflected sunlight and the outgoing radiation.
 _PARTS = {"rsdt": "down", "rsut": "up", "rlut": "up"}
 _PART = r"^(rsdt|rsut|rlut)\b(?! ?cs)"
+FLUX_LIKE = rf"{_NET}|{_ALSO_NET}|{_PART}|\b(olr|asr)\b|heat uptake"
 _OTHER_FLUX = (
     r"^(?!.*\b(minus|less)\b).*\b(surface|sfc|lw|sw|olr|asr|clr|clear|net \w+wave)\b|heat uptake"
 )
@@ -28,17 +29,14 @@ _OTHER_QUANTITY = rf"^(tas|gmst|gsat|rsdt|rsut|rlut)( |$)|temp|{_OTHER_FLUX}"
 _LARGEST = 50
 
 
-def flux_like(table: Table, timeline: Timeline) -> list[int]:
-    """The columns that are named as a flux of any kind. Their cells may be unreadable."""
-    pattern = rf"{_NET}|{_ALSO_NET}|{_PART}|\b(olr|asr)\b|heat uptake"
-    columns = (i for i in measured_columns(table, timeline) if not table.is_empty(i))
-    return [i for i in columns if re.search(pattern, plain(table.names[i]))]
-
-
 def _terms(table: Table, timeline: Timeline) -> list[int]:
-    """The column that is named as the net flux, or else its three parts."""
-    names = {i: plain(table.names[i]) for i in flux_like(table, timeline)}
-    names = {i: name for i, name in names.items() if not re.search(_OTHER_FLUX, name)}
+    """The column that is named as the net flux, or else its three parts. It may be unreadable."""
+    names = {
+        i: name
+        for i in measured_columns(table, timeline)
+        if re.search(FLUX_LIKE, name := spoken(table.names[i]))
+        and not (table.is_empty(i) or re.search(_OTHER_FLUX, name))
+    }
     parts = {i: name.split()[0] for i, name in names.items() if re.search(_PART, name)}
     has_net = any(re.search(_NET, name) for name in names.values())
     if not has_net and sorted(parts.values()) == sorted(_PARTS):
@@ -58,7 +56,7 @@ def _tiles(table: Table, timeline: Timeline) -> dict[int, float]:
 
 def _only_series(table: Table, timeline: Timeline) -> int:
     filled = list(filter(table.has_numbers, measured_columns(table, timeline)))
-    columns = [i for i in filled if not re.search(_OTHER_QUANTITY, plain(table.names[i]))]
+    columns = [i for i in filled if not re.search(_OTHER_QUANTITY, spoken(table.names[i]))]
     if filled and not columns:
         raise ValueError(
             f"{table.source} has {', '.join(map(table.label, filled))}, but no net flux; give a "
@@ -97,43 +95,22 @@ def read_flux(
     table, chosen = open_table(source, column, "net_flux")
     timeline = timeline_of(table, dayfirst)
     terms = _terms(table, timeline) if chosen is None else [chosen]
-    weights = (
-        dict.fromkeys(terms, 1.0) or _tiles(table, timeline) or {_only_series(table, timeline): 1.0}
-    )
+    weights = dict.fromkeys(terms, 1.0) or _tiles(table, timeline)
+    weights = weights or {_only_series(table, timeline): 1.0}
     if len(terms) > 1 and positive is not None:
         raise ValueError(f"{table.source} has the three parts of the flux, so leave out positive.")
-    values, band, sigma = np.zeros(len(table.rows)), GLOBE, None
-    for i, weight in weights.items():
-        usual = _PARTS[plain(table.names[i]).split()[0]] if len(terms) > 1 else None
-        factor, _, parts = meaning_of(
-            table, timeline, i, units=units, positive=positive, usual=usual
-        )
-        values += weight * table.values(i, factor)
-    if len(weights) == 1:
-        band, (sigma, stated) = (
-            parse_band(table.names[i]) or GLOBE,
-            errors_of(table, timeline, i, factor),
-        )
-        parts |= stated
-    elif terms:
+    meanings, parts = {}, {}
+    for i in weights:
+        usual = _PARTS[spoken(table.names[i]).split()[0]] if len(terms) > 1 else None
+        meanings[i] = meaning_of(table, timeline, i, units=units, positive=positive, usual=usual)
+    if len(terms) > 1:
         parts["sign"] = "the incoming less the reflected and the outgoing (file)"
-    parts = {
-        "errors": "none (file)",
-        "quantity": choice(table, list(weights), column is not None),
-    } | parts
-    long_name = "net downward flux at the top of the atmosphere"
-    flux = labelled(
-        table,
-        timeline,
-        [band],
-        timeline.by_period(values)[:, None],
-        sigma,
-        parts,
-        long_name=long_name,
-    )
+    rows = np.sum([weights[i] * table.values(i, m.factor) for i, m in meanings.items()], axis=0)
+    band = meanings[i].band if terms or len(weights) == 1 else GLOBE
+    flux = labelled(table, timeline, meanings, timeline.by_period(rows)[:, None], parts, [band])
     if band == GLOBE and (largest := float(abs(flux).max())) > _LARGEST:
         raise ValueError(
             f"{table.source} reaches {largest:g}, which is no global net flux in W m⁻²; give the "
             f"incoming less the outgoing radiation, and mark missing values with NaN."
         )
-    return flux
+    return flux.assign_attrs(long_name="net downward flux at the top of the atmosphere")

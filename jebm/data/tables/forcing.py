@@ -4,16 +4,16 @@ A model needs its forcing at every time, so unlike a record it may have no missi
 need not be even, since it is interpolated.
 """
 
+import contextlib
 import re
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jebm.data.tables.errors import measured_columns
-from jebm.data.tables.meaning import reading_line
-from jebm.data.tables.record import choice, choose_column, meaning_of
+from jebm.data.tables.record import choose_column, filled_span, meaning_of, reading_of
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import Table, flag, listed, plain
+from jebm.data.tables.table import Table, flag, plain
 from jebm.data.tables.timeline import describe, timeline_of
 from jebm.physics.series import Forcing
 
@@ -40,9 +40,8 @@ def _part_columns(table: Table, total: int, part: str) -> list[int]:
     root = f"{table.names[total]}|"
     names = [plain(n.rpartition("|")[2] if n.startswith(root) else n) for n in table.names]
     for patterns in _PARTS[part]:
-        found = [
-            i for p in patterns for i, n in enumerate(names) if re.fullmatch(f"({p}){_UNITS}", n)
-        ]
+        named = [f"({pattern})( (erf|forcing))?( m?w ?m ?2)?" for pattern in patterns]
+        found = [i for p in named for i, name in enumerate(names) if re.fullmatch(p, name)]
         if len(found) == len(patterns) and not all(map(table.is_empty, found)):
             return found
     return []
@@ -86,10 +85,7 @@ def forcing_and_reading(
     if re.search(f"{_TOTAL}|{_UNSPECIFIC}", plain(table.names[chosen])):
         columns |= {part: found for part in _PARTS if (found := _part_columns(table, chosen, part))}
 
-    present = np.flatnonzero(~np.isnan(timeline.by_period(table.values(chosen))))
-    if len(present) < 2:
-        raise ValueError(f"{table.source} needs two or more values, but all others are missing.")
-    kept = slice(present[0], present[-1] + 1)
+    kept = filled_span(table.source, timeline.by_period(table.values(chosen))[:, None])
     time, rows = timeline.time[kept], timeline.order[kept]
 
     def complete(column: int) -> np.ndarray:
@@ -100,16 +96,15 @@ def forcing_and_reading(
             raise table.fail(rows[gap], f"{problem}; fill it in, or delete the row to interpolate")
         return values
 
-    def is_forcing(column: int) -> bool:
-        """A column named CO₂ may also hold concentrations, gaps or text, and is then no part."""
-        try:
-            return bool(np.abs(complete(column)).max() < _LARGEST)
-        except ValueError:
-            return False
-
-    unused = []
-    if "co2" in columns and not is_forcing(columns["co2"][0]):
-        unused.append(f"{table.label(columns.pop('co2')[0])} (it has gaps, or is no forcing)")
+    errors = sorted({*timeline.columns} - {*measured_columns(table, timeline)})
+    reasons = dict.fromkeys(errors, "a forcing has no errors")
+    # A column named CO₂ may also hold concentrations, gaps or text, and is then no part.
+    for i in columns.pop("co2", []):
+        reasons[i] = "it has gaps, or is no forcing"
+        with contextlib.suppress(ValueError):
+            if np.abs(complete(i)).max() < _LARGEST:
+                columns["co2"] = [i]
+    reasons |= {i: "" for found in columns.values() for i in found}
     series: PyTree = {name: sum(map(complete, found)) for name, found in columns.items()}
     parts, total = meaning_of(table, timeline, chosen, units=units).parts, series["values"]
     is_sun = _SUN[0] < total.min() and total.max() < _SUN[1]
@@ -118,12 +113,6 @@ def forcing_and_reading(
             f"{table.source} reaches {np.abs(total).max():g}, which is no forcing in W m-2. For "
             f"ppm of CO2, use jebm.CO2Forcing; or confirm the unit with {flag('forcing', 'units')}."
         )
-    agents = ", ".join(name for name in columns if name != "values")
-    parts["quantity"] = choice(
-        table, [chosen], column is not None
-    ) + f", with {agents} (file)" * bool(agents)
-    parts["time"] = timeline.reading(table.calendar)
-    if errors := sorted({*timeline.columns} - {*measured_columns(table, timeline)}):
-        unused.append(f"{listed(list(map(table.label, errors)), 6)} (a forcing has no errors)")
-    parts["unused"] = ", ".join(unused)
-    return Forcing(time, **series), reading_line(table.source, parts)
+    agents = ", ".join(name for name in _PARTS if name in columns)
+    parts["quantity"] = f", with {agents} (file)" * bool(agents)
+    return Forcing(time, **series), reading_of(table, timeline, [chosen], parts, reasons)

@@ -6,16 +6,9 @@ import numpy as np
 import xarray as xr
 
 from jebm.data.tables.errors import errors_of, measured_columns
-from jebm.data.tables.record import (
-    ByPeriod,
-    choice,
-    choose_column,
-    filled_span,
-    labelled,
-    meaning_of,
-)
+from jebm.data.tables.record import ByPeriod, choose_column, filled_span, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import GLOBE, band_name, flag, is_fill, parse_band, plain
+from jebm.data.tables.table import GLOBE, band_name, flag, is_fill, plain
 from jebm.data.tables.timeline import timeline_of
 
 # In order of preference: the whole Earth, the whole ocean, and anything named like heat.
@@ -68,27 +61,19 @@ def read_heat_content(
     chosen = choose_column(table, measured, *_WHOLE) if chosen is None else chosen
     values = timeline.by_period(_without_flags(table.values(chosen)))[:, None]
     filled_span(table.source, values)
-    scale, extent, parts = meaning_of(table, timeline, chosen, units=units, depths=depths)
-    largest = scale * np.nanmax(np.abs(values))
+    meaning = meaning_of(table, timeline, chosen, units=units, depths=depths)
+    values = meaning.factor * values
+    largest = np.nanmax(np.abs(values))
     if largest and not _PLAUSIBLE[0] < largest < _PLAUSIBLE[1]:
         raise ValueError(
             f"{table.source} would reach {largest:.3g} ZJ, which is no gain of heat by the Earth, "
             f"so it must be in another unit; say which with {flag('heat_content', 'units')}."
         )
-    (sigma, stated), name = errors_of(table, timeline, chosen, scale), table.names[chosen]
     ocean = [i for i in measured if "full depth" in plain(table.names[i])]
     # A total without errors of its own takes the whole ocean's, which outweigh all others.
-    if sigma is None and len(ocean) == 1 and re.search(_WHOLE[0], plain(name)):
-        sigma, stated = errors_of(table, timeline, ocean[0], scale)
-    if (band := parse_band(name) or GLOBE) != GLOBE:
-        parts["extent"] += f", in {band_name(*band)} (file)"
-    return labelled(
-        table,
-        timeline,
-        [band],
-        scale * values,
-        sigma,
-        parts | stated | {"quantity": choice(table, [chosen], column is not None)},
-        long_name="ocean heat content" if "depths" in extent else "heat content",
-        **extent,
-    )
+    is_total = len(ocean) == 1 and re.search(_WHOLE[0], plain(table.names[chosen]))
+    lender = ocean[0] if is_total and errors_of(table, timeline, chosen, 1)[0] is None else None
+    if meaning.band != GLOBE:
+        meaning.parts["extent"] += f", in {band_name(*meaning.band)} (file)"
+    name = "ocean heat content" if "depths" in meaning.attributes else "heat content"
+    return labelled(table, timeline, {chosen: meaning}, values, {}, (), lender, long_name=name)

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.errors import errors_of, measured_columns
-from jebm.data.tables.record import choice, choose_column, filled_span, labelled, meaning_of
+from jebm.data.tables.errors import measured_columns
+from jebm.data.tables.record import choose_column, filled_span, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
 from jebm.data.tables.table import plain
 from jebm.data.tables.timeline import timeline_of
@@ -48,14 +48,9 @@ def read_ice_edge(
     is_south = (
         lowest < 0 or re.search(_SOUTH, name) or re.fullmatch("(deg(rees?)? )?s(outh)?", unit)
     )
-    sigma, parts = errors_of(table, timeline, chosen, 1)
-    parts |= meaning_of(table, timeline, chosen).parts | {
-        "quantity": choice(table, [chosen], column is not None)
-    }
-    parts["extent"] = "the south (file)" if is_south else "the north (default)"
+    parts = {"extent": "the south (file)" if is_south else "the north (default)"}
     bands = [(-90.0, 0.0) if is_south else (0.0, 90.0)]
     values = (-np.abs(values) if is_south else values)[:, None]
-    long_name = "latitude of the ice edge"
-    return labelled(
-        table, timeline, bands, values, sigma, parts, long_name=long_name, units="degrees_north"
-    )
+    meanings = {chosen: meaning_of(table, timeline, chosen)}
+    record = labelled(table, timeline, meanings, values, parts, bands)
+    return record.assign_attrs(long_name="latitude of the ice edge", units="degrees_north")

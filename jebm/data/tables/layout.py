@@ -11,8 +11,8 @@ import csv
 import datetime
 import io
 import itertools
+import math
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -22,9 +22,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jebm.data.files import MB, TEXT_LIMIT, SizeError, reading, require_size
 from jebm.data.tables import wide
+from jebm.data.tables.meaning import is_unit
 from jebm.data.tables.table import (
     Cell,
     Table,
+    cleaned,
     date_words,
     is_blank,
     is_numeric,
@@ -44,8 +46,6 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 # The delimiter is judged by so many lines from the top, and as many from all over the file.
 _SAMPLE = 400
 _LONGEST_LINE = 100_000
-# Dashes become minus signs, and invisible characters go.
-_PLAIN = dict.fromkeys(map(ord, "−–—‐"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 
 _UNPACKED_LIMIT = 50 * MB
 # Each element of a part becomes an object. Sheets are streamed, and styles and strings are not.
@@ -119,11 +119,6 @@ def _is_data(cells: Sequence[Cell]) -> bool:
     return 2 * sum(month_number(word) is None for word in words) <= filled
 
 
-def _cleaned(text: str) -> str:
-    """With plain digits, spaces and minus signs, and without invisible characters."""
-    return unicodedata.normalize("NFKC", text).translate(_PLAIN)
-
-
 def _marked(line: str) -> tuple[str, bool]:
     """The line without its comment sign, and whether it had one."""
     comment = _COMMENT.match(line)
@@ -176,7 +171,7 @@ def _split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
             raise SizeError(
                 f"{file}, line {line_number}: it is over the limit of {_LONGEST_LINE} characters."
             )
-        content, is_comment = _marked(_cleaned(line))
+        content, is_comment = _marked(cleaned(line))
         if not is_comment:
             content = re.split(r"\s#\s", content, maxsplit=1)[0].rstrip(" ")
         if content.strip(' \t,;|"'):
@@ -190,11 +185,6 @@ def _split_rows(file: Path, lines: Iterable[tuple[int, str]]) -> list[Row]:
 def _text_rows(file: Path) -> list[Row]:
     lines = enumerate(io.StringIO(_decode(file), newline=None), 1)
     return _split_rows(file, ((number, line.rstrip("\n")) for number, line in lines))
-
-
-def _is_workbook(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(4) == b"PK\x03\x04"
 
 
 def _check_archive(file: Path) -> None:
@@ -236,7 +226,7 @@ def _cell(result: "ReadOnlyCell", formula: "ReadOnlyCell") -> Cell:
         # A program that writes formulas does not work them out. That is no missing value.
         uncomputed = formula.data_type == "f" and result.data_type == "n"
         return "=formula without a stored result" if uncomputed else ""
-    return " ".join(_cleaned(str(value)[:500]).split())
+    return " ".join(cleaned(str(value)[:500]).split())
 
 
 def _lines(
@@ -304,7 +294,9 @@ def sheets_of(file: Path) -> dict[str, list[Row] | Table]:
 
     One with a column for each year gives way to its runs.
     """
-    sheets = _workbook_sheets(file) if _is_workbook(file) else {"": _text_rows(file)}
+    with file.open("rb") as stream:
+        is_workbook = stream.read(4) == b"PK\x03\x04"
+    sheets = _workbook_sheets(file) if is_workbook else {"": _text_rows(file)}
     found: dict[str, list[Row] | Table] = {}
     for sheet, rows in sheets.items():
         comments = " ".join(row.text for row in rows[:_REACH] if row.is_comment)
@@ -411,10 +403,16 @@ def _legend(remarks: str, width: int) -> list[str]:
     return [re.split(r"[,;.](?:\s|$)", text)[0].strip() for text in parts[1::2]]
 
 
-def _are_units(words: list[str]) -> bool:
-    """A row of units says so, or leaves the time's cell empty and has a usual unit in it."""
-    is_usual = any(re.fullmatch(r"m?K|°C|ZJ|m?W.{1,4}2|pp[mb]", word) for word in words)
-    return plain(words[0]) in ("unit", "units") or (not words[0] and is_usual)
+def _units(near: list[Row], names: list[str]) -> dict[str, str]:
+    """By name, from a row that says so, or has a unit under the header or beside a blank."""
+    header = max((row.line for row in near if names in _spellings(row)), default=math.inf)
+    for row in reversed(near):
+        words = row.words[: len(names)]
+        has_unit = (row.line > header or not words[0]) and any(map(is_unit, words))
+        is_stated = has_unit or plain(words[0]) in ("unit", "units")
+        if is_stated and words != names and all(names[1:]) and _fits(row.cells, len(names)):
+            return dict(zip(names, words, strict=True))
+    return {}
 
 
 def has_table(rows: list[Row] | Table) -> bool:
@@ -466,14 +464,8 @@ def table_from(source: str, rows: list[Row]) -> Table:
     remarks += "\n" + " ".join(row.text for row in rows[-_REACH:] if row.line > body[-1].line)
     if not any(names):
         names = _legend(" ".join(row.text for row in above), width)
-    stated = [
-        row.words
-        for row in near
-        if row.words[:width] != names and _are_units(row.words) and _fits(row.cells, width)
-    ]
-    units = dict(zip(names[1:], stated[-1][1:], strict=False)) if stated and all(names[1:]) else {}
     cells = [row.cells[:width] for row in body]
-    table = Table(source, names, cells, [row.line for row in body], remarks, units)
+    table = Table(source, names, cells, [row.line for row in body], remarks, _units(near, names))
     for index, row in enumerate(body):
         if not _fits(row.cells, width):
             raise table.fail(

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jebm.data.tables.errors import errors_of
 from jebm.data.tables.meaning import UNITS, Meaning, Parts, reading_line, understood
 from jebm.data.tables.table import GLOBE, MOST_CELLS, Band, Table, band_name, listed, plain
 from jebm.data.tables.timeline import SLACK, Timeline, Years, describe
@@ -47,11 +48,26 @@ def meaning_of(table: Table, timeline: Timeline, column: int, **options: Any) ->
     return understood(table.described(column, series), largest, **options)
 
 
-def choice(table: Table, columns: list[int], was_chosen: bool) -> str:
-    """The part "quantity" of a reading."""
-    names = listed(list(map(table.label, columns)), 3)
-    origin = "option" if was_chosen else "file"
-    return f"{table.quantity.replace('_', ' ')} in {names} ({origin})"
+def reading_of(
+    table: Table, timeline: Timeline, columns: list[int], parts: Parts, reasons: dict[int, str]
+) -> str:
+    """The reading of a series in these columns, which names every other that is not empty.
+
+    `reasons` says why some are unused, and is empty for any that served in another way.
+    """
+    others = [i for i in timeline.columns if i not in reasons and not table.is_empty(i)]
+    unused: dict[str, list[str]] = {}
+    for i, reason in (reasons | dict.fromkeys(others, "no part of this series")).items():
+        if reason and i not in columns:
+            unused.setdefault(reason, []).append(table.label(i))
+    names, origin = listed([*map(table.label, columns)], 3), "option" if table.is_chosen else "file"
+    quantity = f"{table.quantity.replace('_', ' ')} in {names} ({origin})"
+    own = {
+        "quantity": quantity + parts.get("quantity", ""),
+        "time": timeline.reading(table.calendar),
+        "unused": ", ".join(f"{listed(labels, 8)} ({why})" for why, labels in unused.items()),
+    }
+    return reading_line(table.source, parts | own)
 
 
 def _evenly_spaced(
@@ -121,13 +137,30 @@ def as_record(
 def labelled(
     table: Table,
     timeline: Timeline,
-    bands: list[Band],
+    meanings: dict[int, Meaning],
     values: Banded,
-    sigma: Banded | None,
     parts: Parts,
+    bands: Sequence[Band] = (),
+    errors_from: int | None = None,
     **attributes: object,
 ) -> xr.DataArray:
-    """The record of the table's quantity. `parts` are those of its reading, but for the time."""
+    """The record of the `values` made of these columns, with their errors if each is one band.
+
+    `parts` and `bands` count before those of the meanings.
+    """
+    first = next(iter(meanings.values()))
+    bands = bands or [meaning.band for meaning in meanings.values()]
+    sigma, origin, reasons = None, "none (file)", {}
+    if len(meanings) == len(bands):
+        found = [
+            errors_of(table, timeline, errors_from or i, m.factor) for i, m in meanings.items()
+        ]
+        sigmas = [errors for errors, *_ in found if errors is not None]
+        reasons = {i: why for *_, whys in found for i, why in whys.items()}
+        if len(sigmas) == len(bands):
+            sigma, origin = np.column_stack(sigmas), found[0][1]
+        else:
+            reasons = {i: why or "only some bands have errors" for i, why in reasons.items()}
     kept, count = filled_span(table.source, values), len(bands)
     ends = np.full((len(values), 2), np.nan) if timeline.bounds is None else timeline.bounds
     columns = np.column_stack([ends, values, *([] if sigma is None else [sigma])])
@@ -138,14 +171,11 @@ def labelled(
     if (np.abs(ends - usual) > SLACK).any():
         start, end = np.where(np.isnan(ends), usual, ends).T
         record = record.assign_coords(start=("time", start), end=("time", end))
-    own = {
-        "time": timeline.reading(table.calendar),
-        "extent": extent_in_latitude(bands),
-    }
+    parts = {"extent": extent_in_latitude(bands), "errors": origin} | first.parts | parts
+    reading = reading_of(table, timeline, list(meanings), parts, reasons)
     # A record that is read again keeps the account of its first reading.
-    earlier = [about["reading"] for about in table.attributes.values() if "reading" in about]
-    is_same = earlier and "(option)" not in str(parts.values())
-    reading = earlier[0] if is_same else reading_line(table.source, own | parts)
+    earlier = [str(own["reading"]) for own in table.attributes.values() if "reading" in own]
+    reading = earlier[0] if earlier and "(option)" not in reading else reading
     if table.calendar != "standard":
         attributes["calendar"] = table.calendar
-    return record.assign_attrs(attributes, reading=reading)
+    return record.assign_attrs(attributes | first.attributes, reading=reading)

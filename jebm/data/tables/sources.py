@@ -5,11 +5,11 @@ variable over latitudes becomes a column for each band, named as in "24N-44N", s
 steps treat a grid as they do a published table of zonal means.
 """
 
-import dataclasses
 import functools
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -31,6 +31,7 @@ from jebm.data.netcdf.file import is_netcdf, load_netcdf
 from jebm.data.tables.layout import Row, has_table, sheets_of, table_from
 from jebm.data.tables.table import (
     STANDARD_EDGES,
+    Cell,
     Table,
     band_name,
     flag,
@@ -39,6 +40,7 @@ from jebm.data.tables.table import (
     is_numeric,
     is_time_name,
     listed,
+    number,
     plain,
     require_table_size,
 )
@@ -50,12 +52,23 @@ Column = str | int | None
 Given = TypeVar("Given")
 
 
+def _depths(attributes: Mapping[Any, object]) -> dict[str, str]:
+    """The attribute `depth` for the vertical extent of ACDD, which may count upward."""
+    *ends, unit = (attributes.get(f"geospatial_vertical_{k}") for k in ("min", "max", "units"))
+    depths = sorted(abs(n) for end in ends if (n := number(str(end))) is not None)
+    return {"depth": f"{'-'.join(f'{n:.0f}' for n in depths)} {unit or 'm'}"} if any(depths) else {}
+
+
 def _remarks(attributes: Mapping[Any, object]) -> str:
     """What the attributes of a whole dataset or frame say of its series."""
-    return "\n".join(
-        " ".join(f"{key}: {attributes[key]}" for key in keys if key in attributes)
-        for keys in (("title", "summary", "units", "positive"), ("description", "comment"))
-    )
+    said = _depths(attributes) | dict(attributes)
+    lines = ("title", "summary", "units", "positive"), ("description", "comment", "depth")
+    return "\n".join(" ".join(f"{k}: {said[k]}" for k in keys if k in said) for keys in lines)
+
+
+def _cells(frame: pd.DataFrame) -> list[list[Cell]]:
+    rows = frame.astype(object).itertuples(index=False)
+    return [[cell if is_numeric(cell) else str(cell).strip() for cell in row] for row in rows]
 
 
 def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
@@ -68,11 +81,7 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
             names=[name or "" for name in frame.index.names], allow_duplicates=True
         )
     require_table_size("The table", len(frame), frame.size, frame.shape[1])
-    rows = [
-        [cell if is_numeric(cell) else str(cell).strip() for cell in row]
-        for row in frame.astype(object).itertuples(index=False)
-    ]
-    if not rows:
+    if not (rows := _cells(frame)):
         raise ValueError("The table has no rows.")
     names = ["" if str(name).startswith("Unnamed:") else str(name) for name in frame.columns]
     return Table("The table", names, rows, list(range(1, len(rows) + 1)), _remarks(data.attrs))
@@ -80,12 +89,10 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
 
 def _runs_of_frame(frame: pd.DataFrame) -> dict[str, Table]:
     frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
-    header = [str(name) for name in frame.columns]
-    if not first_year(header):
+    if not first_year(header := [str(name) for name in frame.columns]):
         return {}
-    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    cells = [[cell if is_numeric(cell) else str(cell) for cell in row] for row in rows]
-    return runs_of("The table", list(enumerate([header, *cells])))
+    rows = _cells(frame.astype(object).where(frame.notna(), ""))
+    return runs_of("The table", list(enumerate([header, *rows])))
 
 
 def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dict[str, object]:
@@ -101,8 +108,8 @@ def attributes_of(field: xr.DataArray, dataset: xr.Dataset | None = None) -> dic
         if name in ("basin", "region", "layer", "lev") and "units" not in single[name]:
             own[name] = words
         else:
-            own["depth"] = f"{words} {field[name].attrs.get('units', 'm')[:1]}"
-    return own
+            own["depth"] = f"{words} {field[name].attrs.get('units', 'm')}"
+    return _depths(own) | own
 
 
 def _stamps(dataset: xr.Dataset, dimension: str) -> list[float | str | np.datetime64]:
@@ -209,24 +216,17 @@ def _from_xarray(
     ends = dict(zip(("time start", "time end"), bounds_in_years(dataset, time), strict=False))
     table = _from_pandas(pd.DataFrame({"time": _stamps(dataset, time), **columns, **ends}))
     attributes = {name: attributes_of(field, dataset) for name, field in fields.items()}
-    if spatial:
+    for name in spatial:
         # The columns are named after the bands, so the variable's name joins its description.
-        own = attributes[str(field.name)]
-        own = own | {"long_name": f"{field.name}, {own.get('long_name', '')}"}
+        own = attributes[name] | {"long_name": f"{name}, {attributes[name].get('long_name', '')}"}
         attributes = dict.fromkeys(columns, own)
     axis = dataset[time]
     units = {name: str(own.get("units", "")) for name, own in attributes.items()}
     units["time"] = " ".join(str(axis.attrs.get(key, "")) for key in ("units", "long_name"))
-    calendar = getattr(axis.values[0], "calendar", axis.attrs.get("calendar"))
-    calendar = calendar or next(
-        (a["calendar"] for a in attributes.values() if "calendar" in a), "standard"
-    )
-    described: dict[str, Any] = {
-        "units": units,
-        "attributes": attributes,
-        "calendar": str(calendar),
-    }
-    return dataclasses.replace(table, remarks=_remarks(dataset.attrs), **described), column
+    stated = (own["calendar"] for own in (axis.attrs, *attributes.values()) if own.get("calendar"))
+    calendar = getattr(axis.values[0], "calendar", None) or next(stated, "standard")
+    table = replace(table, units=units, attributes=attributes, calendar=str(calendar))
+    return replace(table, remarks=_remarks(dataset.attrs)), column
 
 
 def _from_sheets(
@@ -278,7 +278,7 @@ class DataFile(os.PathLike[str]):
         if isinstance(content := self.content, xr.Dataset):
             with interpreting(self.path):
                 table, rest = _from_xarray(content, column, option)
-            table = dataclasses.replace(table, source=str(self.path))
+            table = replace(table, source=str(self.path))
         else:
             table, rest = _from_sheets(self.path, content, column, option)
         self._tables[key] = table, rest
@@ -318,8 +318,7 @@ def open_table(
     elif isinstance(source, str | os.PathLike):
         table, column = DataFile.of(source).table(column, option)
     else:
-        raise ValueError(
-            f"Expected a path or a pandas or xarray object, not {type(source).__name__}."
-        )
-    table = dataclasses.replace(table, quantity=quantity, is_fill=is_fill)
+        kind = type(source).__name__
+        raise ValueError(f"Expected a path or a pandas or xarray object, not {kind}.")
+    table = replace(table, quantity=quantity, is_fill=is_fill, is_chosen=column is not None)
     return table, None if column is None else table.find(column)

@@ -35,6 +35,8 @@ _NOTES = (
     "positive", "sign_convention", "depth", "depths", "layer", "lev", "basin", "region",
     "standard_name", "long_name", "description", "comment",
 )  # fmt: skip
+# Dashes become minus signs, and invisible characters go.
+_PLAIN = dict.fromkeys(map(ord, "−–—‐"), "-") | dict.fromkeys(map(ord, "\ufeff\u200b\x1a\0"))
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d++)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = re.compile(r"[*?.-]*|[+-]?nan|n\.?/?a\.?|#n/a|<na>|nat|null|none|missing", re.IGNORECASE)
 _FILL = re.compile(r"-?99+(\.9+)?|-9\.99+")
@@ -45,10 +47,14 @@ _DATE = re.compile(
 _LATITUDE = r"(\d+(?:\.\d+)?)\s*°?\s*([ns])|equ?|equator|0"
 _BAND = re.compile(rf"(?:{_LATITUDE})\s*(?:-|_|to|\s)\s*(?:{_LATITUDE})")
 _REGIONS = {
-    r"glob(al|e)?": GLOBE,
+    r"glob(al|e)?|glb|world": GLOBE,
     r"n[ _]?hem|nh|northern[ _]hemisphere": (0.0, 90.0),
     r"s[ _]?hem|sh|southern[ _]hemisphere": (-90.0, 0.0),
 }
+AGES = (
+    r"(\b|yrs?|years?|cal)b ?p\b|\b(b2k|ago|(years?|yrs?) before)\b"
+    r"|\b(ages?|ka|kyrs?|ma|myrs?|bce?)\b(?!.*\b(ad|ce)\b)"
+)
 _TIME_NAME = re.compile(
     r"(decimal|fractional|calendar|mid)? ?(years?|yrs?|time|dates?|datetime|timestamp|year ?month"
     r"|jahr|datum|annee|ano|anno)( (ad|ce|years?|yr|decimal|utc))?"
@@ -142,6 +148,11 @@ def require_table_size(source: object, rows: int, cells: int, columns: int = 0) 
             raise SizeError(f"{source} is over the limit of {limit} {what} for a table.")
 
 
+def cleaned(text: str) -> str:
+    """With plain digits, spaces and minus signs, and without invisible characters."""
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN)
+
+
 def plain(name: str) -> str:
     """A name without case, accents or punctuation."""
     letters = unicodedata.normalize("NFKD", name.casefold())
@@ -150,8 +161,11 @@ def plain(name: str) -> str:
     )
 
 
-def _last_part(name: str) -> str:
-    return plain(name.rpartition("|")[2])
+def spoken(name: str) -> str:
+    """A `plain` name, with the words of "netFlux" apart, and the dash of "ASR - OLR" as "minus"."""
+    terms = "asr|olr|incoming|outgoing"
+    name = re.sub(rf"(?i)({terms}) ?[-−–] ?(?={terms})", r"\1 minus ", name)
+    return plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
 
 
 def listed(names: list[str], most: int = 30) -> str:
@@ -183,6 +197,7 @@ class Description(NamedTuple):
         attributes: Those of its variable, with any depth that it has.
         remarks: The titles of the whole source, and on a second line its lesser notes.
         others: The unit of each other series in it, by name.
+        band: The latitudes that its name, its region or an option gives.
     """
 
     quantity: str
@@ -192,6 +207,7 @@ class Description(NamedTuple):
     attributes: Mapping[str, object] = {}
     remarks: str = ""
     others: Mapping[str, str] = {}
+    band: Band | None = None
 
     @property
     def subject(self) -> str:
@@ -226,6 +242,8 @@ class Table:
         experiment: The scenario of a run that was one of many in its file.
         quantity: What a reader seeks in it.
         is_fill: Which numbers mark a missing value.
+        is_chosen: Whether the user chose a column.
+        band: That of the series that state none, if an option gives one.
     """
 
     source: str
@@ -239,6 +257,8 @@ class Table:
     experiment: str = ""
     quantity: str = ""
     is_fill: Callable[[float], bool] = is_fill
+    is_chosen: bool = False
+    band: Band | None = None
 
     @property
     def option(self) -> str:
@@ -268,7 +288,8 @@ class Table:
                 own["depth"] = re.sub(r"\.0\b", "", said) + " m" * said[-1:].isdigit()
             else:
                 own[key] = said
-        return Description(self.quantity, self.source, name, unit, own, self.remarks, others)
+        band = parse_band(name) or parse_band(str(own.get("region", ""))) or self.band
+        return Description(self.quantity, self.source, name, unit, own, self.remarks, others, band)
 
     def fail(self, row: int, problem: str) -> ValueError:
         return ValueError(f"{self.source}, line {self.lines[row]}: {problem}.")
@@ -282,31 +303,32 @@ class Table:
             yield math.nan if is_missing else value
 
     def has_numbers(self, column: int) -> bool:
-        return any(
-            value is not None and not math.isnan(value) for value in self._measurements(column)
-        )
+        return any(v is not None and not math.isnan(v) for v in self._measurements(column))
 
     def is_empty(self, column: int) -> bool:
         """Whether the column holds nothing but marks of missing values."""
         return all(value is not None and math.isnan(value) for value in self._measurements(column))
 
-    def values(self, column: int, unit: float = 1) -> Float[np.ndarray, " rows"]:
-        """The column's numbers, times their `unit`."""
-        values = list(self._measurements(column, unit))
+    def checked(self, column: int, values: list[float | None], problem: str) -> np.ndarray:
+        """What was made of the column's cells. The first `None` is reported with its line."""
         if None in values:
             row = values.index(None)
             cell = quoted(self.rows[row][column])
-            raise self.fail(row, f"{cell} in column {self.label(column)} is not a number")
-        return unit * np.array(values)
+            raise self.fail(row, f"{cell} in column {self.label(column)} {problem}")
+        return np.array(values)
+
+    def values(self, column: int, unit: float = 1) -> Float[np.ndarray, " rows"]:
+        """The column's numbers, times their `unit`."""
+        return unit * self.checked(column, [*self._measurements(column, unit)], "is not a number")
 
     def find(self, column: str | int) -> int:
         """The column with this name or, counting from 1, this number.
 
         Of a name that is a path, such as IAMC's "Forcing|Natural|Volcanic", the end will do.
         """
-        for same in (str.strip, plain, _last_part):
-            found = [i for i, name in enumerate(self.names) if same(name) == same(str(column))]
-            if len(found) == 1 and (same is not _last_part or "|" not in str(column)):
+        ends = [name.rpartition("|")[2] for name in self.names if "|" not in str(column)]
+        for same, names in ((str.strip, self.names), (plain, self.names), (plain, ends)):
+            if len(found := [i for i, n in enumerate(names) if same(n) == same(str(column))]) == 1:
                 return found[0]
         if str(column).isdecimal() and 1 <= int(column) <= len(self.names):
             return int(column) - 1

@@ -10,11 +10,10 @@ import re
 import numpy as np
 import xarray as xr
 
-from jebm.data.tables.errors import errors_of, measured_columns
-from jebm.data.tables.flux import flux_like
-from jebm.data.tables.record import Banded, choice, choose_column, filled_span, labelled, meaning_of
+from jebm.data.tables.errors import measured_columns
+from jebm.data.tables.record import Banded, choose_column, filled_span, labelled, meaning_of
 from jebm.data.tables.sources import Source, open_table
-from jebm.data.tables.table import GLOBE, Band, Table, month_number, parse_band, plain
+from jebm.data.tables.table import Table, month_number, parse_band, plain
 from jebm.data.tables.timeline import Timeline, Years, describe, timeline_of
 
 TEMPERATURE = r"^(tas|gmst|gsat|t)( |$)|anom|temp"
@@ -52,8 +51,8 @@ def _unsmoothed(table: Table, timeline: Timeline, columns: list[int]) -> list[in
     return raw if series else columns
 
 
-def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
-    """The bands that hold no other band, from north to south."""
+def _finest_bands(table: Table, columns: list[int]) -> list[int]:
+    """The columns of the bands that hold no other band, from north to south."""
     named = [(band, i) for i in columns if (band := parse_band(table.names[i]))]
     finest = [
         (a, i)
@@ -79,24 +78,22 @@ def _finest_bands(table: Table, columns: list[int]) -> dict[Band, int]:
             f"{table.source} has bands for only a part of what {table.label(rivals[0])} covers; "
             f"choose one column with {table.option}."
         )
-    return dict(finest)
+    return [i for _, i in finest]
 
 
-def _series_columns(table: Table, timeline: Timeline, candidates: list[int]) -> dict[Band, int]:
+def _series_columns(table: Table, timeline: Timeline, candidates: list[int]) -> list[int]:
     """The finest bands that have any values, or else the one global series."""
     filled = [i for i in candidates if not table.is_empty(i)]
     if len(candidates) == 1:
-        return _finest_bands(table, candidates) or {GLOBE: candidates[0]}
+        return candidates
     # An empty band among filled ones is a gap in the record, and keeps its place.
     banded = _unsmoothed(
         table, timeline, [i for i in candidates if i in filled or parse_band(table.names[i])]
     )
     bands = _finest_bands(table, banded)
-    if bands and not set(bands.values()) & set(filled):
+    if bands and not set(bands) & set(filled):
         bands = _finest_bands(table, [i for i in banded if i in filled])
-    return bands or {
-        GLOBE: choose_column(table, _unsmoothed(table, timeline, candidates), TEMPERATURE)
-    }
+    return bands or [choose_column(table, _unsmoothed(table, timeline, candidates), TEMPERATURE)]
 
 
 def _as_anomalies(source: str, time: Years, values: Banded, absolute: bool) -> Banded:
@@ -149,34 +146,18 @@ def read_temperature(
     table, chosen = open_table(path, column, "temperature")
     timeline = timeline_of(table, dayfirst)
     months = _month_columns(table, timeline) if chosen is None else None
-    bands = (
-        {GLOBE: months[0]}
-        if months
-        else _series_columns(
-            table, timeline, measured_columns(table, timeline) if chosen is None else [chosen]
-        )
-    )
-    columns = months or list(bands.values())
+    candidates = measured_columns(table, timeline) if chosen is None else [chosen]
+    columns = months or _series_columns(table, timeline, candidates)
     if chosen is None and re.search(_FLUX, plain(table.names[columns[0]])):
         raise ValueError(f"{table.source} has {table.label(columns[0])}, but no temperature.")
-    meanings = [meaning_of(table, timeline, i, units=units) for i in columns]
-    scaled = [(i, meaning.factor) for i, meaning in zip(columns, meanings, strict=True)]
-    values = np.column_stack([timeline.by_period(table.values(*pair)) for pair in scaled])
-    errors, stated = zip(*(errors_of(table, timeline, *pair) for pair in scaled), strict=True)
-    parts = meanings[0].parts | stated[0] | {"quantity": choice(table, columns, column is not None)}
-    sigma = None
-    if not months and all(error is not None for error in errors):
-        sigma = np.column_stack(errors)
-    elif any(error is not None for error in errors):
-        parts |= {"errors": "none (file)", "unused": "errors (only some of the columns have them)"}
+    meanings = {i: meaning_of(table, timeline, i, units=units) for i in columns}
+    series = [timeline.by_period(table.values(i, m.factor)) for i, m in meanings.items()]
+    values, bands = np.column_stack(series), [meanings[months[0]].band] if months else []
     if months:
         time = (np.floor(timeline.time)[:, None] + (np.arange(12) + 0.5) / 12).ravel()
-        values, timeline = values.reshape(-1, 1), Timeline(time, timeline.order, columns)
+        values, timeline = values.reshape(-1, 1), Timeline(time, timeline.order, timeline.columns)
     filled_span(table.source, values)
     values = _as_anomalies(table.source, timeline.time, values, absolute)
-    parts["quantity"] += ", less the mean of each month (option)" * absolute
-    fluxes = ", ".join(map(table.label, flux_like(table, timeline)))
-    record = labelled(
-        table, timeline, list(bands), values, sigma, parts, long_name="temperature anomaly"
-    )
-    return record.assign_attrs({"fluxes": fluxes} if fluxes else {})
+    parts = {"quantity": ", less the mean of each month (option)" * absolute}
+    name = "temperature anomaly"
+    return labelled(table, timeline, meanings, values, parts, bands, long_name=name)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jebm.data.tables.table import (
+    AGES,
     Cell,
     Table,
     date_words,
@@ -40,12 +41,14 @@ _MONTH_LENGTHS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # In days. Values every ten days are still averaged, since a month has three of them.
 _LONGEST_STEP = 11
 _BOUND = r"(time ?b(ou)?nds? |time |period |year |date )({})|({})( year| date| time)?"
-_AGES = (
-    r"(\b|yrs?|years?|cal)b ?p\b|\b(b2k|ago|(years?|yrs?) before)\b"
-    r"|\b(ages?|ka|kyrs?|ma|myrs?|bce?)\b(?!.*\b(ad|ce)\b)"
-)
 # In years. The bounds of a calendar's months are within this of twelfths of a year.
 SLACK = 0.02
+
+
+def _is_leap(year: np.ndarray, calendar: str = "standard") -> np.ndarray | bool:
+    if calendar in ("noleap", "365_day", "all_leap", "366_day"):
+        return calendar in ("all_leap", "366_day")
+    return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0) | (calendar == "julian"))
 
 
 @dataclass
@@ -68,8 +71,7 @@ class Days:
     def of_fractions(cls, time: Float[np.ndarray, " rows"]) -> "Days":
         """From fractional years. A stamp at the start of its day may have been rounded down."""
         year = np.floor(time)
-        is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
-        return cls.of_year(year, np.floor((time - year) * (365 + is_leap) + 0.2) + 1)
+        return cls.of_year(year, np.floor((time - year) * (365 + _is_leap(year)) + 0.2) + 1)
 
     @property
     def count(self) -> Int[np.ndarray, " rows"]:
@@ -129,9 +131,8 @@ class Timeline:
         if len(gaps) and gaps.min() > 1.5:
             return f"means over {gaps.min():.2g} yr, around each time (default)"
         origin = "default" if calendar == "standard" else "file"
-        return f"means of calendar {step} (file)" + f", {calendar} calendar ({origin})" * (
-            step == "months"
-        )
+        weights = f", {calendar} calendar ({origin})" if step == "months" else ""
+        return f"means of calendar {step} (file){weights}"
 
     def by_period(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " time"]:
         """A column's values in the order of time, or their monthly means if they are daily."""
@@ -139,9 +140,7 @@ class Timeline:
 
 
 def _named(table: Table, pattern: str) -> int | None:
-    return next(
-        (i for i, name in enumerate(table.names) if re.fullmatch(pattern, plain(name))), None
-    )
+    return next((i for i, n in enumerate(table.names) if re.fullmatch(pattern, plain(n))), None)
 
 
 def month_lengths(time: Years, calendar: str) -> Years:
@@ -149,11 +148,7 @@ def month_lengths(time: Years, calendar: str) -> Years:
     year, month = np.divmod(np.floor(12 * time).astype(int), 12)
     if calendar == "360_day":
         return np.full(len(time), 30.0)
-    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0) | (calendar == "julian"))
-    is_leap = is_leap & (calendar not in ("noleap", "365_day")) | (
-        calendar in ("all_leap", "366_day")
-    )
-    return _MONTH_LENGTHS[month] + 1.0 * (is_leap & (month == 1))
+    return _MONTH_LENGTHS[month] + 1.0 * (_is_leap(year, calendar) & (month == 1))
 
 
 def _require_years(table: Table, column: int) -> None:
@@ -161,15 +156,12 @@ def _require_years(table: Table, column: int) -> None:
     name = table.names[column]
     own, titles = plain(f"{name} {table.units.get(name, '')}"), plain(table.remarks)
     in_titles = re.search(r"(years?|yrs?|ka) (b ?p|b2k|before (the )?(present|1950))\b", titles)
-    if re.search(_AGES, own) or (in_titles and not re.search(r"\b(ad|ce)\b", own)):
+    if re.search(AGES, own) or (in_titles and not re.search(r"\b(ad|ce)\b", own)):
         raise ValueError(
             f"{table.source} dates its rows by ages before the present; give it a column of "
             f"calendar years, such as 1950 less the age."
         )
-    if (
-        re.fullmatch(r"(time )+(in )?(days?|months?|hours?|seconds?)( time)?", own)
-        or "since" in name
-    ):
+    if "since" in name or re.fullmatch(r"(time )+(in )?(day|month|hour|second)s?( time)?", own):
         raise ValueError(f"{table.source} counts time in another unit or era; give years or dates.")
 
 
@@ -237,11 +229,6 @@ def _from_months(months: Int[np.ndarray, " time"]) -> Years:
     return months // 12 + 0.5 if len(set(months % 12)) == 1 else (months + 0.5) / 12
 
 
-def _serial_date(serial: float, is_excel: bool) -> date:
-    """The day of a spreadsheet's serial number. Excel counts a 29th of February in 1900."""
-    return date(1899, 12, 30) + timedelta(math.floor(serial) + (is_excel and serial < 60))
-
-
 def _with_serial_dates(table: Table, column: int) -> list[Cell]:
     """The column's cells, with dates for its numbers if those count a spreadsheet's days.
 
@@ -258,7 +245,9 @@ def _with_serial_dates(table: Table, column: int) -> list[Cell]:
     is_daily = is_named and values[0] > 10_000 and 1 <= np.median(np.diff(values)) <= 10
     if not is_daily and (np.diff(values).min() < 27 or (values[-1] < 3000 and not is_named)):
         return cells
-    dates = {i: _serial_date(n, is_excel=bool(values[0] > 0)) for i, n in serials.items()}
+    # Excel counts a 29th of February in 1900.
+    epoch, leap = date(1899, 12, 30), 60 if values[0] > 0 else -math.inf
+    dates = {i: epoch + timedelta(math.floor(n) + (n < leap)) for i, n in serials.items()}
     days = {day.day for day in dates.values()}
     at_ends = all((day + timedelta(1)).day == 1 for day in dates.values())
     if at_ends:
@@ -322,49 +311,34 @@ def _from_dates(table: Table, cells: list[Cell], dayfirst: bool | None) -> Days:
     return possible[0]
 
 
-def _years(table: Table, column: int) -> Years:
-    cells = table.cells(column)
-    for row, cell in enumerate(cells):
-        if (year := number(cell)) is None or not abs(year) < 1e5:
-            raise table.fail(
-                row, f"{quoted(cell)} in column {table.label(column)} is no year or date"
-            )
-    return np.array([number(cell) for cell in cells])
-
-
 def describe(time: float) -> str:
     """A period as a message names it: "2000" or "2000-03"."""
     year = math.floor(time)
     return str(year) if time - year == 0.5 else f"{year}-{int(12 * (time - year)) + 1:02}"
 
 
-def _months(table: Table, column: int) -> Int[np.ndarray, " rows"]:
-    months = [month_number(cell) for cell in table.cells(column)]
-    if None in months:
-        row = months.index(None)
-        raise table.fail(row, f"{quoted(table.rows[row][column])} is no month")
-    return np.array(months)
-
-
-def _days(table: Table, column: int, most: int) -> Int[np.ndarray, " rows"]:
-    for row, cell in enumerate(table.cells(column)):
-        if number(cell) not in range(1, most + 1):
-            raise table.fail(row, f"{quoted(cell)} is no day")
-    return np.array([number(cell) for cell in table.cells(column)], int)
-
-
 def _from_numbers(table: Table, year: int, month: int | None, day: int | None) -> Years | Days:
-    time = _years(table, year)
+    def days(column: int, most: int) -> Int[np.ndarray, " rows"]:
+        values = [n if n in range(1, most + 1) else None for n in map(number, table.cells(column))]
+        return table.checked(column, values, "is no day").astype(int)
+
+    years = [n if n is not None and abs(n) < 1e5 else None for n in map(number, table.cells(year))]
+    time, months = table.checked(year, years, "is no year or date"), None
     if (time != np.round(time)).any():
         # Years that a thousands separator has made fractions are 0.001 apart, and days 0.0027.
         step = np.median(np.diff(np.sort(time))) if len(time) > 1 else 1
         return Days.of_fractions(time) if 0.0019 < step < 0.029 else mid_periods(time)
-    months = None if month is None else 12 * time.astype(int) + _months(table, month) - 1
+    if month is not None:
+        months = table.checked(month, [*map(month_number, table.cells(month))], "is no month")
+        months = 12 * time.astype(int) + months - 1
     if day is not None and 2 * len(set(time if months is None else months)) <= len(time):
-        if months is None:
-            return Days.of_year(time, _days(table, day, 366))
-        return Days(months, _days(table, day, 31))
+        return Days.of_year(time, days(day, 366)) if months is None else Days(months, days(day, 31))
     return mid_periods(time) if months is None else (months + 0.5) / 12
+
+
+def _duplicated(table: Table, when: str, first: int, second: int) -> ValueError:
+    problem = f"{when} is duplicated (see line {table.lines[first]})"
+    return table.fail(second, f"{problem}; give one row for each year, month or day")
 
 
 def _daily(table: Table, days: Days, stamps: list[Cell], columns: list[int]) -> Timeline:
@@ -373,11 +347,7 @@ def _daily(table: Table, days: Days, stamps: list[Cell], columns: list[int]) -> 
     for row, key in enumerate(zip(days.count.tolist(), stamps, strict=True)):
         if first.setdefault(key, row) != row:
             when = f"{describe((days.month[row] + 0.5) / 12)}-{days.day[row]:02}"
-            raise table.fail(
-                row,
-                f"{when} is duplicated (see line {table.lines[first[key]]}); "
-                f"give one row for each day",
-            )
+            raise _duplicated(table, when, first[key], row)
     months, rows = np.unique(days.month, return_index=True)
     return Timeline((months + 0.5) / 12, rows, columns, days)
 
@@ -427,11 +397,7 @@ def _stamped(table: Table, bounds: list[int], dayfirst: bool | None) -> Timeline
         raise ValueError(f"{table.source}: write the years without a thousands separator.")
     if len(gaps) and gaps.min() < 0.06:
         first, second = order[np.argmin(gaps) + np.arange(2)]
-        raise table.fail(
-            second,
-            f"{describe(time[second])} is duplicated (see line {table.lines[first]}); "
-            f"give one row for each year, month or day",
-        )
+        raise _duplicated(table, describe(time[second]), first, second)
     if len(gaps) and np.median(gaps) > 25:
         raise ValueError(
             f"{table.source}: column {table.label(column)} does not hold years or dates."

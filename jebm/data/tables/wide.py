@@ -10,11 +10,13 @@ import re
 from collections.abc import Sequence
 
 from jebm.data.tables.table import (
+    GLOBE,
     Cell,
     Table,
     date_words,
     is_blank,
     number,
+    parse_band,
     plain,
     require_table_size,
 )
@@ -51,12 +53,6 @@ def first_year(header: Sequence[Cell]) -> int | None:
     return len(names) if names and len(stamps) >= _FEWEST_YEARS and are_years and is_whole else None
 
 
-def _is_header(row: tuple[int, Sequence[Cell]], below: tuple[int, Sequence[Cell]]) -> bool:
-    """Under a header of years, an ordinary table would still have its own time first."""
-    start = first_year(row[1]) or 0
-    return any(number(cell) is None and not date_words(cell) for cell in below[1][:start])
-
-
 def _run(
     source: str,
     line: int,
@@ -81,8 +77,11 @@ def runs_of(
     source: str, rows: Sequence[tuple[int, Sequence[Cell]]], comments: str = ""
 ) -> dict[str, Table]:
     """Each run by its name, from numbered rows of cells; or nothing if they are no such table."""
+    # Under a header of years, an ordinary table would still have its own time first.
     top = (
-        index for index in range(min(REACH, len(rows) - 1)) if _is_header(*rows[index : index + 2])
+        index
+        for index, ((_, header), (_, below)) in enumerate(itertools.pairwise(rows[: REACH + 1]))
+        if any(number(c) is None and not date_words(c) for c in below[: first_year(header) or 0])
     )
     if (index := next(top, None)) is None:
         for at, cells in rows[:REACH]:
@@ -110,9 +109,7 @@ def runs_of(
                 f"{source}, line {at}: it has {len(cells)} fields, and not {len(header)}."
             )
         about = dict(zip(keys, map(str, cells), strict=False))
-        if len(cells) > start and re.fullmatch(
-            "world|globe|global|", plain(about.get("region", ""))
-        ):
+        if len(cells) > start and parse_band(plain(about.get("region", "")) or "world") == GLOBE:
             described.append((about, list(cells[start : start + len(stamps)])))
     if not described:
         raise ValueError(f"{source} has a column for each year, but no row whose region is World.")
