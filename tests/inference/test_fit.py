@@ -198,8 +198,28 @@ def test_the_profile_interval_is_where_the_refitted_misfit_rises_by_the_quantile
     assert expected[1] - best > 1.2 * (best - expected[0])
 
 
+def exact_quartiles():
+    """Of the size and the time, on a grid that also spans the errors' level and persistence."""
+    axes = {"size": np.linspace(1.7, 2.3, 81), "time": np.linspace(1.2, 1.9, 81)}
+    size, time = (a[..., None] for a in np.meshgrid(*axes.values(), indexing="ij"))
+    misfits, total = DATA - size * np.exp(-T / time), 0
+    level = np.geomspace(0.02, 0.5, 60)[None, None]
+    prior = stats.lognorm.logpdf(time, 1) - np.log(level / (np.diff(DATA).std() / 2**0.5)) ** 2 / 50
+    for z in np.linspace(-1, 3, 60):
+        shocks = (misfits[..., 1:] - np.tanh(z) * misfits[..., :-1]) * np.cosh(z)
+        squares = misfits[..., :1] ** 2 + np.sum(shocks**2, axis=2, keepdims=True)
+        density = 59 * np.log(np.cosh(z)) - 60 * np.log(level) - squares / level**2 / 2
+        total += np.exp(density + prior - z**2 / 8).sum(axis=2)
+    shares = (total.sum(axis=axis) / total.sum() for axis in (1, 0))
+    return {
+        path: np.interp([0.25, 0.5, 0.75], np.cumsum(share) - share / 2, values)
+        for (path, values), share in zip(axes.items(), shares, strict=True)
+    }
+
+
 @pytest.mark.slow
-def test_nuts_agrees_with_laplace_where_the_posterior_is_near_normal():
+def test_nuts_agrees_with_quadrature():
+    """The unknown errors make this posterior wider than Laplace's, by 15% in the time."""
     import arviz
 
     result = fitted(free={"size": None, "time": jebm.LogNormal(1, 1)}, errors=jebm.AR1Errors())
@@ -210,9 +230,11 @@ def test_nuts_agrees_with_laplace_where_the_posterior_is_near_normal():
     summary = arviz.summary(data, round_to="none")
     assert summary.r_hat.max() < 1.02
     assert {"area", "noise.level", "noise.autocorrelation"} <= set(summary.index)
-    for path, value in result.values.items():
-        assert abs(summary["mean"][path] - value) < 0.15 * result.stderr[path]
-        np.testing.assert_allclose(summary.sd[path], result.stderr[path], rtol=0.15)
+    for path, exact in exact_quartiles().items():
+        assert abs(summary["mean"][path] - result.values[path]) < 0.15 * result.stderr[path]
+        drawn = np.quantile(data.posterior[path], [0.25, 0.5, 0.75])
+        np.testing.assert_allclose(drawn, exact, atol=0.15 * result.stderr[path])
+        np.testing.assert_allclose(np.ptp(drawn), np.ptp(exact), rtol=0.1)
 
 
 @pytest.mark.slow(optimised=False)
