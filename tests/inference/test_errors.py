@@ -69,7 +69,7 @@ def test_levels_and_correlations_are_estimated():
     np.testing.assert_allclose(result.noise["band_correlation"], NEIGHBOURS, atol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_intervals_are_calibrated_only_if_they_allow_for_persistence():
     assert all(
         0.85 <= share <= 0.95

@@ -54,7 +54,11 @@ def test_each_mode_gives_all_columns_of_any_number(mode, size):
 
 
 @pytest.mark.parametrize(
-    "mode", ["forward", *(pytest.param(m, marks=pytest.mark.slow) for m in list(EXPONENTIALS)[1:])]
+    "mode",
+    [
+        "forward",
+        *(pytest.param(m, marks=pytest.mark.slow(optimised=False)) for m in list(EXPONENTIALS)[1:]),
+    ],
 )
 def test_a_fit_is_the_same_under_jit_and_says_if_it_took_differences(mode):
     predict = lambda p: decay(p, EXPONENTIALS[mode])

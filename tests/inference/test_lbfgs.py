@@ -60,7 +60,7 @@ def test_the_roughness_converges_to_the_mean_square_gradient():
         jebm.MeshField(np.zeros(100))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_twin_recovers_a_field_through_the_equilibrium():
     from experiments.fits import inversion
 

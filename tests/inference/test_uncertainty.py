@@ -112,7 +112,7 @@ def test_a_value_at_its_bound_does_not_move_and_a_failed_fit_has_no_derivative()
     assert np.isnan(jax.jacfwd(lambda data: values(data, max_steps=1))(2 * X)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_fit_of_a_model_with_memory_has_a_gradient_under_jit():
     model = jebm.ZonalEBM(
         S0=0,

@@ -70,7 +70,7 @@ def test_the_dataset_has_the_diagnostics_and_a_file_only_on_request(tmp_path):
     assert "olr" not in xr.load_dataset(tmp_path / "run.nc")
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_spheres_diagnostics_converge_to_those_of_a_given_state():
     start = lambda x: 12 - 40 * (1.5 * x[2] ** 2 - 0.5)
     x, errors = np.sin(np.radians(LATITUDES)), []
@@ -85,7 +85,7 @@ def test_the_spheres_diagnostics_converge_to_those_of_a_given_state():
     assert 0.1 < earth.albedo[0, 0, 0] < earth.albedo[0, 1, 0] < 1
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_diagnostics_have_derivatives():
     def total(model):
         run = model.run(1, 0.05)

@@ -82,7 +82,7 @@ def test_oscillating_roots_solve_the_characteristic_equation(kernel):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_periodic_state_repeats_and_is_where_runs_end():
     model = jebm.ZonalEBM(
         insolation=jebm.DailyInsolation(),
@@ -103,7 +103,7 @@ def test_the_periodic_state_repeats_and_is_where_runs_end():
         model.run(1, start=0.5, initial=state)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_periodic_state_has_a_gradient_and_a_growth_rate():
     model = jebm.ZonalEBM(insolation=jebm.SeasonalInsolation(), albedo=jebm.SmoothAlbedo(), modes=6)
     paths = ["heat_capacity", "insolation.s1", "albedo.ai"]

@@ -47,7 +47,7 @@ def test_the_energy_budget_closes_at_every_implicit_step():
     np.testing.assert_allclose(np.diff(heat) / 0.01, run.net_flux[1:], atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_zonal_coefficients_converge_to_the_zonal_model():
     parts = {
         "S0": 1330,
@@ -76,7 +76,7 @@ def test_zonal_coefficients_converge_to_the_zonal_model():
     assert errors[-1] < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize("method", [jebm.BDF2(), jebm.ImplicitEuler(1e-13)], ids=["BDF2", "Euler"])
 def test_gradients_carry_the_ice_feedback(method):
     model = jebm.SphereEBM(
@@ -121,7 +121,7 @@ def test_the_co_albedo_follows_its_months_and_scales_the_co2_forcing():
     np.testing.assert_allclose(run.global_mean[3::2], 5.35 * np.log(2) * months[1:], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_users_fields_are_used_and_survive_saving(tmp_path):
     model = jebm.SphereEBM(
         2,
@@ -190,7 +190,7 @@ def test_bad_input_is_named(parts, message):
         jebm.SphereEBM(**parts)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize("preset", ["average-sky", "reanalysis"])
 def test_the_tables_for_quadratic_sunlight_equal_quadrature(preset):
     model = jebm.SphereEBM.preset(preset, 2, co2=450)

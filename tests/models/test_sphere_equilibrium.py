@@ -11,6 +11,7 @@ from own_processes import DeepLayer
 import jebm
 from jebm.data.serialize import encode, version_needed
 from jebm.physics.elevation import embedded_elevation
+from jebm.solver.state import Variables
 from jebm.spaces.icosphere import unit_vectors
 
 LATITUDES = np.arange(-90.0, 91)
@@ -33,7 +34,7 @@ def unoptimised():
 SLOPE = zonal_field(1000 * (1 + np.sin(np.deg2rad(LATITUDES))))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_sloping_planet_converges_to_its_exact_steady_state():
     # B (T − 19) = D ∇²(T + Γz), and ∇²x = −2x.
     errors = []
@@ -55,7 +56,7 @@ def test_any_transport_sees_the_temperature_at_sea_level():
         model = jebm.SphereEBM(0, elevation=SLOPE, lapse_rate=6, **LINEAR | parts)
         # The surface of a planet that is at 19 °C at sea level, where nothing is carried.
         u = 19 - model.lapse
-        s = model.equation.state(model.space, 0.0, (u, {}, {}))
+        s = model.equation.state(model.space, 0.0, Variables(u, {}, {}))
         return model.equation.tendency(s) - model.space.apply(2.0, None, model.lapse)
 
     for parts in (
@@ -98,7 +99,7 @@ def test_bad_mountains_are_named():
         jebm.SphereEBM(0, elevation=SLOPE / 1000)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_periodic_state_is_where_a_run_with_memories_and_a_field_settles():
     model = jebm.SphereEBM(
         0,
@@ -116,7 +117,7 @@ def test_the_periodic_state_is_where_a_run_with_memories_and_a_field_settles():
     np.testing.assert_allclose(state.field("deep"), state.global_mean, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_periodic_state_has_the_derivatives_of_differences():
     ocean = jebm.OceanMemory(jebm.Exponential(100), 0.7)
     model = jebm.SphereEBM(0, lapse_rate=5, ocean_memory=ocean)
@@ -128,7 +129,7 @@ def test_a_periodic_state_has_the_derivatives_of_differences():
     assert_gradients_agree(model, summer, paths, rtol=1e-4, step=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_responses_of_a_linear_sphere_are_exact():
     model = jebm.SphereEBM(0, heat_capacity=8, **LINEAR)
     value, slope = jax.value_and_grad(lambda B: jebm.climate_sensitivity(model.changed(B=B), 4))(
@@ -150,7 +151,7 @@ def test_a_sphere_without_an_equilibrium_says_so():
         state.roots()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_run_keeps_the_steady_state_of_a_fine_mesh():
     # XLA treats only large arrays with its own library, which has given wrong loads.
     parts = {"insolation": jebm.AnnualInsolation(), "albedo": jebm.CoAlbedo(width=20)}

@@ -68,7 +68,7 @@ def test_orders_in_time_with_memory_and_the_p_laplacian(method, order):
     assert changes[-1] < 10.0 ** -(1 + order)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_plane_elements_converge_at_order_two_and_their_gradients_at_order_one():
     points = np.random.default_rng(1).uniform(size=(2, 4000))
     slopes, decay, errors = jax.vmap(jax.grad(bump), 1, 1)(points), np.exp(-0.1 * 2 * np.pi**2), []
@@ -132,7 +132,7 @@ def test_the_negative_part_of_a_plane_has_its_area_and_its_center():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_implicit_euler_is_differentiated_at_its_converged_step():
     equation = jebm.Equation(
         0.1, 0.3, lambda s: jnp.sin(3 * s.u) - s.memory, 1.2, jebm.Gaussian(0.1, 0.1, horizon=0.3)

@@ -54,7 +54,7 @@ def patched(forcing=0.0, albedo=0.0, feedback=0.0, ocean_coupling=0.0):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_each_kind_of_map_agrees_with_a_finite_patch_also_in_the_diagnostics():
     def output(model):
         run = jebm.replace(model, {"S0": 1400}).run(2, dt=0.1)

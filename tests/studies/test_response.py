@@ -183,7 +183,7 @@ def icy(**options):
     return jebm.ZonalEBM(**{**parts, "heat_capacity": 4, "modes": 12, **options})
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize("albedo", [jebm.SmoothAlbedo(), jebm.StepAlbedo()])
 def test_the_zonal_step_response_is_that_of_a_small_step_in_a_run(albedo):
     model, latitudes = icy(albedo=albedo), [-70.0, 0.0, 45.0]
@@ -237,7 +237,7 @@ def test_a_field_responds_as_the_memory_that_it_stands_for():
     np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_derivatives_agree_in_both_modes_and_with_differences():
     paths = ["B", "albedo.ai", "ice_memory.kernel.center", "ocean_memory.coupling", "noise.std"]
     model = icy(noise=jebm.WhiteNoise(0.4), modes=6)

@@ -71,7 +71,7 @@ def test_the_derivative_for_a_kernel_is_the_same_on_a_graded_grid(term, kernel, 
     np.testing.assert_allclose(by_lag(1.2), uniform, atol=0.01 * np.abs(uniform).max())
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_derivative_for_a_normalised_kernel_predicts_a_change_of_its_shape():
     kernel = jebm.Gaussian(2.0, 0.7, horizon=5.0)
     model = jebm.ZonalEBM(albedo=jebm.SmoothAlbedo(), ice_memory=jebm.IceMemory(kernel), modes=8)

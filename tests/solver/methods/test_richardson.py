@@ -75,7 +75,7 @@ def test_a_failure_is_reported_on_the_users_grid():
     np.testing.assert_allclose(solution.failure_time, 0.6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_gradients():
     kernel = jebm.Gaussian(1.0, 0.3, horizon=2)
     model = jebm.ZonalEBM(modes=8, albedo=jebm.SmoothAlbedo(), ice_memory=jebm.IceMemory(kernel))

@@ -25,7 +25,7 @@ def test_convergence_is_spectral_in_space_and_algebraic_in_time(number):
     assert np.ptp(slopes) < 2
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_burgers_needs_few_newton_steps_and_agrees_with_alikhanov():
     spectral = paper.burgers(jebm.SpaceTime(40))
     stepped = paper.burgers(jebm.Alikhanov(), grid=jebm.TimeGrid(1, 1000, grading=2 / 0.7))

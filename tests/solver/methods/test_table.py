@@ -129,7 +129,7 @@ def test_each_no_is_refused_with_a_remedy(name):
             jebm.solve(*manufactured(space, terms), build(name))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize(
     ("name", "space", "fixed"),
     [
