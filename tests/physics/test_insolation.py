@@ -44,7 +44,7 @@ def test_the_series_has_its_seasons_on_the_calendar_of_the_orbit():
 
 
 @pytest.mark.parametrize("insolation", [jebm.DailyInsolation, jebm.SeasonalInsolation])
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_gradients_in_the_orbit_survive_the_polar_night(insolation):
     model = jebm.ZonalEBM(insolation=insolation(), albedo=jebm.SmoothAlbedo(), modes=8)
     paths = jebm.core.paths.numbers_under(model, "insolation")

@@ -83,7 +83,7 @@ class Greenhouse(eqx.Module):
         return 210 + self.slope * T + 0.005 * T**2
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_gradients_reach_every_part_and_the_users_own():
     model = jebm.ZonalEBM(
         albedo=jebm.SmoothAlbedo(),

@@ -30,7 +30,7 @@ def test_the_cycle_and_the_loss_of_ice_are_those_of_the_ghost_layer_method():
     assert polar[12].max() > polar[13].max() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_thickness_has_its_derivative_in_the_forcing():
     @jax.jit
     def thickness(forcing):
@@ -59,7 +59,7 @@ def test_it_keeps_its_energy_and_continues_with_moisture_and_an_ocean(tmp_path):
     assert gaps[1] < gaps[0] / 8 < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_the_periodic_state_is_where_a_long_run_ends():
     state, run = small().equilibrium(), small().run(300, save_every=100)
     np.testing.assert_allclose(state.cycle.coefficients[-1], run.coefficients[-1], atol=1e-4)

@@ -19,7 +19,7 @@ def test_second_order_in_time(name):
     assert errors[-1] < 2e-4
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_a_singular_kernel_on_a_uniform_grid_has_at_least_first_order():
     assert orders(paper.time_errors("Collocation, singular kernel", grading=1))[0] >= 1
 
@@ -29,7 +29,7 @@ def manufactured(s):
     return (1 + paper.RATE * s.t) * paper.bump(s.x)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize(
     ("degree", "collocation"), [(1, False), (2, False), (3, False), (3, True), (4, True)]
 )
@@ -120,13 +120,23 @@ def test_without_a_source_the_solution_stays_bounded_at_huge_steps(collocation, 
         assert sizes.max() <= 1.01 * sizes[0]
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize(
     ("kernel", "method", "grading"),
     [
         (jebm.Exponential(0.5, 0.8), jebm.ADICrankNicolson(), 1),
-        pytest.param(jebm.HeavyTail(0.5, 0.7, 0.8), jebm.ADIBDF2(), 1, marks=pytest.mark.slow),
-        pytest.param(jebm.PowerLaw(0.4, 0.8), jebm.ADICrankNicolson(), 2, marks=pytest.mark.slow),
+        pytest.param(
+            jebm.HeavyTail(0.5, 0.7, 0.8),
+            jebm.ADIBDF2(),
+            1,
+            marks=pytest.mark.slow(optimised=False),
+        ),
+        pytest.param(
+            jebm.PowerLaw(0.4, 0.8),
+            jebm.ADICrankNicolson(),
+            2,
+            marks=pytest.mark.slow(optimised=False),
+        ),
     ],
 )
 def test_gradients_in_the_kernels_parameters(kernel, method, grading):

@@ -25,7 +25,7 @@ def test_the_sum_of_exponentials_keeps_its_tolerance(tolerance):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 def test_kumars_errors_and_orders_in_space():
     grid = jebm.TimeGrid(1, 200, grading=5)
     errors = np.array(
@@ -108,7 +108,7 @@ def test_flux_memory_starts_at_the_start(kernel, grading):
     assert fairweather.norms(solution, fairweather.amplitude(False))[1] < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize(
     "build",
     [
@@ -124,8 +124,8 @@ def test_the_climate_models_tend_to_the_ordinary_ones(build):
     assert gaps[-1] < 1e-10
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("grading", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow(optimised=False)
+@pytest.mark.parametrize("grading", [1, pytest.param(3, marks=pytest.mark.slow(optimised=False))])
 def test_gradients_in_the_order_and_the_kernels(grading):
     equation = jebm.Equation(
         0.1,

@@ -53,7 +53,7 @@ def test_with_a_capacity_that_follows_the_state_it_is_bdf2():
     np.testing.assert_allclose(ours, plain, atol=1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(optimised=False)
 @pytest.mark.parametrize("D", [jebm.MoistDiffusivity(), jebm.StoneDiffusivity()], ids=type)
 def test_it_approaches_bdf2_in_a_climate(D):
     model = jebm.ZonalEBM(D=D, albedo=jebm.SmoothAlbedo(), modes=12)
