@@ -1,5 +1,7 @@
 """The modes of the zonal model with delayed ice, compiled to C by jitcdde."""
 
+import contextlib
+import tempfile
 import warnings
 from collections.abc import Callable
 
@@ -24,7 +26,9 @@ def yearly(lag: float, modes: int, years: int) -> Callable[[float], Matrix]:
         list(rates), helpers=helpers, automatic_anchor_helpers=True, delays=[lag], verbose=False
     )
     with warnings.catch_warnings(action="ignore"):
-        solver.compile_C(simplify=False)
+        # It calls setuptools, which would read any pyproject.toml in the working folder.
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            solver.compile_C(simplify=False)
 
     def solve(tolerance: float) -> Matrix:
         solver.purge_past()
