@@ -25,10 +25,13 @@ def yearly(lag: float, modes: int, years: int) -> Callable[[float], Matrix]:
     solver = jitcdde(
         list(rates), helpers=helpers, automatic_anchor_helpers=True, delays=[lag], verbose=False
     )
-    with warnings.catch_warnings(action="ignore"):
-        # It calls setuptools, which would read any pyproject.toml in the working folder.
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            solver.compile_C(simplify=False)
+    # It calls setuptools, which would read any pyproject.toml in the working folder.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        solver.compile_C(simplify=False)
 
     def solve(tolerance: float) -> Matrix:
         solver.purge_past()

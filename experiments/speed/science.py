@@ -41,7 +41,7 @@ def posterior() -> Rows:
     chains = sample(chains=2)
     seconds = time.perf_counter() - started
     effective = float(arviz.ess(chains).to_array().min())
-    case = f"One of {effective:.0f} effective draws by NUTS, with the warm-up"
+    case = f"One of {effective:,.0f} effective draws by NUTS, with the warm-up"
     yield Row(case, duration(seconds / effective), "included")
     gaps = [
         np.abs(np.subtract(*(np.quantile(a, [0.05, 0.5, 0.95], (0, 1)) for a in (drawn, exact))))
