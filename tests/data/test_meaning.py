@@ -555,3 +555,12 @@ def test_a_wide_table_keeps_its_titles_and_the_paths_of_its_variables(tmp_path):
         "Radiative Forcing,2,2,2,\nRadiative Forcing|Aerosols|Total,-1,-1,-1,"
     )
     assert (first(jebm.read_flux(file)), first(jebm.read_forcing(file))) == (-1, 2)
+
+
+@pytest.mark.parametrize("kind", ["series", "frame", "array", "dataset"])
+def test_heat_that_states_no_extent_is_the_earths_in_any_container(kind):
+    series = pd.Series(np.arange(20.0), pd.Index(np.arange(1990, 2010), name="time"), name="heat")
+    given = series.to_frame() if kind in ("frame", "dataset") else series
+    given = given.to_xarray() if kind in ("array", "dataset") else given
+    given.attrs["units"] = "ZJ"
+    assert jebm.read_heat_content(given).attrs["share"] == 1

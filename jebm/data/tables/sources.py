@@ -55,7 +55,7 @@ Given = TypeVar("Given")
 def _depths(attributes: Mapping[Any, object]) -> dict[str, str]:
     """The attribute `depth` for the vertical extent of ACDD, which may count upward."""
     *ends, unit = (attributes.get(f"geospatial_vertical_{k}") for k in ("min", "max", "units"))
-    depths = sorted(abs(n) for end in ends if (n := number(str(end))) is not None)
+    depths = sorted(abs(n) for end in ends if np.isfinite(n := number(str(end)) or 0))
     return {"depth": f"{'-'.join(f'{n:.0f}' for n in depths)} {unit or 'm'}"} if any(depths) else {}
 
 
