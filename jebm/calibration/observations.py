@@ -261,7 +261,8 @@ def _from_labelled(
     quantity: str, data: xr.DataArray
 ) -> tuple[np.ndarray | None, np.ndarray, Bounds | None]:
     """The times if it has any, the values, and the bands if it has any."""
-    bounds = None
+    # In older versions of xarray, a weighted mean drops the units of the time axis.
+    bounds, coordinates = None, data.coords
     if latitude := next((str(d) for d in data.dims if d in ("lat", "latitude")), None):
         data, bounds = _zonal_means(data, latitude)
     elif {"south", "north"} <= set(data.coords):
@@ -273,9 +274,9 @@ def _from_labelled(
         return None, data.values.reshape(1, -1), bounds
     rows.sort(key=lambda dimension: dimension not in ("time", "year", "month"))
     values = data.transpose(*rows, ...).values.reshape(data.sizes[rows[0]], -1)
-    if rows[0] == "month" or rows[0] not in data.coords:
+    if rows[0] == "month" or rows[0] not in coordinates:
         return None, values, bounds
-    axis = data[rows[0]]
+    axis = coordinates[rows[0]]
     if axis.dtype.kind in "fiu" and (
         axis.attrs.keys() & {"units", "long_name"} or "year" in axis.coords
     ):
