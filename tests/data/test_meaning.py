@@ -564,3 +564,11 @@ def test_heat_that_states_no_extent_is_the_earths_in_any_container(kind):
     given = given.to_xarray() if kind in ("array", "dataset") else given
     given.attrs["units"] = "ZJ"
     assert jebm.read_heat_content(given).attrs["share"] == 1
+
+
+def test_a_total_takes_the_oceans_errors_wherever_their_columns_stand():
+    ocean = {"ocean full depth": [9.0, 18, 27], "ocean full depth sigma": [1.0, 2, 3]}
+    frame = pd.DataFrame(ocean | {"year": YEARS, "total": [10.0, 20, 30]})
+    heat = jebm.read_heat_content(frame, units="ZJ")
+    np.testing.assert_array_equal(heat.values.ravel(), [10, 20, 30])
+    np.testing.assert_array_equal(heat.sigma.values.ravel(), [1, 2, 3])

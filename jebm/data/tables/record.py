@@ -153,7 +153,8 @@ def labelled(
     sigma, origin, reasons = None, "none (file)", {}
     if len(meanings) == len(bands):
         found = [
-            errors_of(table, timeline, errors_from or i, m.factor) for i, m in meanings.items()
+            errors_of(table, timeline, i if errors_from is None else errors_from, m.factor)
+            for i, m in meanings.items()
         ]
         sigmas = [errors for errors, *_ in found if errors is not None]
         reasons = {i: why for *_, whys in found for i, why in whys.items()}
