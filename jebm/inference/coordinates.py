@@ -213,7 +213,8 @@ class Coordinates:
 
     def extents(self, z: Point) -> Point:
         """The step in each coordinate that is as large as its value or its start."""
-        xp = namespace(z, parts := [axis.unit for axis in self.axes])
+        parts = [axis.unit for axis in self.axes]
+        xp = namespace(z, parts)
         units = xp.concatenate(parts)
         return xp.maximum(xp.where(self.bounded, units / self.slopes(z), xp.abs(z)), 1.0)
 

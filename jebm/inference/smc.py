@@ -38,6 +38,7 @@ _USUAL_MOVES, _MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 10, 60, 40, 8
 _ALLOWED_BEND = 1.5
 # Fewer draws could not estimate the covariance by which they move.
 _FEWEST = 512
+# Up to so many numbers, the moves have heavier tails than the weights.
 _FEW = 6
 
 
