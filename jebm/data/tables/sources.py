@@ -134,9 +134,7 @@ def without_fills(field: xr.DataArray) -> xr.DataArray:
     large = np.unique(field.values[np.abs(field.values) > 9.9])
     # Only those just under a power of ten can be all nines.
     nines = large[(np.abs(large) >= 1e19) | (np.log10(np.abs(large)) % 1 > 0.995)]
-    is_marked = np.isin(field.values, [value for value in nines.tolist() if is_fill(value)])
-    # In older versions of xarray, `where` drops the attributes of the axes, and so their units.
-    return field.copy(data=np.where(is_marked, np.nan, field.values))
+    return field.where(~field.isin([value for value in nines.tolist() if is_fill(value)]))
 
 
 def _bands(field: xr.DataArray, dataset: xr.Dataset, time: str) -> dict[str, np.ndarray]:
