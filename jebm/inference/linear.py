@@ -142,7 +142,10 @@ def half_solve(
     matrix: Square, sides: Float[Array, "n *columns"]
 ) -> tuple[Float[Array, "n *columns"], Float[Array, ""]]:
     """L⁻¹ sides and log det L, where L Lᵀ is the matrix."""
-    xp, factor = namespace(matrix, sides), cholesky(matrix)
+    xp = namespace(matrix, sides)
+    if len(matrix) == 1:  # Without LAPACK, batches of these may run on several cores at once.
+        return sides / xp.sqrt(matrix[0, 0]), xp.log(matrix[0, 0]) / 2
+    factor = cholesky(matrix)
     solve = xp.linalg.solve if xp is np else functools.partial(solve_triangular, lower=True)
     return solve(factor, sides), xp.log(xp.diagonal(factor)).sum()
 

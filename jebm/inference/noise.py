@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jebm.core.arrays import choose, loop, namespace
 from jebm.core.parameters import Scalar, is_traced
@@ -141,15 +141,12 @@ def _slopes(noises: Noises, given: Given, flat: FlatNoise) -> tuple[Scalar, Flat
 def estimate_noise(
     datasets: Datasets, noises: Noises, at: Linearization, coordinates: Coordinates, z: Point
 ) -> tuple[Noises, Bool[Array, ""]]:
-    """The noise that suits the present fit, and whether that is the noise it was made with."""
-    solved: PyTree = True
+    """The noise that suits the present fit, and whether it was found."""
     if all(dataset.is_pooled for dataset in datasets):
-        found = flattened(_pooled_levels(datasets, noises, at))
-    else:
-        given = (datasets, at, widths(datasets, noises, at, coordinates, z))
-        slopes = Standalone(Partial(_slopes, noises, given), calls=50)
-        found, solved = _bfgs(slopes, flattened(noises))
-    return unflattened(noises, found), solved & (abs(found - flattened(noises)) < 2e-3).all()
+        return _pooled_levels(datasets, noises, at), namespace(noises, at).ones((), bool)
+    given = (datasets, at, widths(datasets, noises, at, coordinates, z))
+    found, solved = _bfgs(Standalone(Partial(_slopes, noises, given), calls=50), flattened(noises))
+    return unflattened(noises, found), solved
 
 
 def noise_condition(

@@ -7,6 +7,7 @@
    `trust_region` judges it. An optax optimiser may take its place. That runs in compiled chunks,
    and after each the same test of convergence is applied to the best point so far.
 2. The next estimates the noise from the residuals and minimises again, until the noise settles.
+   While the noise still moves, so does the minimum, which is then sought only roughly.
 3. The outermost looks at the end. If a parameter got lost at a bound or towards infinity, or two
    terms merged, it searches once more from `trust_region.second_start` and keeps the better end.
 
@@ -30,7 +31,7 @@ from jebm.core.arrays import as_numpy, choose, loop, namespace
 from jebm.core.parameters import Scalar, ScalarLike, is_traced
 from jebm.inference import trust_region
 from jebm.inference.coordinates import Coordinates, Mask, Point
-from jebm.inference.noise import estimate_noise
+from jebm.inference.noise import estimate_noise, flattened
 from jebm.inference.objective import (
     Datasets,
     Forward,
@@ -50,8 +51,8 @@ Progress = Callable[[int, float], None]
 PlainPoint = Float[np.ndarray, " coordinates"]
 Evaluate = Callable[[PlainPoint], tuple[float, PlainPoint]]
 
-# The most estimates of the noise.
-_MOST_ROUNDS = 30
+# The most estimates of the noise, and the change in its coordinates at which it has settled.
+_MOST_ROUNDS, _SETTLED = 30, 2e-3
 # The fewest steps of an optax optimiser between two tests of convergence.
 _OPTAX_CHUNK = 50
 # L-BFGS has converged once so many steps together gain less than this share of the cost.
@@ -93,8 +94,12 @@ def levenberg_marquardt(
     max_steps: int,
     report: Progress,
     moving: Mask | None = None,
+    slack: ScalarLike = 0.0,
 ) -> Optimum:
-    """Minimise over the `moving` coordinates with the noise held fixed."""
+    """Minimise over the `moving` coordinates with the noise held fixed.
+
+    It stops early, as converged, once the minimum seems to be within `slack` standard errors.
+    """
     coordinates, noises = forward.coordinates, start.noises
     chart = coordinates.chart
     moved = namespace(start).ones(len(start.z), bool) if moving is None else moving
@@ -108,14 +113,17 @@ def levenberg_marquardt(
             report(1, float(search.local.cost))
         return search, choose(accepted, at, best)
 
+    def will_do(search: Search) -> Flag:
+        return abs(search.promise) < slack**2 * (search.local.system[:, 0] ** 2).mean()
+
     def going(state: tuple[Search, Linearization]) -> Flag:
-        return ~state[0].stopped & (start.steps + state[0].steps < max_steps)
+        search = state[0]
+        return ~search.stopped & ~will_do(search) & (start.steps + search.steps < max_steps)
 
     local = localize(datasets, noises, start.at, coordinates, start.z)
     search, at = loop(going, body, (trust_region.begin(start.z, local, chart, moved), start.at))
-    converged, steps = search.converged & search.stopped, start.steps + search.steps
-    flags = converged, search.blocked, start.merged
-    return Optimum(search.z, noises, at, search.local.cost, *flags, steps)
+    flags = search.converged & search.stopped | will_do(search), search.blocked, start.merged
+    return Optimum(search.z, noises, at, search.local.cost, *flags, start.steps + search.steps)
 
 
 class _Descent(NamedTuple):
@@ -204,8 +212,12 @@ def _gradient_descent(
     return judged(best, FAIRLY_NEAR)._replace(blocked=blocked, steps=best.steps + start.steps)
 
 
+# The optimum, whether its noise has settled, the slack of its search, and the rounds so far.
+_Round = tuple[Optimum, Flag, Scalar, Count]
+
+
 def _with_noise(
-    minimize: Callable[[Optimum], Optimum],
+    minimize: Callable[[Optimum, ScalarLike], Optimum],
     forward: Forward,
     datasets: Datasets,
     best: Optimum,
@@ -214,22 +226,24 @@ def _with_noise(
     xp = namespace(best, datasets)
     zero, no = xp.zeros((), int), xp.zeros((), bool)
 
-    def another_round(state: tuple[Optimum, Flag, Count]) -> tuple[Optimum, Flag, Count]:
-        best, _, rounds = state
-        noises, settled = estimate_noise(
-            datasets, best.noises, best.at, forward.coordinates, best.z
-        )
-        return minimize(best._replace(noises=noises)), settled & best.converged, rounds + 1
+    def another_round(state: _Round) -> _Round:
+        best, _, slack, rounds = state
+        noises, solved = estimate_noise(datasets, best.noises, best.at, forward.coordinates, best.z)
+        change = abs(flattened(noises) - flattened(best.noises)).max()
+        settled = solved & (change < _SETTLED) & best.converged & (slack < FAIRLY_NEAR)
+        # A change of a tenth in the noise moves the minimum by about a tenth of a standard error.
+        slack = namespace(change).where(change < _SETTLED, 0, change.clip(max=1))
+        return minimize(best._replace(noises=noises), slack), settled, slack, rounds + 1
 
-    def going(state: tuple[Optimum, Flag, Count]) -> Flag:
-        best, settled, rounds = state
+    def going(state: _Round) -> Flag:
+        best, settled, _, rounds = state
         hopeful = (abs(best.cost) < np.inf) & (best.converged | (rounds < 3))
         return ~settled & hopeful & (rounds < _MOST_ROUNDS)
 
     if jax.tree.leaves(best.noises):
-        best, settled, _ = loop(going, another_round, (best, no, zero))
+        best, settled, *_ = loop(going, another_round, (best, no, xp.ones((), best.z.dtype), zero))
     else:
-        best, settled = minimize(best), ~no
+        best, settled = minimize(best, 0.0), ~no
     # Under a trace, data that are all gaps cannot be refused beforehand.
     informed = xp.stack([xp.any(dataset.present) for dataset in datasets]).all()
     return best._replace(converged=best.converged & settled & informed)
@@ -258,9 +272,9 @@ def optimize(
     """The optimum that a search from `z` and `noises` finds, at a second try if it gets lost."""
     coordinates = forward.coordinates
 
-    def minimize(start: Optimum) -> Optimum:
+    def minimize(start: Optimum, slack: ScalarLike) -> Optimum:
         if optimizer is None:
-            return levenberg_marquardt(forward, datasets, start, max_steps, report)
+            return levenberg_marquardt(forward, datasets, start, max_steps, report, slack=slack)
         return _gradient_descent(optimizer, forward, datasets, start, max_steps, report)
 
     def beginning(z: Point) -> Optimum:
