@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jebm.numerics.matrices import Vector, invert
-from jebm.numerics.newton import Residual, Unknowns
+from jebm.numerics.newton import Residual, Unknowns, implicit_root
 from jebm.staging.capture import compiled
 from jebm.staging.derivatives import with_forward_mode
 
@@ -109,12 +109,6 @@ def _find_fixed_point(
     def is_small(value: Vector, point: Vector) -> Array:
         return (jnp.abs(value) < tolerance * (10 + jnp.abs(point))).all()
 
-    def search(function: Residual, guess: Unknowns) -> tuple[Unknowns, Array]:
-        root, ok = _iterate(function, guess, is_small, reach)
-        # `custom_root` can only pass real numbers on.
-        return root, ok.astype(guess.dtype)
-
-    root, found = jax.lax.custom_root(
-        functools.partial(residual), jax.lax.stop_gradient(guess), search, _solve_linear, True
-    )
-    return root, (found > 0) & jnp.isfinite(root).all()
+    search = functools.partial(_iterate, is_small=is_small, reach=reach)
+    root, found = implicit_root(residual, guess, search, _solve_linear)
+    return root, found & jnp.isfinite(root).all()

@@ -1,13 +1,14 @@
 """Newton's method with implicit differentiation."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jebm.core.arrays import full_precision
 from jebm.core.parameters import Scalar
 from jebm.numerics import lapack
 from jebm.staging.capture import compiled
@@ -15,6 +16,9 @@ from jebm.staging.derivatives import with_forward_mode
 
 Unknowns = Float[Array, "*shape"]
 Residual = Callable[[Unknowns], Unknowns]
+Search = Callable[[Residual, Unknowns], tuple[Unknowns, PyTree]]
+# Gives the argument at which a linear function has some value.
+Solver = Callable[[Residual, Unknowns], Unknowns]
 
 
 class _Iterate(NamedTuple):
@@ -47,6 +51,28 @@ def _solve_krylov(linear: Residual, target: Unknowns) -> Unknowns:
     return jax.lax.custom_linear_solve(linear, target, checked, checked)
 
 
+@eqx.filter_custom_jvp
+def implicit_root(
+    residual: Residual, guess: Unknowns, search: Search, solve: Solver
+) -> tuple[Unknowns, PyTree]:
+    """`search(residual, guess)`, which is a zero and some flags, with the derivative of that zero.
+
+    The functions are pytrees, and close over nothing that is traced. `lax.custom_root` would give a
+    tangent of zero to each of the residual's numbers, and so NaN for `T ** 2.0` at a negative T.
+    """
+    return search(lambda x: residual(x), guess)
+
+
+@implicit_root.def_jvp
+@full_precision()
+def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (residual, *_, solve), (root, flags) = primals, implicit_root(*primals)
+    push = eqx.filter_jvp(lambda f: f(root), (residual,), (tangents[0],))[1]
+    linear = jax.linearize(lambda x: residual(x), root)[1]
+    nothing = jax.tree.map(lambda _: None, flags)
+    return (root, flags), (None if push is None else -solve(linear, push), nothing)
+
+
 def find_root(
     residual: Residual, guess: Unknowns, krylov: bool = False, max_steps: int = 40
 ) -> tuple[Unknowns, Bool[Array, ""], Int[Array, ""]]:
@@ -64,7 +90,7 @@ def _find_root(
 ) -> tuple[Unknowns, Bool[Array, ""], Int[Array, ""]]:
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.5
 
-    def search(function: Residual, guess: Unknowns) -> tuple[Unknowns, Array]:
+    def search(function: Residual, guess: Unknowns) -> tuple[Unknowns, PyTree]:
         def going(state: _Iterate) -> Bool[Array, ""]:
             return ~state.converged & (state.steps < max_steps) & jnp.isfinite(state.root).all()
 
@@ -77,11 +103,8 @@ def _find_root(
 
         first = _Iterate(guess, jnp.asarray(False), jnp.zeros((), int))
         last = jax.lax.while_loop(going, improved, first)
-        # `custom_root` can only pass real numbers on.
-        return last.root, jnp.asarray([last.converged, last.steps], guess.dtype)
+        return last.root, last[1:]
 
-    tangent_solve = _solve_krylov if krylov else _solve_dense
-    root, found = jax.lax.custom_root(
-        functools.partial(residual), jax.lax.stop_gradient(guess), search, tangent_solve, True
-    )
-    return root, (found[0] > 0) & jnp.isfinite(root).all(), found[1].astype(int)
+    solve = _solve_krylov if krylov else _solve_dense
+    root, (converged, steps) = implicit_root(residual, guess, search, solve)
+    return root, converged & jnp.isfinite(root).all(), steps

@@ -1,16 +1,17 @@
 """Backward Euler with every term implicit, by fixed-point iteration."""
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jebm.core.parameters import NON_NEGATIVE, Domain, Scalar, ScalarLike, as_count, as_scalar
 from jebm.memory.moments import Rule
+from jebm.numerics.newton import Residual, implicit_root
 from jebm.solver.methods.two_step import Carry, TwoStep
 from jebm.staging.derivatives import with_forward_mode
 
@@ -49,7 +50,7 @@ class ImplicitEuler(TwoStep):
             "give ImplicitEuler a larger max_iterations or tolerance"
         )
 
-    def _iterate(self, update: Callable[[Flat], Flat], start: Flat, scale: ScalarLike) -> Flat:
+    def _iterate(self, update: Residual, start: Flat, scale: ScalarLike) -> Flat:
         """The zero of `update`, found by adding it over and over, or NaN."""
         tolerance = jnp.maximum(lax.stop_gradient(self.tolerance), 100 * jnp.finfo(start.dtype).eps)
 
@@ -72,15 +73,19 @@ class ImplicitEuler(TwoStep):
         def mismatch(trend: Flat) -> Flat:
             return ravel_pytree(advance(carry._replace(trend=unravel(trend))).trend)[0] - trend
 
-        def solve_linear(linear: Callable[[Flat], Flat], target: Flat) -> Flat:
-            return self._iterate(lambda x: linear(x) - target, -target, 0.0)
-
-        trend = lax.custom_root(
-            functools.partial(with_forward_mode(mismatch, guess)),
-            guess,
-            lambda mismatch, guess: self._iterate(mismatch, guess, scale),
-            lambda linear, target: lax.custom_linear_solve(
-                linear, target, solve_linear, solve_linear
-            ),
-        )
+        search, solve = Partial(_search, self, scale), Partial(_solve_linear, self)
+        trend = implicit_root(with_forward_mode(mismatch, guess), guess, search, solve)[0]
         return advance(carry._replace(trend=unravel(trend)))
+
+
+def _search(
+    method: ImplicitEuler, scale: Scalar, mismatch: Residual, guess: Flat
+) -> tuple[Flat, None]:
+    return method._iterate(mismatch, guess, scale), None
+
+
+def _solve_linear(method: ImplicitEuler, linear: Residual, target: Flat) -> Flat:
+    def iterated(linear: Residual, target: Flat) -> Flat:
+        return method._iterate(lambda x: linear(x) - target, -target, 0.0)
+
+    return lax.custom_linear_solve(linear, target, iterated, iterated)
