@@ -15,7 +15,7 @@ volume, so the density stays exact however well the steps succeed.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -79,10 +79,22 @@ def _noise_prefixes(datasets: Datasets) -> list[str]:
     return [f"noise.{data.name}." if data.name else "noise." for data in datasets]
 
 
+def require_distinct_names(forward: Forward, datasets: Datasets, derived: Iterable[str]) -> None:
+    pairs = zip(_noise_prefixes(datasets), datasets, strict=True)
+    names = [prefix + name for prefix, data in pairs for name in data.guess]
+    names += [*(axis.path for axis in forward.coordinates.axes), *derived]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(
+            f"{name!r} is the name of two numbers among the parameters, the estimated noise and "
+            f"the derived ones; rename one of them."
+        )
+
+
 def log_density(
     forward: Forward, datasets: Datasets, best: Optimum, values: Mapping[str, ArrayLike]
 ) -> Scalar:
     """At values by path, with the fitted ones for those that are left out."""
+    require_distinct_names(forward, datasets, ())
     coordinates = forward.coordinates
     known = coordinates.by_path(coordinates.values(best.z))
     prefixes = _noise_prefixes(datasets)

@@ -273,6 +273,7 @@ class Dataset:
                 ) from None
             sigma = xp.where(present, sigma, 1.0)
             require("sigma", sigma, POSITIVE)
+            sigma = xp.where(sigma > 0, sigma, np.nan)  # Under a trace this fails the fit.
         table = xp.where(present, table, 0.0)
         kind = ConditionalDataset if isinstance(errors, Conditional) else cls
         data = kind(name, observed.shape, table, present, sigma, errors or Pooled(), {})

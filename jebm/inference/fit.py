@@ -13,7 +13,6 @@ must move to keep them zero.
 """
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
@@ -59,6 +58,10 @@ Inputs = tuple[Forward, Datasets]
 
 # A Jacobian with more columns than this may fill the memory.
 _MOST_COLUMNS = 2000
+_STUCK = (
+    "A parameter never moved, since JAX's derivative in it is zero although the prediction depends "
+    "on it, as after a bisection. Leave optimizer out, so that the fit takes finite differences."
+)
 
 
 @one_at_a_time
@@ -159,6 +162,12 @@ def _usable(noises: Noises, guesses: Noises) -> Noises:
     return jax.tree.map(lambda a, b: xp.where(xp.isfinite(a), a, b), noises, guesses)
 
 
+def _is_stuck(forward: Forward, best: Optimum, starts: list[Point]) -> bool:
+    if is_traced(best) or not (np.array(starts) == best.z).any():
+        return False
+    return bool(np.isfinite(best.cost)) and forward.is_misled(best.z, best.at)
+
+
 def _avoids_jacobian(
     optimizer: object, has_penalty: bool, forward: Forward, datasets: Datasets, points: list[Point]
 ) -> bool:
@@ -257,8 +266,11 @@ def fit(
     with _explaining_a_bad_start(lambda: predict(model_at(model, coordinates, points[0]))):
         best = _with_derivative(search, forward, datasets, points)
         if optimizer is None and forward.is_misled(best.z, best.at):
-            forward = dataclasses.replace(forward, values=forward.values.by_differences())
+            forward = forward.by_differences()
             best = search(forward, datasets, points)
+        elif optimizer is not None and _is_stuck(forward, best, points):
+            warn(_STUCK)
+            best = best._replace(converged=np.zeros_like(best.converged))  # type: ignore[arg-type]
         if not is_traced(best) and not np.isfinite(best.cost):
             raise StartError("predict")
     recipe = Recipe(None if is_traced(best) else (predict, penalty))

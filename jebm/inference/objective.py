@@ -9,17 +9,19 @@ Residuals and their Jacobian travel together in one matrix, a `System`, since wh
 and treats all columns alike.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.arrays import namespace
-from jebm.core.parameters import Scalar, is_traced
+from jebm.core.parameters import Scalar, in_domain, is_traced
 from jebm.core.paths import replace
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
@@ -132,7 +134,7 @@ class _Evaluation(eqx.Module):
         """The predictions, the priors' residuals and the penalty. All are NaN if a run fails."""
         (predictions, penalties), ok = watch(self._outputs)(z)
         values = jnp.concatenate([*predictions, self.coordinates.prior_residuals(z), penalties])
-        return values + jnp.where(ok, 0.0, jnp.nan)
+        return values + jnp.where(ok & in_domain(self.coordinates), 0.0, jnp.nan)
 
 
 class Forward(eqx.Module):
@@ -172,8 +174,15 @@ class Forward(eqx.Module):
         if is_traced(at):
             return False
         system: PyTree = np.concatenate([*at.predictions, at.priors])
-        rows = sum(map(len, at.predictions))
-        return self.values.is_misled(z, system[:, 0], system[:, 1:], rows)
+        rows, jacobian = sum(map(len, at.predictions)), system[:, 1:]
+        if not jacobian.size:  # L-BFGS keeps none, but a random sum of its rows has the same zeros.
+            weights = np.random.default_rng(0).normal(size=len(system)).astype(z.dtype)
+            pull = jax.vjp(lambda z: self.values.function(z)[:rows], z)[1]
+            jacobian = np.array(pull(weights[:rows]))
+        return self.values.is_misled(z, system[:, 0], jacobian, rows)
+
+    def by_differences(self) -> "Forward":
+        return dataclasses.replace(self, values=self.values.by_differences())
 
     def linearize(self, z: Point) -> Linearization:
         return self.split(*self.values.value_and_jacobian(z))

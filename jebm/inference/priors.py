@@ -231,7 +231,11 @@ def taken_apart(model: PyTree, free: Priors) -> tuple[dict[str, PriorLike], list
                 f"The paths {key!r} hold {len(names)} numbers, but their prior is of "
                 f"{len(prior.covariance)}."
             )
-        groups.append(Correlated(names, prior._correlation))
+        correlation = prior._correlation
+        # What the prior could not refuse under a trace fails the fit.
+        is_symmetric = abs(correlation - correlation.T) < 1e-4
+        correlation = namespace(correlation).where(is_symmetric, correlation, np.nan)
+        groups.append(Correlated(names, correlation))
         first = 0
         for path, elements in arrays:
             singles[path] = prior._marginal(
@@ -249,14 +253,21 @@ def without(priors: Priors, parts: Sequence[str]) -> dict[PyTree, PriorLike | Jo
     """The priors but for those paths. A joint one of single numbers stays for the rest of them."""
 
     def is_given(path: str) -> bool:
-        return any(path == name or path.startswith(f"{name}.") for name in parts)
+        return any(path == name or path.startswith((f"{name}.", f"{name}[")) for name in parts)
 
     found: dict[PyTree, PriorLike | JointPrior] = {}
     for key, prior in priors.items():
-        if not isinstance(prior, JointPrior):
-            found |= {} if is_given(str(key)) else {key: prior}
-        elif kept := [index for index, path in enumerate(key) if not is_given(path)]:
-            found[tuple(key[index] for index in kept)] = prior._of(kept)
+        paths = paths_of([key])
+        kept = [index for index, path in enumerate(paths) if not is_given(str(path))]
+        if len(kept) == len(paths):
+            found[key] = prior
+        elif kept:
+            if not isinstance(prior, JointPrior) or len(paths) != len(prior.covariance):
+                raise ValueError(
+                    f"Only some of the paths {key!r} apply here, so they need a joint prior with "
+                    f"one path for each number, such as 'w[0]'."
+                )
+            found[tuple(paths[index] for index in kept)] = prior._of(kept)
     return found
 
 

@@ -34,8 +34,7 @@ from jebm.core.parameters import (
 )
 from jebm.core.paths import replace
 from jebm.inference import report, smc
-from jebm.inference.coordinates import Coordinates
-from jebm.inference.density import Density, log_density
+from jebm.inference.density import Density, log_density, require_distinct_names
 from jebm.inference.errors import noise_values
 from jebm.inference.objective import Datasets, Forward
 from jebm.inference.posterior import (
@@ -98,9 +97,7 @@ class Recipe:
         except Exception:  # An object's own reduction may raise anything.
             return Recipe, (None,)
 
-    def forward(
-        self, model: PyTree, coordinates: Coordinates, datasets: Datasets, best: Optimum
-    ) -> Forward:
+    def forward(self, model: PyTree, old: Forward, datasets: Datasets, best: Optimum) -> Forward:
         """The functions traced again, once they are known to compute what they did in the fit."""
         if (functions := self._functions) is None:
             raise ValueError(
@@ -112,8 +109,11 @@ class Recipe:
             )
         except (AttributeError, ImportError) as error:
             raise ValueError(_DROPPED.format(f"they are not defined here ({error})")) from error
-        forward = Forward.of(model, predict, penalty, coordinates, datasets, best.z)
-        pairs = zip(*map(jax.tree.leaves, (forward.linearize(best.z), best.at)), strict=True)
+        forward = Forward.of(model, predict, penalty, old.coordinates, datasets, best.z)
+        forward = forward.by_differences() if old.values.mode == "differences" else forward
+        # L-BFGS keeps no derivatives.
+        at = (forward.linearize if best.at.priors.shape[1] > 1 else forward.evaluate)(best.z)
+        pairs = zip(*map(jax.tree.leaves, (at, best.at)), strict=True)
         if not all(_agree(np.asarray(now), np.asarray(then)) for now, then in pairs):
             raise ValueError(_DROPPED.format("predict or penalty computes other values now"))
         return forward
@@ -175,9 +175,7 @@ class FitResult(eqx.Module, Displayed):
         function = self._forward.values.function
         if not isinstance(function, Captured) or function.is_whole:
             return self._forward
-        return self._recipe.forward(
-            self.model, self._forward.coordinates, self._datasets, self._best
-        )
+        return self._recipe.forward(self.model, self._forward, self._datasets, self._best)
 
     def _of_point(self, name: str, function: Quantity) -> OfPoint:
         coordinates = self._forward.coordinates
@@ -338,6 +336,7 @@ class FitResult(eqx.Module, Displayed):
         job = as_key(key), as_count("draws", draws), as_count("chains", chains)
         functions = {name: self._of_point(name, f) for name, f in (derived or {}).items()}
         density = self._density("sampling", hold_noise=False)
+        require_distinct_names(self._forward, self._datasets, functions)
         if method == "nuts":
             from jebm.inference import nuts
 

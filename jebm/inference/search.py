@@ -41,7 +41,7 @@ from jebm.inference.objective import (
     whiten,
 )
 from jebm.inference.trust_region import FAIRLY_NEAR, NEAR, Count, Flag, Search
-from jebm.staging.capture import capture, compiled
+from jebm.staging.capture import call_compiled, capture
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -163,14 +163,6 @@ def _descend(
     return jax.lax.while_loop(lambda descent: descent.steps < until, update, descent)
 
 
-@compiled
-def _call(
-    function: Callable[[_Descent, Count], _Descent], descent: _Descent, until: Count
-) -> _Descent:
-    """A captured function is an argument here, so fits of the same form share one program."""
-    return function(descent, until)
-
-
 def _gradient_descent(
     optimizer: "GradientTransformation",
     forward: Forward,
@@ -190,7 +182,7 @@ def _gradient_descent(
         descent, best = state
         # The Jacobian that tests for convergence costs a forward pass for each coordinate.
         until = jnp.minimum(descent.steps + max(_OPTAX_CHUNK, 2 * len(start.z)), max_steps)
-        descent = _call(descend, descent, until)
+        descent = call_compiled(descend, descent, until)
         z, steps = as_numpy((descent.best_z, descent.steps))
         taken = steps - best.steps
         best = judged(best._replace(z=z, at=forward.linearize(z), steps=steps), NEAR)

@@ -10,6 +10,7 @@ would be a new key each time, so they are built from small frozen dataclasses, w
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -224,6 +225,8 @@ class Climate(Record, Displayed):
         self, quantity: Callable[["EnergyBalance", State], PyTree]
     ) -> Float[Array, "..."]:
         """A function of the model and its state, as this result reports it."""
+        # A new object finds no earlier program, whose function may have read other values.
+        quantity = quantity if is_ours(quantity) else functools.partial(quantity)
         return self.over_time(self.in_each_state(OfState(quantity)))
 
     def at_points(

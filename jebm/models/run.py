@@ -16,13 +16,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jebm.core.arrays import as_numpy, full_precision
 from jebm.core.messages import warn
 from jebm.core.parameters import Time, as_array, require
 from jebm.models.budget import ZETTAJOULES, layer_heat, per_area
 from jebm.models.climate import LATITUDES, Climate, OfState
+from jebm.models.frozen import Quantity
 from jebm.models.ice import ZonalClimate
 from jebm.physics.noise import keys_of, steps_before
 from jebm.physics.ocean import MIXED_LAYER, LayeredOcean
@@ -31,11 +32,12 @@ from jebm.solver.state import Variables
 from jebm.solver.step_state import Draw
 from jebm.solver.time_grid import saved_steps
 from jebm.spaces.legendre import Legendre
-from jebm.staging.capture import compiled
+from jebm.staging.capture import compiled, holds_user_code
 
 if TYPE_CHECKING:
     import xarray
 
+    from jebm.models.base import EnergyBalance
     from jebm.models.zonal import LatitudeModel
 
 SavedTimes = Float[np.ndarray, " saved"]
@@ -90,14 +92,17 @@ def _weighted_sums(
     return jax.ops.segment_sum(parts, year, years, indices_are_sorted=True)
 
 
+def _pattern_means(model: "EnergyBalance") -> list[Float[Array, " patterns"]]:
+    return [noise.loads(model.space) @ per_area(model.space) for noise in model.noises]
+
+
 @compiled
 def _heat_of_noise(run: "ClimateRun") -> Float[Array, "steps+1 noises"]:
     """The integral of each noise's global mean from the start to each step, in W yr m⁻²."""
     model, draw, grid = run.model, cast(Draw, run.draw), run.solution.grid
     keys = keys_of(model.noise, draw.typed_key)
     first, columns = steps_before(grid.start, grid.step) + 1, []
-    for noise, key in zip(model.noises, keys, strict=True):
-        means = noise.loads(model.space) @ per_area(model.space)
+    for noise, key, means in zip(model.noises, keys, run.function(_pattern_means)(), strict=True):
         columns.append(noise.draws(key, first, grid.steps, grid.step, len(means)) @ means)
     return jnp.pad(grid.step * jnp.cumsum(jnp.column_stack(columns), axis=0), ((1, 0), (0, 0)))
 
@@ -134,6 +139,10 @@ class ClimateRun(Climate):
 
     def names_of_variables(self) -> tuple[Iterable[str], Iterable[str]]:
         return self.solution.variables[1:]
+
+    def quantities(self, t: PyTree, variables: Variables) -> dict[Quantity, tuple[PyTree, ...]]:
+        of_noise: PyTree = {_pattern_means: ()} if holds_user_code(self.model.noise) else {}
+        return super().quantities(t, variables) | of_noise
 
     def _warn_of_sparse_steps(self, purpose: str) -> None:
         spacing = np.diff(self.solution.elapsed).max()

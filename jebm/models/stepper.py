@@ -10,15 +10,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jebm.core.parameters import Scalar, Time
 from jebm.memory.moments import Rule
 from jebm.memory.tracker import Kernels, Past, Tracker
-from jebm.models.climate import Climate, Degrees
+from jebm.models.climate import Climate
 from jebm.models.ice import ZonalClimate
-from jebm.models.run import sine_of
 from jebm.solver.equation import Equation
 from jebm.solver.start import Initial
 from jebm.solver.state import Variables
 from jebm.solver.step_state import Draw, StepState
 from jebm.solver.stepper import Stepper
-from jebm.spaces.icosphere import Icosphere, unit_vectors
 from jebm.staging.capture import compiled
 
 if TYPE_CHECKING:
@@ -27,15 +25,6 @@ if TYPE_CHECKING:
 
 class ClimateState(StepState):
     """A model's state between two steps. `stepper.climate(state)` has its other quantities."""
-
-    def temperature(
-        self, latitudes: Degrees, longitudes: Degrees | None = None
-    ) -> Float[Array, "*points"]:
-        """The temperature in °C at latitudes in degrees, and on the sphere at longitudes."""
-        if isinstance(self.space, Icosphere) == (longitudes is None):
-            raise ValueError("Points have longitudes on the sphere, and in no other model.")
-        x = sine_of(latitudes) if longitudes is None else unit_vectors(latitudes, longitudes)
-        return self.evaluate(x)
 
 
 @compiled

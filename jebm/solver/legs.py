@@ -35,7 +35,7 @@ from jebm.solver.solution import Restart
 from jebm.solver.state import Variables
 from jebm.solver.step_state import Layout
 from jebm.solver.time_grid import TimeGrid, saved_steps
-from jebm.staging.capture import capture, compiled, holds_user_code, under_transform
+from jebm.staging.capture import call_compiled, capture, holds_user_code, under_transform
 
 # Every leg prepares its matrices and its weights again, which so many steps repay.
 _FEWEST_STEPS, _USUAL_STEPS = 400, 10_000
@@ -99,18 +99,13 @@ def _leg(method: TwoStep, problem: Problem, at: _Position) -> _Leg:
     return _Leg(first, steps, end.last, restart, end.failed_step, problem.is_valid(method))
 
 
-@compiled
-def _call(function: Callable[..., _Leg], *args: PyTree) -> _Leg:
-    return function(*args)
-
-
 def _program(method: TwoStep, problem: Problem, like: _Position) -> Callable[[_Position], _Leg]:
     """A user's code is traced once for all legs."""
     if not holds_user_code((method, problem)):
-        return functools.partial(_call, jax.tree_util.Partial(_leg), method, problem)
+        return functools.partial(call_compiled, jax.tree_util.Partial(_leg), method, problem)
     captured = capture(_leg, method, problem, like)
     arrays = jax.tree.leaves(eqx.filter((method, problem), eqx.is_array))
-    return functools.partial(_call, captured, arrays)
+    return functools.partial(call_compiled, captured, arrays)
 
 
 def _rounded_step(grid: TimeGrid, t0: float) -> float:

@@ -26,6 +26,8 @@ from jebm.solver.solution import Resumed
 from jebm.solver.state import Variables, split
 from jebm.solver.steady.balance import steady_state
 from jebm.spaces.base import Space
+from jebm.spaces.icosphere import Icosphere, unit_vectors
+from jebm.spaces.legendre import Legendre
 
 
 class Layout(NamedTuple):
@@ -136,6 +138,15 @@ class StepState(Record):
     def evaluate(self, x: Float[ArrayLike, "..."]) -> PyTree:
         """u at the points `x`. A system gives a dict."""
         return jax.tree.map(lambda u: self.space.evaluate(u, x, False), self.coefficients)
+
+    def temperature(self, latitudes: ArrayLike, longitudes: ArrayLike | None = None) -> PyTree:
+        """u at latitudes in degrees, and on the sphere at longitudes."""
+        if not isinstance(self.space, Legendre | Icosphere):
+            raise ValueError("This space has no latitudes; use evaluate(x).")
+        if isinstance(self.space, Icosphere) == (longitudes is None):
+            raise ValueError("Points have longitudes on the sphere, and in no other model.")
+        x = unit_vectors(latitudes, 0.0 if longitudes is None else longitudes)
+        return self.evaluate(x[2] if longitudes is None else x)
 
     @property
     def ring(self) -> Rows:

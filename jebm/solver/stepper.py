@@ -9,7 +9,6 @@ matrices, is done when the stepper is made. XLA would not lift it out of the use
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -47,7 +46,14 @@ from jebm.solver.state import Variables, joined
 from jebm.solver.step_state import Draw, Layout, StepState
 from jebm.solver.time_grid import TimeGrid
 from jebm.spaces.base import Space
-from jebm.staging.capture import Captured, capture, compiled, holds_user_code, lift_closure
+from jebm.staging.capture import (
+    Captured,
+    call_compiled,
+    capture,
+    compiled,
+    holds_user_code,
+    lift_closure,
+)
 
 
 class _Prepared(NamedTuple):
@@ -109,7 +115,9 @@ class Stepper(Record):
                 raise
             # It may be a system, which only `init` will show. A real fault is raised again there.
             return self
-        step = _prepare(self, like) if recipe is None else _call(recipe, _arrays((self, like)))
+        step = (
+            _prepare(self, like) if recipe is None else call_compiled(recipe, _arrays((self, like)))
+        )
         vars(self)["_prepared"] = _Prepared(layout, jax.tree.structure(like), step, recipe)
         return self
 
@@ -256,11 +264,6 @@ def _heating(heating: Profile, space: Space) -> tuple[Array | None, Vector | Non
 
 def _arrays(tree: PyTree) -> list[Array]:
     return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
-
-
-@compiled
-def _call(function: Callable[..., Captured[StepState]], arrays: list[Array]) -> Captured[StepState]:
-    return function(arrays)
 
 
 def _blank(stepper: Stepper, equation: Equation, layout: Layout, draw: Draw | None) -> StepState:

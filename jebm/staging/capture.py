@@ -17,6 +17,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from types import NoneType
 from typing import Generic, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -296,7 +297,8 @@ def lift_closure(function: Callable[..., Result], *args: PyTree) -> Captured[Res
 def is_ours(thing: object) -> bool:
     """Whether a class or a function is jebm's or Python's, and so reads no variable of a user's."""
     package = str(getattr(thing, "__module__", "")).partition(".")[0]
-    return package in ("jebm", "builtins") and thing is not Function
+    # A class that `exec` defined may call its module "builtins" too.
+    return (package == "jebm" and thing is not Function) or thing in (tuple, list, dict, NoneType)
 
 
 def holds_user_code(tree: PyTree) -> bool:
@@ -332,3 +334,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         )
 
     return call
+
+
+@compiled
+def call_compiled(function: Callable[..., Result], *args: PyTree) -> Result:
+    """A callable pytree is an argument here, so all of the same form share one program."""
+    return function(*args)

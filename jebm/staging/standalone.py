@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jebm.core.arrays import as_numpy
 from jebm.staging import disk
-from jebm.staging.capture import compiled, is_captured, under_transform
+from jebm.staging.capture import call_compiled, is_captured, under_transform
 from jebm.staging.compiler import is_compact, is_small_job, may_overlap, options
 from jebm.staging.versions import enable_x64
 
@@ -109,11 +109,6 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     return _threads(os.getpid()).map(call, items)
 
 
-@compiled
-def _call(function: Callable[..., PyTree], *arguments: ArrayLike) -> PyTree:
-    return function(*arguments)
-
-
 class Standalone:
     """`function` of some arrays, compiled as well as so many `calls` repay.
 
@@ -154,7 +149,7 @@ class Standalone:
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         if self._steps_aside:
-            return as_numpy(_call(self._function, *arguments))
+            return as_numpy(call_compiled(self._function, *arguments))
         signature, arrays = self._bound(arguments)
         return as_numpy(_program(signature).result()(*arrays, *jax.device_get(arguments)))
 

@@ -91,6 +91,39 @@ def test_a_derivative_that_is_nan_or_falsely_zero_gives_way_to_differences(root)
     np.testing.assert_allclose(result.derived(root).stderr, slopes * result.stderr["size"], 1e-6)
 
 
+@pytest.mark.parametrize("optimizer", ["lbfgs", optax.adam(0.05)])
+def test_another_optimiser_does_not_converge_on_a_falsely_zero_derivative(optimizer):
+    with pytest.warns(UserWarning, match="A parameter never moved"):
+        result = fit(lambda p: bisected_root(p["size"]) * X + p["time"], optimizer=optimizer)
+    assert not result.converged
+    assert fit(lambda p: 0 * p["size"] * X + p["time"], optimizer=optimizer).converged
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", None])
+def test_a_pickled_fit_without_jaxs_jacobian_keeps_its_density(optimizer):
+    root = jnp.sqrt if optimizer else bisected_root
+    result = fit(lambda p: root(p["size"]) * X + p["time"], 2 * X + 3, optimizer=optimizer)
+    copy = pickle.loads(pickle.dumps(result))
+    np.testing.assert_allclose(copy.log_density({"time": 2.9}), result.log_density({"time": 2.9}))
+
+
+@pytest.mark.slow(optimised=False)
+def test_a_traced_fit_does_not_converge_on_errors_or_priors_that_a_plain_one_refuses():
+    def converges(sigma, std, skew):
+        joint = jebm.MultivariateNormal([2.0, 1.0], jnp.array([[1, skew], [0, 1]]))
+        free = {("size", "time"): joint, "level": jebm.Normal(0, std)}
+        start = {"size": 1.0, "time": 1.0, "level": 0.0}
+        return jebm.fit(start, lambda p: decay(p) + p["level"], DATA, free, sigma).converged
+
+    cases = jnp.array([[0.1, 1, 0], [-0.1, 1, 0], [0.1, -1, 0], [0.1, 1, 0.3]])
+    assert jax.vmap(converges)(*cases.T).tolist() == [True, False, False, False]
+
+
+def test_a_derived_number_cannot_take_the_name_of_a_parameter():
+    with pytest.raises(ValueError, match="'size' is the name of two numbers"):
+        fit(decay).sample(jax.random.key(0), method="smc", derived={"size": lambda p: p["time"]})
+
+
 def test_a_fit_and_its_errors_follow_a_derivative_rule():
     steeper = jax.custom_jvp(lambda a: a)
     steeper.defjvp(lambda primals, tangents: (primals[0], 1.25 * tangents[0]))

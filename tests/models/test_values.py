@@ -58,6 +58,24 @@ def test_an_equilibrium_keeps_its_diagnostics_and_its_stability():
         np.testing.assert_allclose(state.growth_rate, -(1 + k) / 2)
 
 
+def test_a_run_keeps_the_noise_that_it_drew():
+    noise = jebm.WhiteNoise(1.0, pattern=lambda x: cell["level"] + 0 * x)
+    model = jebm.GlobalEBM(noise=noise)
+    weak, strong = for_levels(lambda: model.run(1, 0.5, key=jax.random.key(0)))
+    np.testing.assert_allclose(strong.noise[1:] / weak.noise[1:], 4)
+    assert weak.of_states(scaled := lambda model, s: cell["level"] + 0 * s.t)[0] == 9
+    cell["level"] = 2.0
+    assert weak.of_states(scaled)[0] == 2
+
+
+def test_a_class_from_exec_is_a_users_code_too():
+    names = {"jebm": jebm, "k": 1.0}
+    exec("class Own(jebm.AbstractProcess):\n  heating = lambda self, s: k + 0 * s.T", names)
+    model = jebm.GlobalEBM(processes={"own": names["Own"]()})
+    ends = [names.update(k=k) or model.run(1, 0.5).global_mean[-1] for k in (1.0, 3.0)]
+    np.testing.assert_allclose(ends[1], 3 * ends[0])
+
+
 def test_runs_survive_pickling_stacking_and_serialising():
     runs = for_levels(lambda: jebm.GlobalEBM(forcing=level).run(1, 0.5))
     np.testing.assert_allclose(pickled(runs[0]).heating("forcing", 0.0), 1)

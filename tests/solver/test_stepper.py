@@ -200,6 +200,7 @@ def test_a_stepper_never_goes_stale():
     assert after(stepper) == crank_nicolson(1.5)
     assert after(jebm.replace(stepper, {"subject.capacity": 1.0})) == crank_nicolson(3.0)
     plain = jebm.stepper(jebm.Equation(damping=1.0), jebm.Legendre(1), 0.1)
+    assert plain.init(3.0).temperature(45) == pytest.approx(3)
     assert after(pickle.loads(pickle.dumps(plain))) == crank_nicolson(1.0)
 
 
