@@ -8,6 +8,7 @@ the last years shows where a projection will be off, and their scatter is the we
 import dataclasses
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from jebm.calibration.simulation import (
 from jebm.calibration.uncertainty import DRIFT, Unseen, assumptions, has_pattern
 from jebm.core.display import Figured, views
 from jebm.core.messages import warn
+from jebm.core.paths import part, split_index
 from jebm.data.files import PathLike
 from jebm.data.tables.meaning import UNITS
 from jebm.data.tables.table import GLOBE
@@ -40,6 +42,7 @@ from jebm.inference.priors import Free
 from jebm.inference.result import (
     Estimate,
     FitResult,
+    marginals_by_name,
     prior_interval,
     weighted_estimate,
     without_completion,
@@ -351,12 +354,12 @@ class Calibration(Figured):
             if name not in self.series
         ]
 
-    @property
+    @functools.cached_property
     def recast(self) -> list[str]:
         """The free arrays whose elements mean little: a drift, and a kernel's amplitudes."""
         shares = [f"{name}_memory.kernel.amplitude" for name in self.model.memories]
-        values = self.result.values
-        return [path for path in (DRIFT, *shares) if np.size(values.get(path, 0)) > 1]
+        free = Counter(split_index(name)[0] for name in marginals_by_name(self.result, None))
+        return [path for path in (DRIFT, *shares) if 1 < free[path] == part(self.model, path).size]
 
     @property
     def notes(self) -> list[str]:
@@ -365,8 +368,9 @@ class Calibration(Figured):
         # The table shows such an array in other terms, of which a note on its elements is untrue.
         elements = tuple(f"{path}[" for path in self.recast)
         notes = [note for note in self.result.notes if not any(e in note for e in elements)]
-        assumed = assumptions(self.model, list(self.result.values), float(self.observed.time[-1]))
-        noisy = [note for part in self.problem.variabilities if part for note in part.notes()]
+        paths, last = list(self.result.values), float(self.observed.time[-1])
+        assumed = assumptions(self.model, paths, last, self.problem.has_depths)
+        noisy = [note for one in self.problem.variabilities if one for note in one.notes()]
         return [*notes, *misfits, *self.left_out, *assumed, *dict.fromkeys(noisy), *self.remarks]
 
     def save(self, folder: PathLike, *, figure: bool = True) -> None:

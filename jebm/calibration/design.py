@@ -490,6 +490,11 @@ class Design(eqx.Module):
         return self.runs[0][0].balanced
 
     @property
+    def has_depths(self) -> bool:
+        """Whether the heat of any single layers is fitted."""
+        return any(target.depths for target in self.fitted.values())
+
+    @property
     def targets(self) -> dict[str, Target]:
         return {name: target for _, targets in self.runs for name, target in targets.items()}
 

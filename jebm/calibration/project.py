@@ -10,7 +10,7 @@ that was fitted, and otherwise an AR(1) process like the fit's residuals.
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -48,11 +48,11 @@ from jebm.calibration.store import (
     stored_file,
     stored_fit_of,
 )
-from jebm.calibration.uncertainty import DRIFT, has_pattern
+from jebm.calibration.uncertainty import DRIFT, lacking_parts, patterns_of
 from jebm.calibration.variability import unforced_response
 from jebm.core.messages import warn
 from jebm.core.parameters import Domain, as_count, as_static, require
-from jebm.core.paths import parameters, replace
+from jebm.core.paths import parameters, replace, split_index
 from jebm.data.embedded import SCENARIOS
 from jebm.data.files import MOST_ENTRIES, PathLike, reading
 from jebm.data.netcdf.file import load_netcdf
@@ -60,13 +60,13 @@ from jebm.data.tables.table import band_name
 from jebm.inference.jacobian import Differentiable
 from jebm.inference.posterior import quantile
 from jebm.inference.result import require_convergence
+from jebm.models.base import EnergyBalance
 from jebm.physics.forcing import forcing_at
 from jebm.physics.series import CO2Forcing, Forcing
 from jebm.staging.capture import capture
 from jebm.staging.failures import watch
 from jebm.studies.response import covariances
 
-Yearly = Float[np.ndarray, " years"]
 Residuals = tuple[ByTime, ByTime]
 Baseline = tuple[int, int] | str | None
 Warming = Callable[[Array], Float[Array, "years bands"]]
@@ -99,8 +99,8 @@ def _residuals(fit: Calibration | PathLike) -> Residuals | None:
 
 
 def observed_warming(
-    fit: Calibration | PathLike, end: float | None, years: Yearly, warming: Yearly
-) -> Yearly:
+    fit: Calibration | PathLike, end: float | None, years: ByTime, warming: ByTime
+) -> ByTime:
     """The model's `warming` plus each year's residual, up to the record's `end`; else NaN.
 
     So the record stands to the projection as it does to the fit, whatever the baseline.
@@ -163,7 +163,8 @@ def _plan(
         fit, forcing = fit._replace(end=None), scenario
     else:
         if not isinstance(scenario, Forcing):
-            scenario = Forcing(scenario.time, scenario(np.array(scenario.time)))
+            values = scenario(np.array(scenario.time))
+            scenario = Forcing(scenario.time, values, co2=values)
         join = joined(history, scenario, fit.end, splice)
         forcing, scenario = join.forcing, None
         fit = fit._replace(model=model.changed(forcing=forcing))
@@ -174,6 +175,17 @@ def _plan(
     require("until", until, Domain(earliest, last, advice="it must be a year of the scenario"))
     end = min(as_count("until", until, earliest) + 1.0, forcing.span[1])
     return fit, simulation(start, end, dt, scenario), join
+
+
+def _unjoined(model: EnergyBalance, scenario: PyTree) -> Iterator[str]:
+    """A sentence if the scenario begins within a history to which it was not joined."""
+    if not (has_dates(scenario) and has_dates(history := model.forcing)):
+        return
+    if history.span[0] + 1 < scenario.span[0] < history.span[1] + 1:
+        yield (
+            f"The run starts from the unforced state in {scenario.first_year:g}, and leaves out "
+            f"the model's own forcing since {history.first_year:g}; give the scenario those years."
+        )
 
 
 def _baseline(given: Baseline, first: int, last: int, end: float | None) -> tuple[int, int] | None:
@@ -253,10 +265,11 @@ def project(
         raise ValueError("The fit leaves a parameter undetermined, so a projection has no bands.")
     name, scenario = scenario_name(scenario), _scenario(scenario, until)
     posterior, run, join = _plan(posterior, scenario, until, bool(splice))
-    remarks = [*([] if join is None else join.notes(posterior.paths)), *posterior.misfits]
-    if join is not None and abs(join.shift or 0) > LARGE_SHIFT:
-        warn(remarks[0])
     model, first = posterior.model, math.ceil(run.start)
+    remarks = list(_unjoined(model, scenario) if join is None else join.notes(posterior.paths))
+    if remarks and (join is None or abs(join.shift or 0) > LARGE_SHIFT):
+        warn(remarks[0])
+    remarks += [*posterior.misfits, *(lacking_parts(model, posterior.paths) if join else ())]
     periods = yearly(first, round(run.end) - first)
     years, bounds = periods.mean(axis=1), BOUNDS[:1] if model.is_global else BOUNDS
     counted = not has_dates(scenario)
@@ -329,17 +342,20 @@ def project(
         None if join is None else join.shift or 0.0,
         posterior.banded,
         bool(unseen[1]),
-        _terms(forced, posterior.paths),
+        _terms(forced, posterior.paths, run.end),
     )
 
 
-def _terms(forced: PyTree, free: list[str]) -> tuple[str, ...]:
+def _terms(forced: PyTree, free: list[str], end: float) -> tuple[str, ...]:
     """In words, what the run allows for beside the model's own parameters."""
-    numbers = set(free) & parameters(forced).keys()
+    numbers = {split_index(path)[0] for path in free} & parameters(forced).keys()
     terms = {
         "the scales of the forcing": "forcing.other_scale" in numbers,
         "the drift of the aerosols": DRIFT in numbers,
-        "the pattern effect": has_pattern(forced),
+        "the pattern effect": any(
+            f"processes.{name}.strength" in numbers and pattern.since < end
+            for name, pattern in patterns_of(forced).items()
+        ),
     }
     return tuple(words for words, is_there in terms.items() if is_there)
 

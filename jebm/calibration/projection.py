@@ -222,7 +222,7 @@ class Projection(Figured):
         if self._terms:
             held += f", with {', '.join(self._terms[:-1])}{' and ' * (len(self._terms) > 1)}"
             held += self._terms[-1]
-        if self._terms or self._has_unseen:
+        if self._has_unseen or any("pattern" not in term for term in self._terms):
             left = "the uncertainty of the scenario itself, and any other errors of the model."
         if self._weather:
             held += f", and the weather of a single year for {', '.join(self._weather)}"

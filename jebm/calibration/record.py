@@ -156,9 +156,8 @@ def fit_record(
     if years < _FEWEST_YEARS:
         raise ValueError(f"A fit needs {_FEWEST_YEARS} years of data or more, but has {years:.0f}.")
     result = design.fit(penalty=penalty, starts=starts, max_steps=max_steps, progress=progress)
-    by_depth = any(target.depths for target in design.fitted.values())
     remarks = [_TOO_NARROW] * (not is_full) + [_BY_DEPTH] * (
-        memory != "ice" and not by_depth and kernel in ("exponential", "layers")
+        memory != "ice" and not design.has_depths and kernel in ("exponential", "layers")
     )
     fit = RecordFit(
         result, design, kernel, tuple(remarks), not is_full, inputs={"forcing": reading}

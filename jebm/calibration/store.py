@@ -63,6 +63,10 @@ _MOST_NODES, _MOST_FREE, _MOST_NOTES = 512, 1000, 1000
 _RESPONSE_YEARS = 80
 # A projection of a model with latitudes keeps each step's mean over about so many bands.
 _BANDS = 45
+_OTHER_HISTORY = (
+    "The history was fitted with a start or changes of its own, which a projection leaves out. So "
+    "its past differs from the fit's, and the observations that it shows are off by as much."
+)
 _ATTRIBUTES = {
     "net_flux": {"units": "W m-2"},
     "heat_content": {"units": "ZJ"},
@@ -86,7 +90,7 @@ class StoredFit(NamedTuple):
         years: The length of the longest run that was fitted, apart from a history.
         banded: Whether any data had bands of latitude.
         weather: As `weather_of` gives it.
-        misfits: The notes on where the model misses the last years of its data.
+        misfits: The notes on where the model misses the last years of its data, or its history.
         unseen: As in `Calibration`.
         is_stochastic: Whether the model's noise was fitted as the errors, and so is the weather.
     """
@@ -163,11 +167,13 @@ def stored_fit_of(fit: Calibration) -> StoredFit:
     posterior: PyTree = posterior_of(result)
     with np.errstate(invalid="ignore"):
         covariance = posterior.correlation * np.outer(stderr, stderr)
-    ends, years = [], [0.0]
+    ends, years, misfits = [], [0.0], fit.misfits if fit.converged else []
     for run, targets in (pair for pair in runs if not pair[0].periodic):
         if run.forcing is None and isinstance(fit.model.forcing, Forcing):
             # The first series is the temperature, if there is one.
             ends.append(next(iter(targets.values())).series.span[1])
+            if run.changes is not None or run.start > fit.model.forcing.first_year + 0.01:
+                misfits.append(_OTHER_HISTORY)
         else:
             years.append(run.end - run.start)
     targets = fit.problem.fitted
@@ -186,7 +192,7 @@ def stored_fit_of(fit: Calibration) -> StoredFit:
             t.series.quantity == "temperature" and len(t.scale) > 1 for t in targets.values()
         ),
         weather=tuple(next(filter(None, weathers), ())),
-        misfits=tuple(fit.misfits if fit.converged else ()),
+        misfits=tuple(dict.fromkeys(misfits)),
         unseen=fit.unseen,
         is_stochastic=any(fit.problem.variabilities),
     )
@@ -279,6 +285,7 @@ def _series_dataset(fit: Calibration, name: str) -> xr.Dataset:
     quantity, units = target.series.quantity.replace("_", " "), ANOMALY
     if quantity != "temperature":
         units = _ATTRIBUTES[target.series.quantity]
+        quantity = f"gain of heat since {target.series.since:g}" if target.is_gain else quantity
     elif target.baseline == "absolute":
         units = {"units": "degC", "units_metadata": "temperature: on_scale"}
     else:
@@ -291,7 +298,9 @@ def _series_dataset(fit: Calibration, name: str) -> xr.Dataset:
     if name == fit.main:
         return dataset
     # The other series have times and bands of their own. Only a record dimension may go first.
-    suffix = re.sub(r"[^A-Za-z0-9]", "_", name)
+    plain = [re.sub(r"[^A-Za-z0-9]", "_", other) for other in fit.series]
+    suffix = plain[index := list(fit.series).index(name)]
+    suffix += f"_{index + 1}" * (plain.count(suffix) > 1)
     return dataset.transpose(*dims[::-1]).rename(
         {key: f"{key}_{suffix}" for key in dataset.variables}
     )

@@ -18,7 +18,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jebm.core.parameters import as_array, as_scalar
-from jebm.core.paths import numbers_under, parameters
+from jebm.core.paths import numbers_under, parameters, split_index
 from jebm.data.embedded import RECORDS
 from jebm.inference.priors import (
     Free,
@@ -149,7 +149,9 @@ def terms(
     if forcing.aerosol is not None:
         if forcing.aerosol_drift is None:
             forcing = forcing.changed(aerosol_drift=as_array("drift", np.zeros(_DRIFT_MODES)))
-        priors |= {"forcing.aerosol_scale": Normal(1, _AEROSOL), DRIFT: Normal(0, _DRIFT)}
+        priors["forcing.aerosol_scale"] = Normal(1, _AEROSOL)
+        # One by one, so that each of the default fit's `values` is a plain number.
+        priors |= {f"{DRIFT}[{i}]": Normal(0, _DRIFT) for i in range(len(forcing.aerosol_drift))}
     if forcing.volcanic is not None:
         priors["forcing.volcanic_scale"] = Normal(1, _VOLCANIC)
     if forcing.other_scale is None:
@@ -193,7 +195,7 @@ def with_uncertainty(
             other = float(B - DOUBLING / climate_sensitivity(unforced, equilibrium=base))
     model, priors = terms(model, learned, OtherFeedback(other), reference)
     # A path without a prior frees its numbers, and leaves them any prior that was added.
-    added = paths_of(priors)
+    added = {name for path in paths_of(priors) for name in (path, split_index(path)[0])}
     given: dict[PyTree, PyTree] = {}
     for path, prior in as_priors(free).items():
         if prior is None and isinstance(path, str):
@@ -210,19 +212,26 @@ def has_pattern(model: EnergyBalance) -> bool:
     return bool(patterns_of(model))
 
 
-def assumptions(model: EnergyBalance, paths: Sequence[str], last: float) -> Iterator[str]:
+def assumptions(
+    model: EnergyBalance, paths: Sequence[str], last: float, by_depth: bool
+) -> Iterator[str]:
     """Sentences on what a fit with these free paths, of a record up to `last`, cannot allow for."""
     if any(last <= float(pattern.since) for pattern in patterns_of(model).values()):
         yield (
             f"The record ends in the year {last:.0f}, before the pattern effect and the aerosols' "
             f"drift begin, so the intervals are too narrow; count its years as the calendar does."
         )
-    if any(path.startswith("ocean_memory.timescales") for path in paths):
+    if by_depth and any(path.startswith("ocean_memory.timescales") for path in paths):
         yield (
             "Heat by depth fixes each layer's rate of uptake. Its timescale is its capacity over "
             "that rate, so it scales with the efficiency, and it assumes that each layer is fed "
             "from the surface, by a circulation that does not change."
         )
+    yield from lacking_parts(model, paths)
+
+
+def lacking_parts(model: EnergyBalance, paths: Sequence[str]) -> Iterator[str]:
+    """Sentences on the uncertainty that a forcing without some of its parts cannot carry."""
     if "forcing.other_scale" not in paths:
         return
     if not model.forcing.agents:

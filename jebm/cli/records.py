@@ -287,7 +287,7 @@ def compare(
         keywords["kernels"] = kernel
     keep_programs_on_disk()
     table = jebm.compare_kernels(record, forcing, uncertainty=uncertainty, **keywords)
-    units = "K" + " and ZJ" * ("rmse_heat_content" in table)
+    units = "K" + " and ZJ" * any("heat_content" in column for column in table)
     units += " and W/m2" * (options.flux is not None)
     last = table.attrs["until"]
     print_readings(table.attrs["readings"] | options.inputs)

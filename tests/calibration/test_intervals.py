@@ -18,6 +18,7 @@ from jebm.calibration import record, uncertainty
 from jebm.calibration.emulate import UNSEEN
 from jebm.calibration.setups import record_setup
 from jebm.calibration.simulation import log_responses
+from jebm.inference.priors import without
 from jebm.physics.series import drift_modes
 
 YEARS = np.arange(1850, 2101) + 0.5
@@ -82,8 +83,17 @@ def test_a_users_own_prior_takes_a_path_out_of_the_joint_one():
     assert free["B"] == (0.5, 3)
     rest = free[uncertainty.LEARNED_PATHS[1:]]
     np.testing.assert_allclose(rest.covariance, whole.covariance[1:, 1:])
+    free = jebm.with_uncertainty(model, {"forcing.aerosol_drift": (-1, 1)})[1]
+    assert [path for path in free if "drift" in path] == ["forcing.aerosol_drift"]
     with pytest.raises(ValueError, match="the history as its forcing"):
         jebm.with_uncertainty(jebm.GlobalEBM())
+
+
+def test_a_joint_prior_of_an_array_is_kept_whole_or_refused():
+    given = {("w", "B"): jebm.MultivariateNormal([1, 2, 3], np.eye(3))}
+    assert without(given, ["D"]).keys() == given.keys()
+    with pytest.raises(ValueError, match="one path for each number"):
+        without(given, ["w"])
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +153,37 @@ def test_a_projection_says_which_terms_it_has_and_which_factors_it_does_not_use(
     notes = jebm.project(box, jebm.Forcing(YEARS, RAMP, other_scale=2)).notes
     assert "pattern effect" in notes[0]
     assert any("other_scale is not used" in note for note in notes)
-    assert "before the pattern effect" in next(uncertainty.assumptions(box.model, [], 273.5))
+    assert any("only a total" in note for note in notes)
+    assert "pattern effect" not in jebm.project(box, jebm.Forcing(YEARS - 1849, RAMP)).notes[0]
+    assumed = uncertainty.assumptions(box.model, [], 273.5, by_depth=False)
+    assert "before the pattern effect" in next(assumed)
+
+
+def fitted_feedback(forcing, *others, **options):
+    truth = jebm.GlobalEBM(forcing=forcing)
+    data = pd.Series(truth.run(170, 0.25).annual().global_mean, YEARS[:170])
+    history = jebm.Experiment(temperature=data[50:], errors="known", sigma=0.1, **options)
+    return jebm.calibrate(truth, [history, *others], ["B"], progress=False)
+
+
+@pytest.mark.slow(optimised=False)
+def test_a_projection_says_when_it_does_not_repeat_the_fitted_history():
+    rising = lambda part: jebm.CO2Forcing(280 + 80 * RAMP[part], time=YEARS[part])
+    with pytest.warns(UserWarning, match="leaves out the model's own forcing since 1850"):
+        jebm.project(fitted_feedback(rising(slice(170))), rising(slice(169, None)))
+    late = fitted_feedback(forcing := jebm.Forcing(YEARS, RAMP), start=1900)
+    assert any("a start or changes of its own" in n for n in jebm.project(late, forcing).notes)
+
+
+@pytest.mark.slow(optimised=False)
+def test_concentrations_get_the_scale_of_co2_and_any_names_can_be_stored(tmp_path):
+    same = jebm.Experiment(0.0, np.zeros(30), errors="known", sigma=0.1, name="+0")
+    other = jebm.Experiment(0.0, np.zeros(30), errors="known", sigma=0.1, name="-0")
+    fit = fitted_feedback(jebm.Forcing(YEARS, RAMP, co2=RAMP, co2_scale=0.5), same, other)
+    fit.save(tmp_path, figure=False)
+    ppm = jebm.CO2Forcing(280 * np.exp(RAMP / 5.35), time=YEARS)
+    ends = [jebm.project(tmp_path, s).to_xarray().global_warming for s in (ppm, fit.model.forcing)]
+    np.testing.assert_allclose(*ends, atol=1e-6)
 
 
 def test_a_forcing_with_more_years_and_parts_serves_where_a_plainer_one_did(tmp_path):

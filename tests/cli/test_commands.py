@@ -37,6 +37,7 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     assert document["rmse"]["global"] < 0.12
     assert 1.2 < document["tcr"] < document["effective_sensitivity"] < document["ecs"] < 4
     assert document["parameters"]["B"]["stderr"] > 0
+    assert all(isinstance(number["value"], float) for number in document["parameters"].values())
     assert "W/m2/K" in out
     assert "heat_content, 1971-2020, a gain of 476 ZJ" in out
     low, high = document["ecs_interval"]
@@ -47,6 +48,7 @@ def test_the_embedded_record_is_fitted_and_projected(command, tmp_path):
     with xr.open_dataset(tmp_path / "jebm-fit/fit.nc") as fit:
         np.testing.assert_allclose((fit.fitted - fit.observed).std(), document["rmse"]["global"])
         assert (fit.kernel_low < fit.kernel_high).all()
+        assert fit.observed_heat_content.long_name == "observed gain of heat since 1971"
         fitted = fit.fitted.values[:, 0]
 
     (tmp_path / "thesis").write_text("precious")

@@ -274,10 +274,11 @@ def _draw_errors(table: pd.DataFrame, key: str, ax: Axes) -> None:
     for prefix, label, colour, shift in kinds:
         if (column := f"{prefix}_{key}") in table:
             ax.barh(shift - np.arange(len(table)), table[column], 0.36, color=colour, label=label)
-    quantity = key.rpartition(".")[2]
+    experiment, _, name = key.rpartition(".")
+    quantity, _, depths = name.partition(" ")
     words, unit = _QUANTITIES.get(quantity, (f"{quantity} temperature", "K"))
     ax.set_xlabel(f"RMSE ({unit.removesuffix('N')})")
-    set_title(ax, f"{key.rpartition('.')[0]} {words.capitalize()}".strip())
+    set_title(ax, f"{experiment} {words.capitalize()} {depths}".strip())
     _name_rows(ax, table)
     add_legend(ax)
 
