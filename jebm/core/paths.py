@@ -204,12 +204,16 @@ def _whole_arrays(tree: PyTree, changes: Mapping[str, PyTree]) -> dict[str, PyTr
     """Checked changes, with those of single elements put into their arrays."""
     places = {path: _element(tree, path) for path in changes}
     whole: dict[str, PyTree] = {}
-    for path, (array, index) in sorted(places.items(), key=lambda item: len(item[1][1])):
+    elements: dict[str, dict[Index, jax.Array]] = {}
+    for path, (array, index) in places.items():
         value = _converted(path, part(tree, path), changes[path])
         if index:
-            old = as_array(array, whole.get(array, part(tree, array)))
-            value = old.at[index].set(as_scalar(path, value))
-        whole[array] = value
+            elements.setdefault(array, {})[index] = as_scalar(path, value)
+        else:
+            whole[array] = value
+    for array, new in elements.items():
+        old = as_array(array, whole.get(array, part(tree, array)))
+        whole[array] = old.at[tuple(np.transpose([*new]))].set(jnp.stack([*new.values()]))
     return whole
 
 

@@ -3,12 +3,14 @@
 A model's parameters have ranges: a timescale is positive, and an albedo lies between 0 and 1. A
 prior may narrow them. The search, the sampler and the posterior all work in coordinates z that may
 take any value: the logit of a number between two bounds, the logarithm of its distance from a
-single bound, or else the number in units of its starting value. `Axis` is that map for one path,
-and `Coordinates` joins the axes of all the free paths. It also gives their priors at any z.
+single bound, or else the number in units of its starting value. `Coordinates` is that map, and also
+gives the priors at any z. It treats the whole vector at once, with masks for the kinds of bounds,
+since each operation on a single path would be one more kernel to compile.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,10 +24,8 @@ from jebm.core.paths import element_path, integers_under, numbers_under, paramet
 from jebm.inference.linear import Square, half_solve
 from jebm.inference.priors import (
     Correlated,
-    Elements,
     Free,
-    Prior,
-    Uniform,
+    LogNormal,
     as_priors,
     priors_by_path,
     taken_apart,
@@ -39,65 +39,31 @@ Bounds = tuple[Float[np.ndarray, " coordinates"], Float[np.ndarray, " coordinate
 _INSIDE = 0.02
 
 
-def _share_of_gap(logit: Elements) -> Elements:
+def _share_of_gap(logit: Point) -> Point:
     """The distance from the nearer of two bounds, which keeps the digits of a small gap."""
     xp = namespace(logit)
     odds = xp.exp(xp.where(logit < 0, logit, -logit))
     return odds / (1 + odds)
 
 
-@plain_pytree
-class Axis:
-    """One free number or array: its logit between two bounds, its logarithm beyond one bound."""
+class Axis(NamedTuple):
+    """One free number or array, with its bounds and the kind of its prior."""
 
-    path: str = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
-    low: float = eqx.field(static=True)
-    high: float = eqx.field(static=True)
-    prior: Prior
-    # The size of the starting value, or one where that is zero and so not `sized`. It is the unit
-    # of an unbounded coordinate.
-    unit: Elements
-    sized: Bool[Array, " elements"]
+    path: str
+    shape: tuple[int, ...]
+    low: float
+    high: float
+    has_prior: bool = False
+    is_logarithmic: bool = False
 
-    @classmethod
-    def between(cls, low: float, high: float) -> "Axis":
-        """The axis of one number of which only the bounds are known."""
-        return cls("", (), low, high, Uniform(None, None), np.ones(1), np.zeros(1, bool))  # type: ignore[arg-type]
 
-    @property
-    def is_bounded(self) -> bool:
-        return math.isfinite(self.low) or math.isfinite(self.high)
+class _Limits(NamedTuple):
+    """The bounds, with zero for those that are missing."""
 
-    def value(self, z: Elements) -> Elements:
-        xp = namespace(z)
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            gap = (self.high - self.low) * _share_of_gap(z)
-            return xp.where(z < 0, self.low + gap, self.high - gap)
-        if math.isfinite(self.low):
-            return self.low + xp.exp(z)
-        return self.high - xp.exp(-z) if math.isfinite(self.high) else self.unit * z
-
-    def slope(self, z: Elements) -> Elements:
-        """The derivative of `value`."""
-        xp = namespace(z)
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            return (self.high - self.low) * _share_of_gap(z) * (1 - _share_of_gap(z))
-        if not self.is_bounded:
-            return self.unit * xp.ones_like(z)
-        return xp.exp(z if math.isfinite(self.low) else -z)
-
-    def coordinate(self, value: Elements) -> Elements:
-        """The inverse of `value`."""
-        if not self.is_bounded:
-            return value / namespace(self, value).broadcast_to(self.unit, value.shape)
-        xp, span = namespace(value), self.high - self.low
-        inside = _INSIDE * (span if math.isfinite(span) else 1.0)
-        above, below = (
-            xp.where(gap > 0, gap, inside) for gap in (value - self.low, self.high - value)
-        )
-        above = above if math.isfinite(self.low) else xp.ones_like(value)
-        return xp.log(above / below if math.isfinite(self.high) else above)
+    has_low: Mask
+    has_high: Mask
+    low: Point
+    high: Point
 
 
 class Chart(NamedTuple):
@@ -136,30 +102,51 @@ def _whitening(names: list[str], groups: list[Correlated]) -> Square:
 class Coordinates:
     """The axes of all the free paths, end to end in one vector."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[Axis, ...] = eqx.field(static=True)
+    # The size of the starting value, or one where that is zero and so not `sized`. It is the unit
+    # of an unbounded coordinate.
+    unit: Point
+    sized: Mask
+    # The mean and the standard deviation of each prior, or its median and that of the logarithm.
+    center: Point
+    spread: Point
     # The integers in the freed parts, which stay as they are.
-    left_out: tuple[str, ...] = eqx.field(static=True)
+    left_out: tuple[str, ...] = eqx.field(static=True, default=())
     # If any prior is joint: the matrix that makes the marginal priors' residuals independent.
     whitening: Square | None = None
 
     @classmethod
     def of(cls, model: PyTree, free: Free) -> "Coordinates":
         singles, groups = taken_apart(model, as_priors(free))
-        axes = []
+        axes, columns = [], []
         for path, prior in priors_by_path(model, singles).items():
             value, domain = parameter(model, path)
             low, high = max(domain.low, prior.low), min(domain.high, prior.high)
             if not low < high:
                 raise ValueError(f"The bounds of {path} leave it no room: it must be {domain}.")
-            size = abs(
-                jax.lax.stop_gradient(value) if is_traced(value) else as_numpy(value)
-            ).ravel()
-            unit = namespace(size).where(size > 0, size, 1.0)
-            axes.append(Axis(path, value.shape, low, high, as_numpy(prior), unit, size > 0))
+            numbers = jax.tree.leaves(prior)
+            axes.append(
+                Axis(path, value.shape, low, high, bool(numbers), isinstance(prior, LogNormal))
+            )
+            own = as_numpy([value, *(numbers or np.ones(2, value.dtype))])
+            columns.append([namespace(a).broadcast_to(a, value.shape).ravel() for a in own])
         if not axes:
             raise ValueError("free must name at least one parameter.")
-        whitening = _whitening(cls(tuple(axes), ()).names, groups) if groups else None
-        return cls(tuple(axes), integers_under(model, list(singles)), whitening)
+        start, center, spread = (namespace(c).concatenate(c) for c in zip(*columns, strict=True))
+        size = abs(jax.lax.stop_gradient(start) if is_traced(start) else start)
+        unit = namespace(size).where(size > 0, size, 1.0)
+        # What a prior could not refuse under a trace fails the fit.
+        spread = namespace(spread).where(spread > 0, spread, np.nan)
+        found = cls(tuple(axes), unit, size > 0, center, spread, integers_under(model, [*singles]))
+        whitening = _whitening(found.names, groups) if groups else None
+        return dataclasses.replace(found, whitening=whitening)
+
+    @classmethod
+    def between(cls, lows: Iterable[float], highs: Iterable[float]) -> "Coordinates":
+        """Those of numbers of which only the bounds are known."""
+        axes = tuple(Axis("", (), float(a), float(b)) for a, b in zip(lows, highs, strict=True))
+        ones: PyTree = np.ones(len(axes))
+        return cls(axes, ones, ones == 0, ones, ones)
 
     def slices(self) -> Iterator[tuple[Axis, slice]]:
         start = 0
@@ -168,24 +155,23 @@ class Coordinates:
             yield axis, slice(start, start + size)
             start += size
 
-    def _per_coordinate(self, attribute: str) -> np.ndarray:
-        return np.concatenate(
-            [np.full(math.prod(a.shape), getattr(a, attribute)) for a in self.axes]
-        )
-
-    @property
-    def bounded(self) -> Bool[np.ndarray, " coordinates"]:
-        return self._per_coordinate("is_bounded")
+    def each(self, attribute: str) -> np.ndarray:
+        """An attribute of the axes, for each coordinate."""
+        sizes = [math.prod(axis.shape) for axis in self.axes]
+        return np.repeat([getattr(axis, attribute) for axis in self.axes], sizes)
 
     @property
     def bounds(self) -> Bounds:
-        return self._per_coordinate("low"), self._per_coordinate("high")
+        return self.each("low"), self.each("high")
+
+    @property
+    def bounded(self) -> Bool[np.ndarray, " coordinates"]:
+        return np.logical_or(*np.isfinite(self.bounds))
 
     @property
     def chart(self) -> Chart:
-        xp = namespace(self)
-        low, high = (xp.asarray(np.isfinite(bound)) for bound in self.bounds)
-        return Chart(low, high, xp.concatenate([axis.sized for axis in self.axes]))
+        has_low, has_high = map(namespace(self).asarray, np.isfinite(self.bounds))
+        return Chart(has_low, has_high, self.sized)
 
     @property
     def names(self) -> list[str]:
@@ -196,27 +182,48 @@ class Coordinates:
         batch = flat.shape[:-1]
         return {a.path: flat[..., part].reshape(batch + a.shape) for a, part in self.slices()}
 
-    def _each(self, function: Callable[[Axis, Elements], Elements], flat: Point) -> Point:
-        flat = as_numpy(flat)
-        with np.errstate(all="ignore"):
-            parts = [function(axis, flat[..., part]) for axis, part in self.slices()]
-        return namespace(parts).concatenate(parts, axis=-1)
+    def _limits(self, like: Point) -> _Limits:
+        bounds = np.array(self.bounds)
+        parts = *np.isfinite(bounds), *np.where(np.isfinite(bounds), bounds, 0).astype(like.dtype)
+        return _Limits._make(np.broadcast_to(part, like.shape) for part in parts)
 
+    def _gaps(self, z: Point) -> tuple[Point, Point, Point]:
+        """Each value's distance from its nearer bound, the slope of that, and the `unit`."""
+        xp, (has_low, has_high, low, high) = namespace(self, z), self._limits(z)
+        share, both = _share_of_gap(z), has_low & has_high
+        single = xp.exp(z * (has_low.astype(z.dtype) - has_high))
+        gap = xp.where(both, (high - low) * share, single)
+        return gap, xp.where(both, gap * (1 - share), gap), xp.broadcast_to(self.unit, z.shape)
+
+    @np.errstate(all="ignore")
     def values(self, z: Point) -> Point:
-        return self._each(Axis.value, z)
+        xp, z = namespace(self, z), as_numpy(z)
+        (has_low, has_high, low, high), (gap, _, unit) = self._limits(z), self._gaps(z)
+        from_low = has_low & (~has_high | (z < 0))
+        return xp.where(from_low, low + gap, xp.where(has_high, high - gap, unit * z))
 
-    def at_values(self, values: Point) -> Point:
-        return self._each(Axis.coordinate, values)
-
+    @np.errstate(all="ignore")
     def slopes(self, z: Point) -> Point:
-        return self._each(Axis.slope, z)
+        """The derivatives of the `values`."""
+        return namespace(self, z).where(self.bounded, *self._gaps(as_numpy(z))[1:])
+
+    @np.errstate(all="ignore")
+    def at_values(self, values: Point) -> Point:
+        """The inverse of `values`."""
+        xp, values = namespace(self, values), as_numpy(values)
+        has_low, has_high, low, high = self._limits(values)
+        inside = _INSIDE * np.where(has_low & has_high, high - low, 1)
+        above, below = (
+            xp.where(is_there, xp.where(gap > 0, gap, inside), 1)
+            for is_there, gap in ((has_low, values - low), (has_high, high - values))
+        )
+        plain = values / xp.broadcast_to(self.unit, values.shape)
+        return xp.where(has_low | has_high, xp.log(above / below), plain)
 
     def extents(self, z: Point) -> Point:
         """The step in each coordinate that is as large as its value or its start."""
-        parts = [axis.unit for axis in self.axes]
-        xp = namespace(z, parts)
-        units = xp.concatenate(parts)
-        return xp.maximum(xp.where(self.bounded, units / self.slopes(z), xp.abs(z)), 1.0)
+        xp = namespace(self, z)
+        return xp.maximum(xp.where(self.bounded, self.unit / self.slopes(z), xp.abs(z)), 1.0)
 
     def point(self, model: PyTree, changes: Mapping[str, ArrayLike]) -> Point:
         """The coordinates of the model's own values, with some of them changed."""
@@ -237,12 +244,16 @@ class Coordinates:
                 listed = [given.get(n, value[i]) for i, n in enumerate(names[part])]
                 value = namespace(listed).stack(listed)
             require(f"The starting value of {axis.path}", value, Domain(axis.low, axis.high))
-            parts.append(axis.coordinate(value))
-        return namespace(parts).concatenate(parts)
+            parts.append(value)
+        return self.at_values(namespace(parts).concatenate(parts))
 
+    @np.errstate(all="ignore")
     def marginal_residuals(self, z: Point) -> Point:
         """Each value in standard deviations of its own prior, or zero if that is flat."""
-        return self._each(lambda axis, z: axis.prior._residuals(axis.value(z)), z)
+        xp, values, is_logarithmic = namespace(self, z), self.values(z), self.each("is_logarithmic")
+        ratios = xp.where(is_logarithmic, values, 1) / xp.where(is_logarithmic, self.center, 1)
+        gaps = xp.where(is_logarithmic, xp.log(ratios), values - self.center)
+        return xp.where(self.each("has_prior"), gaps / self.spread, 0)
 
     def prior_residuals(self, z: Point) -> Point:
         """Those of `marginal_residuals` that a joint prior correlates are made independent."""
@@ -257,6 +268,6 @@ class Coordinates:
 
     def log_prior(self, z: Point) -> Scalar:
         """The log density of the values, up to a constant."""
-        densities = (a.prior._log_density(a.value(z[part])).sum() for a, part in self.slices())
-        coupling = self.marginal_residuals(z) ** 2 - self.prior_residuals(z) ** 2
-        return sum(densities, coupling.sum() / 2)
+        xp = namespace(self, z)
+        logarithms = xp.log(xp.where(self.each("is_logarithmic"), self.values(z), 1))
+        return -(self.prior_residuals(z) ** 2 / 2 + logarithms).sum()

@@ -241,7 +241,7 @@ def fit(
     points = _starting_points(coordinates, model, starts)
     predict = as_function("predict", predict)
     penalty = None if penalty is None else as_function("penalty", penalty)
-    forward = Forward.of(model, predict, penalty, coordinates, datasets, points[0])
+    forward = Forward.of(model, predict, penalty, coordinates, datasets, points)
     if _avoids_jacobian(optimizer, penalty is not None, forward, datasets, points):
         optimizer = "lbfgs"
     limit = max_steps or (500 if optimizer is None else 5000)

@@ -11,7 +11,7 @@ and treats all columns alike.
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jebm.core.arrays import namespace
-from jebm.core.parameters import Scalar, in_domain, is_traced
+from jebm.core.parameters import Scalar, is_traced
 from jebm.core.paths import replace
 from jebm.inference.coordinates import Coordinates, Mask, Point
 from jebm.inference.errors import Dataset, Errors, Noise
@@ -37,7 +37,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 # Residuals in the first column, and their Jacobian, if it is known, in the others.
 System = Float[Array, "residuals columns"]
 
-# About so many Jacobians are taken in a search, which decides how well they are compiled.
+# About so many Jacobians are taken from one start, which decides how well they are compiled.
 _USUAL_STEPS = 25
 
 
@@ -134,7 +134,7 @@ class _Evaluation(eqx.Module):
         """The predictions, the priors' residuals and the penalty. All are NaN if a run fails."""
         (predictions, penalties), ok = watch(self._outputs)(z)
         values = jnp.concatenate([*predictions, self.coordinates.prior_residuals(z), penalties])
-        return values + jnp.where(ok & in_domain(self.coordinates), 0.0, jnp.nan)
+        return values + jnp.where(ok, 0.0, jnp.nan)
 
 
 class Forward(eqx.Module):
@@ -155,11 +155,12 @@ class Forward(eqx.Module):
         penalty: Callable[[PyTree], ArrayLike] | None,
         coordinates: Coordinates,
         datasets: Datasets,
-        z: Point,
+        starts: Sequence[Point],
     ) -> "Forward":
         shapes = tuple((dataset.name, dataset.predicted_shape) for dataset in datasets)
         evaluate = _Evaluation(model, predict, penalty, coordinates, shapes)
-        return cls(Differentiable.of(evaluate, z, _USUAL_STEPS), coordinates, shapes)
+        values = Differentiable.of(evaluate, starts[0], _USUAL_STEPS * len(starts))
+        return cls(values, coordinates, shapes)
 
     def split(self, *columns: Float[Array, "residuals ..."]) -> Linearization:
         xp, ends = namespace(columns), np.cumsum([math.prod(shape) for _, shape in self.shapes])

@@ -29,7 +29,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy, full_precision, loop, namespace
 from jebm.core.parameters import Domain, Scalar, as_count, as_static, is_traced
-from jebm.inference.coordinates import Axis, Bounds, Coordinates, Mask, Point
+from jebm.inference.coordinates import Bounds, Coordinates, Mask, Point
 from jebm.inference.jacobian import Differentiable
 from jebm.inference.linear import Square, cholesky, covariance_of, numpy_or_compiled
 from jebm.inference.objective import Datasets, local_of, model_at, whiten
@@ -86,7 +86,7 @@ class Posterior(NamedTuple):
     ) -> "Posterior":
         """From NumPy's arrays as a file holds them, with `covariance` and `gradient` in values."""
         (low, high), stderr = bounds, np.sqrt(np.diag(covariance))
-        coordinates = Coordinates(tuple(map(Axis.between, low.tolist(), high.tolist())), ())
+        coordinates = Coordinates.between(low, high)
         # Rounding may have put a value on its bound, which has no coordinate.
         margin = np.fmax(1e-12 * np.fmin(stderr, high - low), np.spacing(np.abs(values)))
         z = coordinates.at_values(np.clip(values, low + margin, high - margin))

@@ -22,12 +22,11 @@ from jebm.core.paths import element_path, numbers_under, parameter, split_index
 from jebm.inference.linear import Square
 
 # The numbers of one parameter, flattened.
-Elements = Float[Array, "*batch elements"]
 Centres = Float[Array, " n"]
 
 
 class Prior(Module):
-    """A prior, cut off at `low` and `high`."""
+    """A prior, cut off at `low` and `high`. Its leaves, if any, are its centre and its spread."""
 
     low: eqx.AbstractVar[float]
     high: eqx.AbstractVar[float]
@@ -35,14 +34,6 @@ class Prior(Module):
     def __check_init__(self) -> None:
         if not self.low < self.high:
             raise ValueError(f"low must be below high, but they are {self.low} and {self.high}.")
-
-    def _residuals(self, values: Elements) -> Elements:
-        """What a fit squares and adds to its misfit."""
-        return namespace(values).zeros_like(values)
-
-    def _log_density(self, values: Elements) -> Elements:
-        """The log density of each value, up to a constant."""
-        return -0.5 * self._residuals(values) ** 2
 
 
 class Uniform(Prior):
@@ -73,9 +64,6 @@ class Normal(Prior):
     def ranges(self) -> dict[str, Domain]:
         return {"std": POSITIVE}
 
-    def _residuals(self, values: Elements) -> Elements:
-        return (values - self.mean.ravel()) / self.std.ravel()
-
 
 class LogNormal(Prior):
     """A prior under which the natural logarithm is normal about log(`median`), with `log_std`."""
@@ -93,12 +81,6 @@ class LogNormal(Prior):
 
     def ranges(self) -> dict[str, Domain]:
         return {"median": POSITIVE, "log_std": POSITIVE}
-
-    def _residuals(self, values: Elements) -> Elements:
-        return namespace(self, values).log(values / self.median.ravel()) / self.log_std.ravel()
-
-    def _log_density(self, values: Elements) -> Elements:
-        return super()._log_density(values) - namespace(values).log(values)
 
 
 class JointPrior(Module):

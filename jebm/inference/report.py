@@ -14,7 +14,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
@@ -22,11 +21,10 @@ from jebm.core.arrays import as_numpy
 from jebm.core.display import Displayed
 from jebm.core.messages import table
 from jebm.core.paths import element_path, left_out_note, split_index
-from jebm.inference.coordinates import Axis, Coordinates
+from jebm.inference.coordinates import Coordinates
 from jebm.inference.errors import Dataset, Noise
 from jebm.inference.objective import System
 from jebm.inference.posterior import LEVEL, REACH, Laplace, Posterior
-from jebm.inference.priors import LogNormal, Normal
 from jebm.inference.search import Optimum
 
 Values = Float[np.ndarray, " points"]
@@ -156,9 +154,9 @@ class Marginal(NamedTuple):
         """The log density between the bounds, up to a constant."""
         if not self.is_curved:
             return -self.gradient * (x - self.value) - ((x - self.value) / self.stderr) ** 2 / 2
-        axis: PyTree = Axis.between(self.least, self.most)
-        z, best = axis.coordinate(x), axis.coordinate(self.value)
-        return -np.log(axis.slope(z)) - ((z - best) * axis.slope(best) / self.stderr) ** 2 / 2
+        own: PyTree = Coordinates.between([self.least], [self.most])
+        z, best = own.at_values(x), own.at_values(np.array([self.value]))
+        return -np.log(own.slopes(z)) - ((z - best) * own.slopes(best) / self.stderr) ** 2 / 2
 
     def log_prior(self, x: Values) -> Values:
         if math.isnan(self.prior_center):
@@ -179,18 +177,14 @@ def marginals_of(
         stderr, gradient = fit.stderr, fit.value_gradient
         curved = coordinates.bounded & ~fit.is_straight(REACH * fit.spread)
         low, high = (low, high) if level is None else fit.interval(level)
-    priors = map(np.concatenate, zip(*map(_prior_columns, coordinates.axes), strict=True))
+    normal = np.array([coordinates.center, coordinates.spread])
+    priors = (
+        *np.where(coordinates.each("has_prior"), normal, np.nan),
+        coordinates.each("is_logarithmic"),
+    )
     columns = (values, stderr, low, high, *coordinates.bounds, curved, *priors, gradient)
     rows = zip(*(column.tolist() for column in columns), strict=True)
     return dict(zip(coordinates.names, map(Marginal._make, rows), strict=True))
-
-
-def _prior_columns(axis: Axis) -> list[Values]:
-    """For each element: the centre of its prior, the spread, and whether it is logarithmic."""
-    is_flat = not isinstance(axis.prior, Normal | LogNormal)
-    center, spread = (np.nan, np.nan) if is_flat else jax.tree.leaves(axis.prior)
-    columns = center, spread, isinstance(axis.prior, LogNormal)
-    return [np.broadcast_to(np.asarray(column), axis.shape).ravel() for column in columns]
 
 
 class ParameterTable(NamedTuple):

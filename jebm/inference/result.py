@@ -109,7 +109,7 @@ class Recipe:
             )
         except (AttributeError, ImportError) as error:
             raise ValueError(_DROPPED.format(f"they are not defined here ({error})")) from error
-        forward = Forward.of(model, predict, penalty, old.coordinates, datasets, best.z)
+        forward = Forward.of(model, predict, penalty, old.coordinates, datasets, [best.z])
         forward = forward.by_differences() if old.values.mode == "differences" else forward
         # L-BFGS keeps no derivatives.
         at = (forward.linearize if best.at.priors.shape[1] > 1 else forward.evaluate)(best.z)
@@ -456,7 +456,7 @@ def report_of(
     units = [
         unit
         for axis in coordinates.axes
-        for unit in [unit_of(result.model, axis.path)] * axis.unit.size
+        for unit in [unit_of(result.model, axis.path)] * math.prod(axis.shape)
     ]
     tables = zip(result._datasets, linearized_data(result).values(), strict=True)
     return FitReport(
