@@ -23,7 +23,7 @@ from jebm.core.parameters import Scalar, as_scalar, steps_to_cover
 from jebm.core.paths import parameters, part, replace, split_index
 from jebm.data.tables.table import GLOBE
 from jebm.models.base import EnergyBalance
-from jebm.models.responses import climate_sensitivity, doubling, transient_response
+from jebm.models.responses import climate_sensitivity, doubling, warming_on_ramp
 from jebm.models.run import ClimateRun, band_matrix
 from jebm.models.sphere import SphereEBM
 from jebm.models.zonal import GlobalEBM
@@ -292,8 +292,8 @@ def balanced_responses(model: EnergyBalance, unforced: PyTree) -> Float[Array, "
     """`log_responses` for the model and the state of `preindustrial`."""
     # The start is that of `climate_sensitivity(model)`: in balance with the first forcing.
     base = model.equilibrium(unforced)
-    responses = [f(model, equilibrium=base) for f in (climate_sensitivity, transient_response)]
-    return jnp.log(jnp.stack(responses))
+    tcr = warming_on_ramp(model, doubling(model), base, default_step(model))
+    return jnp.log(jnp.stack([climate_sensitivity(model, equilibrium=base), tcr]))
 
 
 def log_responses(model: EnergyBalance, balanced: bool) -> Float[Array, " 2"]:

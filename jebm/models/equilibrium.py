@@ -19,8 +19,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from jebm.core.messages import warn
 from jebm.core.parameters import (
@@ -69,7 +70,9 @@ if TYPE_CHECKING:
     from jebm.models.base import EnergyBalance
     from jebm.models.zonal import LatitudeModel
 
-_SPIN_UP_YEARS = 120
+# A spin-up goes in stretches of so many years, until one changes it by less than `_AT_REST` kelvin.
+_STRETCH, _SEASONAL_SPIN_UP, _STEADY_SPIN_UP = 10, 120, 200
+_AT_REST = 1e-4
 
 
 class _Terms(NamedTuple):
@@ -241,23 +244,40 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
     return jnp.log(end / middle) / (third * model.year_length)
 
 
+class _SpinUp(NamedTuple):
+    rows: Steady
+    change: Scalar
+    is_at_rest: Bool[Array, ""]
+    done: Int[Array, ""]
+
+
 def _spun_up(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float) -> Steady:
-    """The end of a spin-up without memory, in which a steady model's capacity is one."""
-    equation, (u, fields) = without_derivatives((model.equation, initial))
+    """The last year of a spin-up without memory, in which a steady model's capacity is one."""
+    equation, initial = without_derivatives((model.equation, initial))
     instant = {name: Exponential(1e-9, kernel.mass) for name, kernel in equation.kernels.items()}
     equation = equation.changed(memory=instant, order=None)
     if grid.steps > 1:
-        start = grid.t0 - _SPIN_UP_YEARS * model.year_length
-        spin_up = TimeGrid(grid.t0, _SPIN_UP_YEARS * grid.steps, start)
+        stretch = TimeGrid(grid.t0, _STRETCH * grid.steps, grid.t0 - _STRETCH * model.year_length)
     else:
         equation = equation.changed(capacity=jnp.ones(()))
         # The built-in processes take long steps. A user's may be stiffer.
-        steps = steps_to_cover(200, dt) if model.processes else 2000
-        spin_up = TimeGrid(grid.t0 + 200, steps, grid.t0)
-    end = solve(equation, model.space, Start(Past(u[None], {}, fields=fields)), spin_up, BDF2())
-    return jax.tree.map(
-        lambda a: a[-grid.steps :], Steady(end.coefficients, end.field_coefficients)
-    )
+        steps = steps_to_cover(_STRETCH, dt if model.processes else 0.1)
+        stretch = TimeGrid(grid.t0 + _STRETCH, steps, grid.t0)
+
+    def further(state: _SpinUp) -> _SpinUp:
+        before = jax.tree.map(lambda rows: rows[-1], state.rows)
+        start = Start(Past(before.u[None], {}, fields=before.fields))
+        end = solve(equation, model.space, start, stretch, BDF2())
+        saved = Steady(end.coefficients, end.field_coefficients)
+        rows = jax.tree.map(lambda a: a[-grid.steps :], saved)
+        change = abs(ravel_pytree(rows)[0] - ravel_pytree(state.rows)[0]).max()
+        # A change that grows, however small, is a departure from an unstable state.
+        return _SpinUp(rows, change, change < jnp.minimum(_AT_REST, state.change), state.done + 1)
+
+    most = (_SEASONAL_SPIN_UP if grid.steps > 1 else _STEADY_SPIN_UP) // _STRETCH
+    rows = jax.tree.map(lambda a: jnp.tile(a, (grid.steps, 1)), initial)
+    first = _SpinUp(rows, jnp.zeros((), initial.u.dtype), jnp.asarray(False), jnp.asarray(0))
+    return jax.lax.while_loop(lambda s: ~s.is_at_rest & (s.done < most), further, first).rows
 
 
 @compiled

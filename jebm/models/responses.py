@@ -58,7 +58,14 @@ def transient_response(
     """
     base = _base_state(model, equilibrium)
     forcing = forcing if was_given(forcing) else doubling(model)
-    dt = 0.05 if base.cycle is None else base.cycle.solution.grid.step
+    return warming_on_ramp(model, forcing, base, 0.05)
+
+
+def warming_on_ramp(
+    model: EnergyBalance, forcing: ScalarLike, base: AbstractEquilibrium, dt: float
+) -> Scalar:
+    """`transient_response` with steps of `dt`, unless the `base` has seasons and so its own."""
+    dt = dt if base.cycle is None else base.cycle.solution.grid.step
     ramp = model.under_constant_forcing(base.time, rate=as_scalar("forcing", forcing) / 70)
     # The twenty years are rounded to whole cycles, so that the seasons cancel.
     cycles = max(1, round(20 / model.year_length)) * model.year_length
