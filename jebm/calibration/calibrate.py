@@ -72,7 +72,7 @@ def recent_misfits(
     series, sigma = target.series, target.sigma
     if target.periodic or target.error_model == "model" or np.ptp(series.time) < 2 * _RECENT:
         return
-    residuals, bands = (data.observed - data.fitted).values, len(series.bounds)
+    residuals, bands = data.observed.values - data.fitted.values, len(series.bounds)
     level, persistence = (
         np.broadcast_to(noise.get(key, 0.0), bands) for key in ("level", "autocorrelation")
     )
@@ -102,7 +102,7 @@ def weather_of(target: Target, data: xr.Dataset) -> list[list[float]]:
     series = target.series
     if series.quantity != "temperature" or target.periodic or series.step > 1.01:
         return []
-    gaps = series.data.copy(data=(data.observed - data.fitted).values)
+    gaps = series.data.copy(data=data.observed.values - data.fitted.values)
     yearly, bounds = dataclasses.replace(series, data=gaps).annual().data.values, series.bounds
     if len(bounds) > 1 and np.ptp(bounds, axis=1).sum() > 179:
         yearly, bounds = (
@@ -204,7 +204,7 @@ class Calibration(Figured):
     def errors_of(self, name: str, held_out: bool) -> dict[str, float]:
         """The root mean square errors of one series, if it has such years."""
         target, data = self.problem.fitted[name], self.series[name]
-        residuals = (data.fitted - data.observed).values[target.rows != held_out]
+        residuals = (data.fitted.values - data.observed.values)[target.rows != held_out]
         if not np.isfinite(residuals).any():
             return {}
         if target.series.quantity != "temperature":

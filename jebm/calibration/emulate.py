@@ -316,7 +316,7 @@ def _fitted(
     years: int,
     starts: Starts,
     **options: Any,
-) -> tuple[FitResult, dict[str, _Scatter]]:
+) -> tuple[FitResult, Design, dict[str, _Scatter]]:
     """Least squares, and again with errors that are widened for the residuals' persistence.
 
     AR(1) errors that are estimated with the fit can take up half a kelvin of lasting misfit in
@@ -333,7 +333,7 @@ def _fitted(
     result = design.fit(**options)
     # Widened errors are no model of the data, so families are compared by the AR(1) likelihood.
     likelihood = sum(part.log_likelihood for part in _Scatter.of_each(design, result).values())
-    return with_likelihood(result, likelihood), scatter
+    return with_likelihood(result, likelihood), design, scatter
 
 
 def _unseen(experiment: str) -> Unseen:
@@ -400,8 +400,9 @@ def emulate(
             result = design.fit(penalty=setup.penalty, starts=starts, **options)
             scatter: dict[str, _Scatter] = {}
         else:
-            result, scatter = _fitted(setup, describe, filled, starts, **options)
-            design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
+            result, design, scatter = _fitted(setup, describe, filled, starts, **options)
+            if filled > years:
+                design = Design.of(setup.model, describe(years, _sigma(scatter)), setup.priors)
         remarks = [part.remark(name) for name, part in scatter.items()]
         remarks += [_NO_FLUX] * (run.net_flux is None)
         unseen = _unseen(experiment)

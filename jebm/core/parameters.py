@@ -67,7 +67,7 @@ FRACTION = Domain(0.0, 1.0)
 Ranges = Mapping[str, Domain | tuple[float | None, float | None]]
 
 
-def _as_domain(given: Domain | tuple[float | None, float | None]) -> Domain:
+def as_domain(given: Domain | tuple[float | None, float | None]) -> Domain:
     if isinstance(given, Domain):
         return given
     low, high = given
@@ -280,7 +280,7 @@ class Module(Record):
         return {}
 
     def domains(self) -> dict[str, Domain]:
-        return {name: _as_domain(given) for name, given in self.ranges().items()}
+        return {name: as_domain(given) for name, given in self.ranges().items()}
 
     def _numbers(self) -> Iterator[tuple[str, Float[Array, "..."], Domain]]:
         ranges = self.ranges()
@@ -294,7 +294,7 @@ class Module(Record):
                         if type(self).__module__.startswith("jebm."):
                             real(f"{type(self).__name__}'s {field.name}", part)
                         part = part.real
-                    yield field.name, part, _as_domain(ranges.get(field.name, FINITE))
+                    yield field.name, part, as_domain(ranges.get(field.name, FINITE))
 
     def __check_init__(self) -> None:
         for name, value, domain in self._numbers():

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jebm.core.messages import explaining_keywords, warn
-from jebm.core.parameters import FINITE, Domain, Module, as_array, as_scalar, as_tree
+from jebm.core.parameters import FINITE, Domain, Module, as_array, as_domain, as_scalar, as_tree
 
 Tree = TypeVar("Tree")
 Index = tuple[int, ...]
@@ -42,12 +42,14 @@ def _walk(
     node: PyTree, prefix: str = "", domain: Domain = FINITE, towards: str | None = None
 ) -> Iterator[tuple[str, PyTree, Domain]]:
     """Every part with its path and its domain, or only those on the way `towards` one path."""
-    domains = node.domains() if isinstance(node, Module) else {}
+    # Through its class, since Equinox takes longer to bind a method than this takes in all.
+    ranges = type(node).ranges(node) if isinstance(node, Module) else {}
     for name, child in _children(node)[0].items():
-        own = domain if isinstance(node, dict) else domains.get(name, FINITE)
+        if towards is not None and not f"{towards}.".startswith(f"{prefix}{name}."):
+            continue
+        own = domain if isinstance(node, dict) else as_domain(ranges.get(name, FINITE))
         yield prefix + name, child, own
-        is_on_way = towards is None or towards.startswith(f"{prefix}{name}.")
-        if is_on_way and child is not None and not eqx.is_array(child):
+        if prefix + name != towards and child is not None and not eqx.is_array(child):
             yield from _walk(child, f"{prefix}{name}.", own, towards)
 
 

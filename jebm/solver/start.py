@@ -42,7 +42,6 @@ from jebm.solver.state import Variables, joined
 from jebm.solver.step_state import Layout, StepState
 from jebm.solver.time_grid import Grid, saved_steps
 from jebm.spaces.base import Space, Weight
-from jebm.staging.capture import compiled
 from jebm.staging.standalone import Standalone
 
 
