@@ -22,13 +22,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy
 from jebm.core.parameters import Scalar, as_array
 from jebm.inference.coordinates import Point
-from jebm.inference.errors import noise_values
+from jebm.inference.errors import Noise, noise_values
 from jebm.inference.noise import flattened, unflattened, widths
 from jebm.inference.objective import Datasets, Forward, Noises, noise_penalty, whiten
 from jebm.inference.posterior import Laplace, OfPoint
@@ -73,6 +74,19 @@ def _log_posterior(
     density = sum(map(jnp.sum, pointwise), forward.coordinates.log_prior(z) - penalty)
     density = jnp.where(jnp.isnan(density), -jnp.inf, density)
     return density, pointwise, jnp.concatenate([*residuals, at.priors[:, 0]])
+
+
+def _noise_root(noise: Noise, rows: int) -> Float[np.ndarray, "noise noise"]:
+    """Roughly a square root of the covariance of the noise's coordinates, after so many rows."""
+    root = np.eye(sum(map(len, noise.values())))
+    if "autocorrelation" in noise:
+        # The data fix the size of the shocks, so the level rises with the autocorrelation. The
+        # names are flattened in alphabetical order, which puts the one last and the other first.
+        decay = np.tanh(noise["autocorrelation"])
+        bands = np.arange(len(decay))
+        root[bands - len(decay), bands] = decay
+        root[:, bands] /= np.sqrt(np.maximum(1 - decay**2, 1 / rows))[None]
+    return root / math.sqrt(rows)
 
 
 def _noise_prefixes(datasets: Datasets) -> list[str]:
@@ -207,16 +221,9 @@ class Density(eqx.Module):
             # The coordinate of a number on its bound is far from those of all its likely values.
             normals: PyTree = np.random.default_rng(0).normal(size=(200, len(z)))
             z = np.where(fit.at_bound, np.median(fit.posterior.draw(normals), axis=0), z)
-        # The noise's coordinates are known to about one over the root of the number of rows.
-        spreads = [
-            len(data.table) ** -0.5
-            for data in datasets
-            for leaf in jax.tree.leaves(data.guess)
-            for _ in leaf
-        ]
-        center = np.append(z, flattened(best.noises) if spreads else [])
-        factor = np.diag(np.append(np.zeros(len(z)), spreads))
-        factor[: len(z), : len(z)] = width[:, None] * root
+        roots = [_noise_root(n, len(d.table)) for d, n in zip(datasets, best.noises, strict=True)]
+        center = np.append(z, flattened(best.noises) if any(best.noises) else [])
+        factor = scipy.linalg.block_diag(width[:, None] * root, *roots)
         factor, stiff = factor[:, : len(z) if hold_noise else None], sizes < _STIFF
         of_noise = (0, factor.shape[1] - len(z))
         across = np.pad(-(jacobian @ root * stiff).T, (of_noise, (0, 0)))
