@@ -51,14 +51,20 @@ def fair() -> Rows:
     middles = np.asarray(forcing(np.arange(1749.5, 2100)))
     peer = partial(fair_layers.warming, fair_layers.prepared(layers, middles))
     ours = partial(jebm.ensemble, model, yearly, progress=False)
+    tenfold = Compiled(ours, {path: np.tile(values, 10) for path, values in vary.items()})
     plain, ours = partial(ours, vary), Compiled(ours, vary)
     exact = yearly(jebm.replace(model, members[0]), 200)
     errors = [np.abs(runs[0] - exact).max() for runs in (ours().values, peer())]
     assert errors[0] < errors[1] < 0.1
-    mine, unjitted, theirs = race(ours, plain, peer, rounds=3)
+    mine, unjitted, many, theirs = race(ours, plain, tenfold, peer, rounds=3)
     case = f"1,000 members of a global emulator, 350 years, error {errors[0]:.1g} K"
     yield speed(case, mine, ours.seconds, f"FaIR, error {errors[1]:.1g} K", theirs)
     yield speed("The same without `jax.jit` around it", unjitted, None, "FaIR", theirs)
+    case, other = (
+        f"10,000 members, in {tenfold.megabytes:.0f} MB",
+        f"1,000, in {ours.megabytes:.0f} MB",
+    )
+    yield cost(case, many, tenfold.seconds, other, mine)
 
 
 def _peak_megabytes(function: Callable[[], object]) -> float:
