@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jebm.core.arrays import as_numpy, namespace
@@ -42,7 +41,7 @@ from jebm.solver.state import Variables, joined
 from jebm.solver.step_state import Layout, StepState
 from jebm.solver.time_grid import Grid, saved_steps
 from jebm.spaces.base import Space, Weight
-from jebm.staging.standalone import Standalone
+from jebm.staging.capture import compiled
 
 
 class Start(NamedTuple):
@@ -71,14 +70,10 @@ class Snapshot(NamedTuple):
 Initial = Profile | History | Solution | StepState | Start | Snapshot | dict[str, Profile | History]
 
 
-def _projections(space: Space, values: Float[Array, "rows *points"]) -> Rows:
+@compiled
+def _project(space: Space, values: Float[Array, "rows *points"]) -> Rows:
     # Inside a user's jit the values may be constants, which XLA would take seconds to fold.
     return jax.vmap(space.project)(jax.lax.optimization_barrier(values))
-
-
-def _project(space: Space, values: Float[Array, "rows *points"]) -> Rows:
-    """A run needs this once, so it is mostly not worth optimising."""
-    return jax.device_put(Standalone(Partial(_projections, space))(values))
 
 
 def _boundary_fault(
