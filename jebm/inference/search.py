@@ -98,7 +98,8 @@ def levenberg_marquardt(
 ) -> Optimum:
     """Minimise over the `moving` coordinates with the noise held fixed.
 
-    It stops early, as converged, once the minimum seems to be within `slack` standard errors.
+    It stops early, as converged, once its next step promises less than a step of `slack` standard
+    errors would gain near a minimum. That is also so on a plateau, far from any.
     """
     coordinates, noises = forward.coordinates, start.noises
     chart = coordinates.chart
@@ -122,7 +123,7 @@ def levenberg_marquardt(
 
     local = localize(datasets, noises, start.at, coordinates, start.z)
     search, at = loop(going, body, (trust_region.begin(start.z, local, chart, moved), start.at))
-    flags = search.converged & search.stopped | will_do(search), search.blocked, start.merged
+    flags = (search.converged & search.stopped) | will_do(search), search.blocked, start.merged
     return Optimum(search.z, noises, at, search.local.cost, *flags, start.steps + search.steps)
 
 
@@ -222,7 +223,8 @@ def _with_noise(
         best, _, slack, rounds = state
         noises, solved = estimate_noise(datasets, best.noises, best.at, forward.coordinates, best.z)
         change = abs(flattened(noises) - flattened(best.noises)).max()
-        settled = solved & (change < _SETTLED) & best.converged & (slack < FAIRLY_NEAR)
+        # A search with slack may have stopped on a plateau, so only an exact one settles the noise.
+        settled = solved & (change < _SETTLED) & best.converged & (slack == 0)
         # A change of a tenth in the noise moves the minimum by about a tenth of a standard error.
         slack = namespace(change).where(change < _SETTLED, 0, change.clip(max=1))
         return minimize(best._replace(noises=noises), slack), settled, slack, rounds + 1

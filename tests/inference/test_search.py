@@ -242,3 +242,14 @@ def test_single_precision_reaches_the_same_minimum():
         result = fit_decay(np.ones(3), data)
     assert result.converged
     np.testing.assert_allclose(np.asarray(result.values["p"]), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("power", "start"), [(1, 1e-6), (2, 0.0)])
+def test_the_noise_is_that_at_the_minimum_after_a_start_on_a_plateau(power, start):
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    y = 2 * x + 0.01 * noise
+    result = fit({"a": start}, lambda p: p["a"] ** power * x, y, sigma=None)
+    slope = x @ y / (x @ x)
+    stderr = np.sqrt(np.sum((y - slope * x) ** 2) / 99 / (x @ x))
+    found = result.stderr["a"] * power * abs(result.values["a"]) ** (power - 1)
+    np.testing.assert_allclose(found, stderr, rtol=0.01)
