@@ -246,7 +246,7 @@ def _seasonal_growth_rate(state: Equilibrium) -> Scalar:
 
 class _SpinUp(NamedTuple):
     rows: Steady
-    change: Scalar
+    changes: Vector
     is_at_rest: Bool[Array, ""]
     done: Int[Array, ""]
 
@@ -270,13 +270,16 @@ def _spun_up(model: "EnergyBalance", initial: Steady, grid: TimeGrid, dt: float)
         end = solve(equation, model.space, start, stretch, BDF2())
         saved = Steady(end.coefficients, end.field_coefficients)
         rows = jax.tree.map(lambda a: a[-grid.steps :], saved)
-        change = abs(ravel_pytree(rows)[0] - ravel_pytree(state.rows)[0]).max()
-        # A change that grows, however small, is a departure from an unstable state.
-        return _SpinUp(rows, change, change < jnp.minimum(_AT_REST, state.change), state.done + 1)
+        flat = ravel_pytree(rows)[0]
+        changes = abs(flat - ravel_pytree(state.rows)[0])
+        # A change that grows in any mode, however small, is a departure from an unstable state.
+        rounding = 16 * jnp.finfo(flat.dtype).eps * abs(flat).max()
+        fades = changes <= jnp.maximum(jnp.minimum(state.changes, _AT_REST), rounding)
+        return _SpinUp(rows, changes, fades.all() & (state.done > 0), state.done + 1)
 
     most = (_SEASONAL_SPIN_UP if grid.steps > 1 else _STEADY_SPIN_UP) // _STRETCH
     rows = jax.tree.map(lambda a: jnp.tile(a, (grid.steps, 1)), initial)
-    first = _SpinUp(rows, jnp.zeros((), initial.u.dtype), jnp.asarray(False), jnp.asarray(0))
+    first = _SpinUp(rows, 0 * ravel_pytree(rows)[0], jnp.asarray(False), jnp.asarray(0))
     return jax.lax.while_loop(lambda s: ~s.is_at_rest & (s.done < most), further, first).rows
 
 

@@ -131,3 +131,20 @@ def test_no_equilibrium_is_an_error_or_under_a_trace_a_flag():
     assert jax.vmap(state)(slopes).ok.tolist() == [True, False]
     gradient = jax.vmap(jax.grad(lambda B: state(B).global_mean))(slopes)
     np.testing.assert_allclose(gradient[0], -(1365.2 / 4 * 0.7 - 210) / 4)
+
+
+class Tilting(jebm.AbstractProcess):
+    """It makes the symmetric climate unstable, and favours one side very slightly."""
+
+    def heating(self, state):
+        tilt = 3 * state.mean(state.x * state.T)
+        return state.x * (3.6 * tilt - 0.1 * tilt**3 + 1e-9)
+
+
+@pytest.mark.slow(optimised=False)
+def test_a_spin_up_does_not_rest_at_a_saddle_that_a_run_would_leave():
+    options = {"albedo": 0.3, "B": 2.0, "D": 0.6, "heat_capacity": 1.0}
+    state = jebm.ZonalEBM(modes=6, processes={"tilting": Tilting()}, **options).equilibrium()
+    # The first mode obeys a' = (3.6 - B - 2D) a - 0.1 a³.
+    np.testing.assert_allclose(state.coefficients[1], 2 / np.sqrt(3), rtol=1e-6)
+    np.testing.assert_allclose(state.growth_rate, -0.8, rtol=1e-4)
