@@ -59,8 +59,8 @@ Inputs = tuple[Forward, Datasets]
 # A Jacobian with more columns than this may fill the memory.
 _MOST_COLUMNS = 2000
 _STUCK = (
-    "A parameter never moved, since JAX's derivative in it is zero although the prediction depends "
-    "on it, as after a bisection. Leave optimizer out, so that the fit takes finite differences."
+    "A parameter was not fitted, since JAX's derivative in it is NaN, or zero although the "
+    "prediction depends on it. Only the search by Levenberg-Marquardt turns to finite differences."
 )
 
 
@@ -163,7 +163,10 @@ def _usable(noises: Noises, guesses: Noises) -> Noises:
 
 
 def _is_stuck(forward: Forward, best: Optimum, starts: list[Point]) -> bool:
-    if is_traced(best) or not (np.array(starts) == best.z).any():
+    if is_traced(best):
+        return False
+    # L-BFGS keeps no Jacobian, so the test takes a program more. Only what never moved needs it.
+    if best.at.priors.shape[1] == 1 and not (np.array(starts) == best.z).any():
         return False
     return bool(np.isfinite(best.cost)) and forward.is_misled(best.z, best.at)
 

@@ -91,9 +91,9 @@ def test_a_derivative_that_is_nan_or_falsely_zero_gives_way_to_differences(root)
     np.testing.assert_allclose(result.derived(root).stderr, slopes * result.stderr["size"], 1e-6)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", optax.adam(0.05)])
+@pytest.mark.parametrize("optimizer", ["lbfgs", optax.adamw(0.05)])
 def test_another_optimiser_does_not_converge_on_a_falsely_zero_derivative(optimizer):
-    with pytest.warns(UserWarning, match="A parameter never moved"):
+    with pytest.warns(UserWarning, match="A parameter was not fitted"):
         result = fit(lambda p: bisected_root(p["size"]) * X + p["time"], optimizer=optimizer)
     assert not result.converged
     assert fit(lambda p: 0 * p["size"] * X + p["time"], optimizer=optimizer).converged
