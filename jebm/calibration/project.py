@@ -22,6 +22,7 @@ from jebm.calibration.calibrate import Calibration
 from jebm.calibration.experiment import ForcingSource, forcing_of
 from jebm.calibration.projection import (
     BOUNDS,
+    PATTERN_EFFECT,
     PERIOD,
     FirstOrder,
     Projection,
@@ -178,10 +179,10 @@ def _plan(
 
 
 def _unjoined(model: EnergyBalance, scenario: PyTree) -> Iterator[str]:
-    """A sentence if the scenario begins within a history to which it was not joined."""
+    """A sentence if the scenario begins within or after a history to which it was not joined."""
     if not (has_dates(scenario) and has_dates(history := model.forcing)):
         return
-    if history.span[0] + 1 < scenario.span[0] < history.span[1] + 1:
+    if history.span[0] + 1 < scenario.span[0] < history.span[1] + _OTHER_CALENDAR:
         yield (
             f"The run starts from the unforced state in {scenario.first_year:g}, and leaves out "
             f"the model's own forcing since {history.first_year:g}; give the scenario those years."
@@ -352,7 +353,7 @@ def _terms(forced: PyTree, free: list[str], end: float) -> tuple[str, ...]:
     terms = {
         "the scales of the forcing": "forcing.other_scale" in numbers,
         "the drift of the aerosols": DRIFT in numbers,
-        "the pattern effect": any(
+        PATTERN_EFFECT: any(
             f"processes.{name}.strength" in numbers and pattern.since < end
             for name, pattern in patterns_of(forced).items()
         ),

@@ -22,6 +22,7 @@ from jebm.models.dataset import ANOMALY, LATITUDE, finished, time_coordinates
 
 FORMAT_VERSION = 1
 PERIOD = 20
+PATTERN_EFFECT = "the pattern effect"
 _EDGES = np.arange(-90.0, 91.0, 5.0)
 _BANDS = np.column_stack([STANDARD_EDGES[:-1], STANDARD_EDGES[1:]])[::-1]
 # The columns of a projection: the globe, the bands of the table, those of the figure and the file,
@@ -222,7 +223,7 @@ class Projection(Figured):
         if self._terms:
             held += f", with {', '.join(self._terms[:-1])}{' and ' * (len(self._terms) > 1)}"
             held += self._terms[-1]
-        if self._has_unseen or any("pattern" not in term for term in self._terms):
+        if self._has_unseen or set(self._terms) - {PATTERN_EFFECT}:
             left = "the uncertainty of the scenario itself, and any other errors of the model."
         if self._weather:
             held += f", and the weather of a single year for {', '.join(self._weather)}"

@@ -64,8 +64,8 @@ _RESPONSE_YEARS = 80
 # A projection of a model with latitudes keeps each step's mean over about so many bands.
 _BANDS = 45
 _OTHER_HISTORY = (
-    "The history was fitted with a start or changes of its own, which a projection leaves out. So "
-    "its past differs from the fit's, and the observations that it shows are off by as much."
+    "The history was fitted with a start or changes of its own. A projection that continues it "
+    "leaves those out, so its past differs from the fit's, and its observations are off by as much."
 )
 _ATTRIBUTES = {
     "net_flux": {"units": "W m-2"},

@@ -21,7 +21,6 @@ from jebm.core.parameters import POSITIVE, Domain, Module, as_array, is_traced
 from jebm.core.paths import element_path, numbers_under, parameter, split_index
 from jebm.inference.linear import Square
 
-# The numbers of one parameter, flattened.
 Centres = Float[Array, " n"]
 
 

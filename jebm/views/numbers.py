@@ -70,7 +70,7 @@ def shown_numbers(fit: Calibration) -> tuple[dict[str, Marginal], dict[str, str]
         if array not in fit.recast:
             shown[name], units[name] = marginal, unit_of(fit.model, name)
         elif split_index(name)[1] == (0,):
-            own = np.flatnonzero(arrays == array)
+            own = [list(marginals).index(f"{array}[{i}]") for i in range(sum(arrays == array))]
             function: Recasting = _shares
             names = [f"{array.removesuffix('amplitude')}share[{i}]" for i in range(len(own))]
             if array == DRIFT:

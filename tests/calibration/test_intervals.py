@@ -169,8 +169,10 @@ def fitted_feedback(forcing, *others, **options):
 @pytest.mark.slow(optimised=False)
 def test_a_projection_says_when_it_does_not_repeat_the_fitted_history():
     rising = lambda part: jebm.CO2Forcing(280 + 80 * RAMP[part], time=YEARS[part])
-    with pytest.warns(UserWarning, match="leaves out the model's own forcing since 1850"):
-        jebm.project(fitted_feedback(rising(slice(170))), rising(slice(169, None)))
+    fit = fitted_feedback(rising(slice(170)))
+    for first in (169, 175):
+        with pytest.warns(UserWarning, match="leaves out the model's own forcing since 1850"):
+            jebm.project(fit, rising(slice(first, None)))
     late = fitted_feedback(forcing := jebm.Forcing(YEARS, RAMP), start=1900)
     assert any("a start or changes of its own" in n for n in jebm.project(late, forcing).notes)
 
@@ -307,3 +309,16 @@ def test_an_emulator_holds_the_tcr_that_it_did_not_see_and_stores_that_error(rea
     row = next(line for line in str(fit).splitlines() if "share[0]" in line).split()
     np.testing.assert_allclose([float(row[1]), float(row[2])], share[:2], rtol=0.05)
     assert "amplitude" not in str(fit)
+
+
+@pytest.mark.slow(optimised=False)
+def test_shares_keep_their_places_in_whatever_order_they_are_freed():
+    ocean = jebm.OceanMemory(jebm.Exponential([5.0, 100.0], [0.8, 0.2]), 0.7)
+    model = jebm.GlobalEBM(forcing=3.0, ocean_memory=ocean)
+    data = np.asarray(model.run(40, 0.25).annual().global_mean)
+    path = "ocean_memory.kernel.amplitude"
+    free = {f"{path}[1]": jebm.LogNormal(0.2, 0.1), f"{path}[0]": jebm.LogNormal(0.8, 0.1)}
+    experiment = jebm.Experiment(3.0, data, errors="known", sigma=0.01)
+    lines = str(jebm.calibrate(model, experiment, free, progress=False)).splitlines()
+    row = next(line for line in lines if "share[0]" in line).split()
+    np.testing.assert_allclose(float(row[1]), 0.8, atol=0.02)
