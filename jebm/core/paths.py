@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jebm.core.arrays import as_numpy, namespace
 from jebm.core.messages import explaining_keywords, warn
 from jebm.core.parameters import FINITE, Domain, Module, as_array, as_domain, as_scalar, as_tree
 
@@ -95,7 +96,7 @@ def _find(tree: PyTree, path: str) -> tuple[PyTree, Domain]:
     array, index = _element(tree, path)
     if index:
         value, domain = _find(tree, array)
-        return value[index], domain
+        return as_numpy(value)[index], domain
     known = [found for found, _, _ in _walk(tree)]
     if path in _static_paths(tree):
         raise ValueError(
@@ -215,7 +216,13 @@ def _whole_arrays(tree: PyTree, changes: Mapping[str, PyTree]) -> dict[str, PyTr
             whole[array] = value
     for array, new in elements.items():
         old = as_array(array, whole.get(array, part(tree, array)))
-        whole[array] = old.at[tuple(np.transpose([*new]))].set(jnp.stack([*new.values()]))
+        where, values = tuple(np.transpose([*new])), [*new.values()]
+        if namespace(old, values) is jnp:
+            whole[array] = old.at[where].set(jnp.stack(values))
+        else:  # JAX would compile eight programs for that line
+            copy = np.array(old)
+            copy[where] = values
+            whole[array] = as_array(array, copy)
     return whole
 
 

@@ -66,3 +66,16 @@ def test_a_mask_picks_the_real_numbers_under_some_paths():
     ]:
         with pytest.raises(ValueError, match=message):
             jebm.paths_mask(tree, path)
+
+
+def test_elements_are_replaced_as_under_a_trace_and_compile_nothing(caplog):
+    old = {"table": jax.device_put(np.arange(21.0).reshape(3, 7))}
+    changes = {"table[2, 0]": -1.0, "table[0, -1]": -2.0}
+    expected = np.arange(21.0).reshape(3, 7)
+    expected[2, 0], expected[0, 6] = -1, -2
+    with jax.log_compiles():
+        new = jebm.replace(old, changes)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(new["table"], expected)
+    np.testing.assert_array_equal(jax.jit(jebm.replace)(old, changes)["table"], expected)
+    assert old["table"][2, 0] == 14
