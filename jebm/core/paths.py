@@ -14,9 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jebm.core.arrays import as_numpy, namespace
+from jebm.core.arrays import as_numpy
 from jebm.core.messages import explaining_keywords, warn
-from jebm.core.parameters import FINITE, Domain, Module, as_array, as_domain, as_scalar, as_tree
+from jebm.core.parameters import (
+    FINITE,
+    Domain,
+    Module,
+    as_array,
+    as_domain,
+    as_scalar,
+    as_tree,
+    is_traced,
+)
 
 Tree = TypeVar("Tree")
 Index = tuple[int, ...]
@@ -217,7 +226,7 @@ def _whole_arrays(tree: PyTree, changes: Mapping[str, PyTree]) -> dict[str, PyTr
     for array, new in elements.items():
         old = as_array(array, whole.get(array, part(tree, array)))
         where, values = tuple(np.transpose([*new])), [*new.values()]
-        if namespace(old, values) is jnp:
+        if is_traced((old, values)):
             whole[array] = old.at[where].set(jnp.stack(values))
         else:  # JAX would compile eight programs for that line
             copy = np.array(old)
