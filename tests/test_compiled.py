@@ -45,6 +45,12 @@ def test_a_runs_memory_follows_the_lags_and_the_saved_steps_but_not_all_steps():
     assert megabytes(lambda m: m.run(10_000, save_every=1000).global_mean, remembering(10.0)) < 40
 
 
+@pytest.mark.slow
+def test_the_spheres_factor_is_built_in_little_more_than_its_own_memory():
+    """The factor takes 13 MB."""
+    assert megabytes(lambda m: m.run(1, save_every=100).global_mean, jebm.SphereEBM(5)) < 40
+
+
 @pytest.mark.slow(optimised=False)
 def test_a_fits_jacobian_stores_no_steps():
     """The states and their six derivatives would take 72 MB."""

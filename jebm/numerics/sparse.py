@@ -6,15 +6,12 @@ would be too large, is solved by conjugate gradients.
 In nested dissection the unknowns are halved again and again by separators. Eliminating the smallest
 parts first and the separators last confines the fill to small dense blocks, and all blocks of one
 level of the tree are handled by one batched product. On a surface the factor grows as n log n.
-
-A front passes what it has eliminated to its parent, and gets the solution on its border back. So
-every entry is fetched and none is scattered, which XLA would compile as a loop for each level.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +28,8 @@ _MOST_STORED = 2**24
 Neighbours = Int[np.ndarray, "width size"]
 
 _LEAF = 40
+# The tables hold only valid indices, and code that checks them would take time to compile.
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Level(NamedTuple):
@@ -42,8 +41,6 @@ class Level(NamedTuple):
     places: Int[np.ndarray, "width fronts own"]
     # Where each unknown of a front stands in the borders of its two children, or past the end.
     in_children: Int[np.ndarray, "2 fronts own+border"] | None
-    # Where each unknown of those children's borders stands in their parent's front.
-    of_children: Int[np.ndarray, "2*fronts border"] | None
 
 
 def _table(rows: list[np.ndarray], fill: int) -> Int[np.ndarray, "rows longest"]:
@@ -91,13 +88,12 @@ def dissect(columns: Neighbours, points: Float[np.ndarray, "size dimension"]) ->
     for own, border in reversed(tree):
         front = np.hstack([own, border])
         places = _positions(front, padded[:, own].swapaxes(0, 1), size).swapaxes(0, 1)
-        in_children = of_children = None
+        in_children = None
         if levels:
             in_children = np.stack(
                 [_positions(levels[-1].border[k::2], front, size) for k in (0, 1)]
             )
-            of_children = _positions(np.repeat(front, 2, axis=0), levels[-1].border, size)
-        levels.append(Level(own, border, places, in_children, of_children))
+        levels.append(Level(own, border, places, in_children))
     return levels
 
 
@@ -106,27 +102,27 @@ def stored_numbers(levels: list[Level]) -> int:
 
 
 def _rows(array: Array, index: Int[ArrayLike, "..."]) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _take(table: Float[Array, "lines n"], lines: np.ndarray, places: np.ndarray) -> Array:
-    """The entries at these places of these lines, or zero for a place past the end."""
-    flat = jnp.pad(table, ((0, 0), (0, 1))).ravel()
-    return _rows(flat, (lines * (table.shape[1] + 1) + places).astype(np.int32))
+    return array.at[index].get(**_UNCHECKED)
 
 
 def factorize(
     levels: list[Level], entries: Float[Array, "width size"]
 ) -> Callable[[Vector], Vector]:
-    (width, size), factors, update = entries.shape, [], jnp.zeros(())
-    for own, border, places, in_children, _ in levels:
-        inner, columns = own.shape[1], np.arange(own.shape[1] + border.shape[1], dtype=np.int32)
-        values = _take(entries, np.arange(width)[:, None, None], own[None])
-        is_here = jnp.equal(places[..., None], columns[None, None, None])
-        rows = jnp.where(is_here, values[..., None], 0.0).sum(axis=0)
+    size, entries = entries.shape[1], jnp.pad(entries.T, ((0, 1), (0, 0)))
+    factors, update = [], jnp.zeros(())
+    for own, border, places, in_children in levels:
+        (fronts, inner), whole = own.shape, own.shape[1] + border.shape[1]
+        front, row = np.ogrid[:fronts, :inner]
         # A row that only fills up a front gets a one on the diagonal.
-        rows += jnp.multiply((own == size)[..., None], np.eye(inner, len(columns))[None])
-        matrix = jnp.pad(rows, ((0, 0), (0, border.shape[1]), (0, 0)))
+        values = jnp.moveaxis(_rows(entries, own), 2, 0)
+        matrix = (
+            jnp.zeros((fronts, whole, whole))
+            .at[front, row, row]
+            .add(1.0 * (own == size), **_UNCHECKED)
+        )
+        matrix = matrix.at[front[None], row[None], places].add(
+            values, mode="drop", wrap_negative_indices=False
+        )
         if in_children is not None:
             # An update is symmetric, so its columns are taken as rows too.
             update = jnp.pad(update, ((0, 0), (0, 1), (0, 1)))
@@ -138,26 +134,18 @@ def factorize(
         update = matrix[:, inner:, inner:] - coupling.swapaxes(1, 2) @ reach
         # XLA's batched product is fastest along rows, so each sweep has its own layout.
         factors.append((jnp.concatenate([inverse, reach.swapaxes(1, 2)], axis=1), reach))
-    order = np.argsort(np.concatenate([level.own.ravel() for level in levels[::-1]]))[:size]
 
     def solve(load: Vector) -> Vector:
-        passed, partial, found = jnp.zeros(()), [], []
+        vector, partial = jnp.append(load, 0.0), []
         for level, (both, _) in zip(levels, factors, strict=True):
-            (fronts, inner), outer = level.own.shape, level.border.shape[1]
-            front = jnp.pad(_take(load[None], np.array(0), level.own), ((0, 0), (0, outer)))
-            if level.in_children is not None:
-                children = np.arange(2 * fronts).reshape(fronts, 2).T[..., None]
-                front += _take(passed, children, level.in_children).sum(axis=0)
-            solved = jnp.einsum("fwo,fo->fw", both, front[:, :inner])
-            passed = front[:, inner:] - solved[:, inner:]
-            partial.append(solved[:, :inner])
-        around = jnp.zeros(levels[-1].border.shape, load.dtype)
+            solved = jnp.einsum("fwo,fo->fw", both, _rows(vector, level.own))
+            local, eliminated = jnp.split(solved, [level.own.shape[1]], axis=1)
+            vector = vector.at[level.border].subtract(eliminated, **_UNCHECKED)
+            partial.append(local)
         for level, (_, reach) in zip(levels[::-1], factors[::-1], strict=True):
-            found.append(partial.pop() - jnp.einsum("fob,fb->fo", reach, around))
-            if level.of_children is not None:
-                parents = np.arange(len(level.of_children))[:, None] // 2
-                around = _take(jnp.hstack([found[-1], around]), parents, level.of_children)
-        return _rows(jnp.concatenate([part.ravel() for part in found]), order)
+            local = partial.pop() - jnp.einsum("fob,fb->fo", reach, _rows(vector, level.border))
+            vector = vector.at[level.own].set(local, **_UNCHECKED)
+        return vector[:size]
 
     # It serves the transposed system too, and with `jit` is traced only once.
     return jax.jit(solve)
