@@ -33,7 +33,9 @@ LogDensity = Callable[[Positions], OfEachDraw]
 _SHARE = 0.3
 # The moves of a stage end once the draws correlate by less than this with where they were.
 _FORGOTTEN = 0.2
-_USUAL_MOVES, _MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 10, 60, 40, 8
+_USUAL_MOVES, _MOST_MOVES, _MOST_STAGES, _MOST_BATCHES = 16, 60, 40, 8
+# So many times, at least, the draws of the posterior itself forget where they were.
+_FEWEST_ROUNDS = 3
 # Moves cross a ridge that bends by about its width as easily as a straight one. Weights do not.
 _ALLOWED_BEND = 1.5
 # Fewer draws could not estimate the covariance by which they move.
@@ -143,13 +145,15 @@ def _refreshed(
 def settled(density: LogDensity, draws: Draws, generator: np.random.Generator) -> Draws:
     """Draws of equal weight, moved until their spread grows no more.
 
-    Weights cannot tell of a tail that no draw has reached, but the moves find it.
+    Weights cannot tell of a tail that no draw has reached, but the moves find it. They fill it over
+    several rounds. A thousand draws are too noisy to show that growth, so the first rounds are
+    taken whatever they show.
     """
-    for _ in range(_MOST_STAGES):
+    for rounds in range(1, _MOST_STAGES + 1):
         before = np.cov(draws.positions.T, aweights=draws.weights)
         draws = _refreshed(density, draws, 1.0, generator)
         growth = np.var(draws.positions, axis=0) / np.atleast_2d(before).diagonal() - 1
-        if growth.max() < 5 / math.sqrt(len(draws.weights)):
+        if rounds >= _FEWEST_ROUNDS and growth.max() < 5 / math.sqrt(len(draws.weights)):
             break
     return draws
 

@@ -185,6 +185,17 @@ def test_smc_fills_a_tail_that_is_far_longer_than_laplaces():
     assert np.mean(drawn < limit) == pytest.approx(0.05, abs=0.007)
 
 
+def test_a_thousand_draws_fill_the_tails_of_twenty_skewed_numbers():
+    # Each is the logarithm of a gamma variable, scaled so that Laplace's approximation is standard.
+    exact = stats.loggamma(8, -(8**0.5) * np.log(8), 8**0.5)
+    density = lambda p: np.sum(8**0.5 * p - 8 * np.exp(p / 8**0.5), axis=1)
+    drawn = [
+        smc.settled(density, smc.weighted_draws(density, 20, 1000, generator), generator).positions
+        for generator in map(np.random.default_rng, range(20))
+    ]
+    assert np.mean(np.array(drawn) < exact.ppf(0.05)) == pytest.approx(0.05, abs=0.003)
+
+
 def test_a_function_that_cannot_be_batched_is_taken_at_each_draw_in_turn(linear):
     def outside(m):
         return jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), float), m["a"])
