@@ -46,7 +46,7 @@ def test_a_runs_memory_follows_the_lags_and_the_saved_steps_but_not_all_steps():
 
 
 @pytest.mark.slow
-def test_the_spheres_factor_is_built_in_little_more_than_its_own_memory():
+def test_the_spheres_factor_is_built_in_three_times_its_own_memory():
     """The factor takes 13 MB."""
     assert megabytes(lambda m: m.run(1, save_every=100).global_mean, jebm.SphereEBM(5)) < 40
 

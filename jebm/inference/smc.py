@@ -143,7 +143,7 @@ def _refreshed(
 
 
 def settled(density: LogDensity, draws: Draws, generator: np.random.Generator) -> Draws:
-    """Draws of equal weight, moved until their spread grows no more.
+    """Draws of equal weight, moved for some rounds and until their spread grows no more.
 
     Weights cannot tell of a tail that no draw has reached, but the moves find it. They fill it over
     several rounds. A thousand draws are too noisy to show that growth, so the first rounds are

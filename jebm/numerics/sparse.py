@@ -28,7 +28,7 @@ _MOST_STORED = 2**24
 Neighbours = Int[np.ndarray, "width size"]
 
 _LEAF = 40
-# The tables hold only valid indices, and code that checks them would take time to compile.
+# For indices that are known to be valid. Code that checks them would take time to compile.
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -113,8 +113,8 @@ def factorize(
     for own, border, places, in_children in levels:
         (fronts, inner), whole = own.shape, own.shape[1] + border.shape[1]
         front, row = np.ogrid[:fronts, :inner]
-        # A row that only fills up a front gets a one on the diagonal.
         values = jnp.moveaxis(_rows(entries, own), 2, 0)
+        # A row that only fills up a front gets a one on the diagonal.
         matrix = (
             jnp.zeros((fronts, whole, whole))
             .at[front, row, row]
